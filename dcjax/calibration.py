@@ -1,0 +1,80 @@
+"""The likelihood of measurements, given the simulator's inputs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float
+
+from dcjax.fields import combine, mean_field
+from dcjax.gp import dot, factorise
+from dcjax.latents import covariance_root
+from dcjax.model import Model, check_model, latent_gain
+from dcjax.prediction import believe
+from dcjax.queries import as_real, check_query, is_traced
+from dcjax.views import at_cells, check_cells
+
+
+def _low_rank_normal(residual: Float[Array, " cells"], factors: Float[Array, "k cells"]) -> Float[Array, ""]:
+    """log N(residual | 0, I + factorsᵀ factors), less its 2π term."""
+    if factors.shape[1] <= len(factors):
+        triangle = jnp.linalg.qr(jnp.vstack([factors, jnp.eye(len(residual), dtype=residual.dtype)]), mode="r")
+        white = jax.scipy.linalg.solve_triangular(triangle.T, residual, lower=True)
+        return -jnp.sum(white**2) / 2 - jnp.log(jnp.abs(jnp.diag(triangle))).sum()
+    identity = jnp.eye(len(factors), dtype=residual.dtype)
+    nudge = 4 * len(factors) * jnp.finfo(residual.dtype).eps
+    factor = factorise(identity + dot(factors, factors.T) * (1 + nudge * identity))
+    weights = cho_solve((factor, True), dot(factors, residual))
+    # Two sums of squares, where Woodbury's usual form is a difference of large numbers.
+    return (
+        -(jnp.sum((residual - dot(weights, factors)) ** 2) + jnp.sum(weights**2)) / 2 - jnp.log(jnp.diag(factor)).sum()
+    )
+
+
+@jax.jit
+def _log_likelihood(model: Model, x: Array, readings: Array, noise: Array) -> Array:
+    top, frame = len(model.levels) - 1, model.frames[-1]
+    seen = ~jnp.isnan(readings + model.levels[top].offset)
+    noise = jnp.broadcast_to(noise, seen.shape)
+
+    def at_input(belief: Any) -> Array:
+        sizes = jnp.sqrt(belief.outside) * model.levels[top].gain
+        inside = combine(covariance_root(belief.covariance).T * latent_gain(model, top)[None], frame.basis)
+        outside = jax.vmap(jnp.multiply)(sizes, frame.shapes).reshape(-1, *seen.shape)
+        spread = noise * jnp.sqrt(1 + combine(sizes**2, (frame.scatter / noise[None]) ** 2))
+        residual = jnp.where(seen, readings - mean_field(model, top, belief.mean[None])[0], 0) / spread
+        factors = jnp.concatenate([inside, outside]) * (seen / spread)[None]
+        volume = jnp.sum(seen * (jnp.log(spread) + jnp.log(2 * jnp.pi) / 2))
+        return _low_rank_normal(residual.ravel(), factors.reshape(len(factors), -1)) - volume
+
+    return jax.lax.map(at_input, believe(model, x, top, {}))
+
+
+def log_likelihood(model: Model, x: Any, readings: Any, noise: Any, sensors: Any = None) -> Float[Array, "*m"]:
+    """The log density of noisy readings of the field, with the emulator's own correlated error included.
+
+    Args:
+        model: A fitted model.
+        x: One input `(inputs,)`, which gives a scalar, or several `(m, inputs)`.
+        readings: One for each sensor, or the whole field. NaN marks a missing reading.
+        noise: The standard deviation of the readings: one number, or one for each.
+        sensors: The cells that were read, in any form that `probe` takes. By default, all of them.
+    """
+    top = check_model(model)
+    if sensors is not None:
+        model = at_cells(model, check_cells(sensors, model.levels[top].offset.shape, "sensors"))
+    x = as_real(x, "x")
+    points, bare = check_query(model, x)
+    shape, readings, noise = model.levels[top].offset.shape, as_real(readings, "readings"), as_real(noise, "noise")
+    if readings.shape != shape:
+        raise ValueError(
+            f"readings has shape {readings.shape}; pass {shape}, or say which cells were read through sensors."
+        )
+    if not is_traced(readings) and (np.isinf(readings).any() or np.isnan(readings).all()):
+        raise ValueError("readings is infinite somewhere or NaN everywhere; pass numbers, with NaN for a missing one.")
+    if noise.shape not in ((), shape) or not (is_traced(noise) or np.all((noise > 0) & np.isfinite(noise))):
+        raise ValueError(f"noise must be a positive standard deviation: one number, or an array of shape {shape}.")
+    values = _log_likelihood(model, points, readings.astype(points.dtype), noise.astype(points.dtype))
+    return values[0] if bare or x.shape == (1,) else values

@@ -1,0 +1,97 @@
+"""From latents to fields. Only the leading axes of a basis are contracted, so a sharded field stays sharded."""
+
+from math import prod
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcjax.model import Model, frame_of, latent_gain
+
+# Products of basis vectors held at once.
+PRODUCT_VALUES = 2**22
+LEAST_PRODUCTS = 32
+
+
+def combine(weights: Float[Array, "*batch k"], rows: Float[Array, "rows *field"]) -> Float[Array, "..."]:
+    """Weighted sums of the first rows. Padding the weights spares a copy of them."""
+    weights = jnp.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, len(rows) - weights.shape[-1])])
+    return jnp.tensordot(weights, rows, 1, precision="highest")
+
+
+def anomaly(model: Model, level: int, latents: Float[Array, "m latents"]) -> Float[Array, "m *field"]:
+    """What these latents add to a level's offset."""
+    return combine(latents * latent_gain(model, level)[None], frame_of(model, level).basis)
+
+
+def mean_field(model: Model, level: int, latents: Float[Array, "m latents"]) -> Float[Array, "m *field"]:
+    """The field for these latents."""
+    return anomaly(model, level, latents) + model.levels[level].offset[None]
+
+
+def masked(model: Model, level: int, values: Float[Array, "..."]) -> Float[Array, "..."]:
+    """NaN wherever the level's field is."""
+    return jnp.where(jnp.broadcast_to(jnp.isnan(model.levels[level].offset), values.shape), jnp.nan, values)
+
+
+def quadratic_forms(
+    basis: Float[Array, "rows *field"], forms: Float[Array, "m k k"], independent: int = 0
+) -> Float[Array, "m *field"]:
+    """diag(Bᵀ C B), as one product of the entries of C with the products of basis vectors.
+
+    The first `independent` latents are known to be uncorrelated, which saves their pairs.
+    """
+    rows, columns = np.triu_indices(forms.shape[1])
+    needed = (rows == columns) | (columns >= independent)
+    rows, columns = rows[needed], columns[needed]
+    weights = forms[:, rows, columns] * np.where(rows == columns, 1, 2).astype(forms.dtype)[None]
+    chunks = -(-len(rows) // max(LEAST_PRODUCTS, PRODUCT_VALUES // max(1, prod(basis.shape[1:]))))
+    if chunks == 1:
+        return combine(weights, basis[rows] * basis[columns])
+    size = -(-len(rows) // chunks)
+    weights = jnp.pad(weights, ((0, 0), (0, chunks * size - len(rows)))).reshape(-1, chunks, size).swapaxes(0, 1)
+
+    def add(total: Array, chunk: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        return total + combine(chunk[0], basis[chunk[1]] * basis[chunk[2]]), None
+
+    zero = jnp.zeros_like(basis, shape=(forms.shape[0], *basis.shape[1:]))
+    return jax.lax.scan(add, zero, (weights, np.resize(rows, (chunks, size)), np.resize(columns, (chunks, size))))[0]
+
+
+def latent_variance(
+    model: Model, level: int, covariance: Float[Array, "m latents latents"], independent: int = 0
+) -> Float[Array, "m *field"]:
+    """The pointwise variance that latents with this covariance give a level's field."""
+    gain = latent_gain(model, level)
+    forms = covariance * jnp.outer(gain, gain)[None]
+    return jnp.maximum(quadratic_forms(frame_of(model, level).basis, forms, independent), 0)
+
+
+def outside_variance(model: Model, level: int, outside: Float[Array, "m levels"]) -> Float[Array, "m *field"]:
+    """The variance of what the bases cannot express."""
+    frame = frame_of(model, level)
+    return combine(outside * model.levels[level].gain[None] ** 2, jnp.sum(frame.shapes**2, axis=1) + frame.scatter**2)
+
+
+def field_variance(
+    model: Model, level: int, covariance: Float[Array, "m latents latents"], outside: Float[Array, "m levels"]
+) -> Float[Array, "m *field"]:
+    """The whole pointwise variance of a prediction."""
+    inside = latent_variance(model, level, covariance, independent=model.levels[0].bank.rank)
+    return masked(model, level, inside + outside_variance(model, level, outside))
+
+
+def inner_products(
+    a: Float[Array, "i *field"], b: Float[Array, "j *field"], metric: Float[Array, "*field"]
+) -> Float[Array, "i j"]:
+    """Between two sets of fields, with quantities weighted as in the fit and masked cells ignored."""
+    a, b = (jnp.where(metric[None] > 0, rows, 0) * metric[None] for rows in (a, b))
+    cells = list(range(1, a.ndim))
+    return jnp.tensordot(a, b, (cells, cells), precision="highest")
+
+
+def unit_of(rows: Float[Array, "k *field"]) -> Float[Array, ""]:
+    """A size to divide by, so that squares stay in range whatever the field's unit."""
+    largest = jax.lax.stop_gradient(jnp.abs(rows).max())
+    return jnp.where(largest > 0, largest, 1)

@@ -1,0 +1,72 @@
+"""The algebra of one zero-mean Gaussian process, given its covariance matrices."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+__all__ = ["cholesky", "log_marginal_likelihood", "posterior"]
+
+# GPUs and TPUs round float32 products by default, which a factorisation does not survive.
+dot = partial(jnp.matmul, precision="highest")
+MOST_JITTER = 1e-2
+
+
+def factorise(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower Cholesky factor, NaN where there is none."""
+    return jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
+
+
+def invert(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a lower triangular matrix."""
+    return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+
+
+@jax.jit
+def cholesky(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    """The lower Cholesky factor, and the share of the diagonal that had to be added to find one.
+
+    The share is zero for a positive definite matrix, and grows tenfold from the machine precision otherwise.
+    If a hundredth is not enough the matrix is no covariance: the share is infinite and the factor is the identity.
+    """
+    identity = jnp.eye(len(covariance), dtype=covariance.dtype)
+    fixed = jax.lax.stop_gradient(covariance)
+
+    def fails(jitter: Array) -> Array:
+        return (jitter <= MOST_JITTER) & ~jnp.isfinite(factorise(fixed * (1 + jitter * identity))).all()
+
+    least = jnp.finfo(covariance.dtype).eps
+    jitter = jax.lax.while_loop(fails, lambda jitter: jnp.maximum(10 * jitter, least), jnp.zeros((), covariance.dtype))
+    found = jitter <= MOST_JITTER
+    factor = factorise(jnp.where(found, covariance * (1 + jitter * identity), identity))
+    return factor, jnp.where(found, jitter, jnp.inf)
+
+
+@jax.jit
+def log_marginal_likelihood(covariance: Float[Array, "n n"], y: Float[Array, " n"]) -> Float[Array, ""]:
+    """log N(y | 0, covariance), where the covariance includes the noise. Minus infinity if `cholesky` fails."""
+    factor, jitter = cholesky(covariance)
+    white = solve_triangular(factor, y, lower=True)
+    value = -jnp.sum(white**2) / 2 - jnp.log(jnp.diag(factor)).sum() - len(y) * jnp.log(2 * jnp.pi) / 2
+    return jnp.where(jnp.isfinite(jitter), value, -jnp.inf)
+
+
+@jax.jit
+def posterior(
+    covariance: Float[Array, "n n"], y: Float[Array, " n"], cross: Float[Array, "m n"], prior: Float[Array, " m"]
+) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """The mean and variance at new points. If `cholesky` fails, the mean is zero and the variance infinite.
+
+    Args:
+        covariance: Between the training points, noise included.
+        y: The training values.
+        cross: Between the new points and the training points.
+        prior: The prior variance at the new points.
+    """
+    factor, jitter = cholesky(covariance)
+    white = solve_triangular(factor, cross.T, lower=True)
+    mean = dot(white.T, solve_triangular(factor, y, lower=True))
+    variance = jnp.maximum(prior - jnp.sum(white**2, axis=0), 0)
+    return jnp.where(jnp.isfinite(jitter), mean, 0), jnp.where(jnp.isfinite(jitter), variance, jnp.inf)

@@ -1,0 +1,86 @@
+"""Running compiled programs from plain Python: few distinct shapes, and every core busy."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import scipy.linalg  # noqa: F401  Loads the BLAS that JAX calls, so that its threads can be found.
+from tqdm.auto import tqdm
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+MOST_WORKERS = 8
+QUIET_SECONDS = 2.0
+
+
+def working_dtype() -> np.dtype:
+    """float64 if the caller has switched it on in JAX, else float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def as_working(tree: Item) -> Item:
+    """Every leaf as a NumPy array in the working precision."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, working_dtype()), tree)
+
+
+def bucket(size: int) -> int:
+    """The size to pad to. Each lies just above a round number, so that one more run seldom needs a new program."""
+    for limit in (24, 72, 136, 264):
+        if size <= limit:
+            return limit
+    return size + -(size - 8) % 64
+
+
+def padded(array: np.ndarray, *shape: int) -> np.ndarray:
+    """Zeros appended to the leading axes, up to `shape`."""
+    result = np.zeros((*shape, *array.shape[len(shape) :]), array.dtype)
+    result[tuple(slice(size) for size in array.shape)] = array
+    return result
+
+
+@cache
+def _blas() -> Any:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return None
+    return ThreadpoolController()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """One BLAS thread for the duration, if threadpoolctl is installed: on small matrices more only wait on each other."""
+    if _blas() is None:
+        yield
+    else:
+        with _blas().limit(limits=1, user_api="blas"):
+            yield
+
+
+def progress(items: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
+    """A bar for a slow loop, on a terminal or in a notebook only."""
+    in_notebook = any(base.__module__ == "tqdm.notebook" for base in tqdm.__mro__)
+    return tqdm(items, label, total, leave=False, delay=QUIET_SECONDS, disable=False if in_notebook else None)
+
+
+def in_parallel(
+    function: Callable[[Item], Result], items: Iterable[Item], label: str, most: int = MOST_WORKERS
+) -> Iterator[Result]:
+    """`map` on a thread for each core, in order. Call it under `serial_blas`."""
+    items, double = list(items), working_dtype() == np.float64
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+    def call(item: Item) -> Result:
+        with jax.enable_x64(double):  # The caller may have set it for their own thread alone.
+            return function(item)
+
+    pool = ThreadPoolExecutor(1 if _blas() is None else min(cores, most))
+    try:
+        yield from progress(pool.map(call, items), label, len(items))
+    finally:
+        pool.shutdown(cancel_futures=True)

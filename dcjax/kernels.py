@@ -1,0 +1,64 @@
+"""Covariance functions with one length scale, or one variance, for each input (ARD)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+__all__ = ["linear", "matern52", "product", "squared_exponential"]
+
+
+def squared_distance(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
+    """From differences: the expanded square loses the digits that a nearly singular kernel matrix needs."""
+    if a.ndim != 2 or b.ndim != 2 or a.shape[1] != b.shape[1]:
+        raise ValueError(f"The points have shapes {a.shape} and {b.shape}; pass (n, inputs) and (m, inputs).")
+    zero = jnp.zeros((len(a), len(b)), a.dtype)
+    return sum(((a[:, j, None] - b[None, :, j]) ** 2 for j in range(a.shape[1])), zero)
+
+
+def correlation(squared: Float[Array, "*shape"], matern: Array | bool) -> Float[Array, "*shape"]:
+    """Matérn-5/2 or squared exponential. The choice is data, so that one compiled program serves both."""
+    # The floor keeps the square root's gradient finite at distance zero.
+    r = jnp.sqrt(5 * jnp.maximum(squared, jnp.finfo(squared.dtype).eps ** 2))
+    return jnp.where(matern, 1 + r + 5 * squared / 3, 1) * jnp.exp(jnp.where(matern, -r, -squared / 2))
+
+
+def correlation_slope(squared: Float[Array, "*shape"], matern: Array | bool) -> Float[Array, "*shape"]:
+    """The derivative of `correlation` by the squared distance, as a multiple of the correlation."""
+    r = jnp.sqrt(5 * squared)
+    return jnp.where(matern, -5 / 6 * (1 + r) / (1 + r + 5 * squared / 3), -0.5)
+
+
+@jax.jit
+def squared_exponential(
+    a: Float[Array, "n d"], b: Float[Array, "m d"], lengths: Float[Array, " d"], variance: float | Array = 1.0
+) -> Float[Array, "n m"]:
+    """variance · exp(−r²/2), where r is the distance in units of `lengths`."""
+    return variance * correlation(squared_distance(a / lengths, b / lengths), False)
+
+
+@jax.jit
+def matern52(
+    a: Float[Array, "n d"], b: Float[Array, "m d"], lengths: Float[Array, " d"], variance: float | Array = 1.0
+) -> Float[Array, "n m"]:
+    """variance · (1 + √5 r + 5r²/3) exp(−√5 r), where r is the distance in units of `lengths`."""
+    return variance * correlation(squared_distance(a / lengths, b / lengths), True)
+
+
+@jax.jit
+def linear(a: Float[Array, "n d"], b: Float[Array, "m d"], variances: Float[Array, " d"]) -> Float[Array, "n m"]:
+    """Σ variancesⱼ aⱼ bⱼ."""
+    return jnp.matmul(a * variances, b.T, precision="highest")
+
+
+@jax.jit
+def product(
+    a: tuple[Float[Array, "n d"], Float[Array, "n r"]],
+    b: tuple[Float[Array, "m d"], Float[Array, "m r"]],
+    lengths: tuple[Float[Array, " d"], Float[Array, " r"]],
+    variance: float | Array = 1.0,
+) -> Float[Array, "n m"]:
+    """The paper's kernel k(x, x′) · k(z, z′), both squared exponential.
+
+    `a`, `b` and `lengths` are each a pair: first for the input x, then for the lower level's latents z.
+    """
+    return squared_exponential(a[0], b[0], lengths[0], variance) * squared_exponential(a[1], b[1], lengths[1])

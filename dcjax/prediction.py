@@ -1,0 +1,166 @@
+"""The mean and pointwise variance of the field at new inputs."""
+
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from dcjax.fields import field_variance, mean_field
+from dcjax.gp import dot
+from dcjax.known import Known, check_known, project, remainder
+from dcjax.latents import (
+    Belief,
+    Given,
+    Givens,
+    antithetic,
+    covariance_root,
+    in_batches,
+    monte_carlo,
+    plug_in,
+    upward,
+    values_per_input,
+)
+from dcjax.model import Model, check_model
+from dcjax.moment_matching import moment_matching
+from dcjax.queries import check_count, check_query, require_fields, standardise
+
+Method = Literal["monte_carlo", "moments", "mean"]
+DRAWS = 64
+
+
+class Prediction(NamedTuple):
+    """The mean and the pointwise variance of the field at each input."""
+
+    mean: Float[Array, "m *field"]
+    var: Float[Array, "m *field"]
+
+    @property
+    def std(self) -> Float[Array, "m *field"]:
+        """The square root of the variance."""
+        return jnp.sqrt(self.var)
+
+
+def _batched(function: Any, model: Model, x: Array, givens: Givens, values_each: int) -> Any:
+    def on_rows(rows: tuple[Array, dict[int, Array]]) -> Any:
+        return function(rows[0], {f: Given(direct, givens[f].overlap) for f, direct in rows[1].items()})
+
+    return in_batches(on_rows, (standardise(model, x), {f: given.direct for f, given in givens.items()}), values_each)
+
+
+def latent_means(model: Model, x: Float[Array, "m inputs"], top: int, givens: Givens) -> Float[Array, "m latents"]:
+    """The latents, with means passed upward."""
+    return _batched(lambda u, given: upward(model, u, top, given)[0], model, x, givens, values_per_input(model, top))
+
+
+def believe(
+    model: Model,
+    x: Float[Array, "m inputs"],
+    top: int,
+    givens: Givens,
+    method: Method = "monte_carlo",
+    key: PRNGKeyArray | None = None,
+    draws: int = DRAWS,
+) -> Belief:
+    """The joint distribution of the latents up to level `top`."""
+    if method == "mean" or top == 0:
+        return _batched(lambda u, given: plug_in(model, u, top, given), model, x, givens, values_per_input(model, top))
+    if method == "moments":
+        return moment_matching(model, standardise(model, x), top, givens)
+    normals = antithetic(key, draws, len(model.levels[top].feed), x.dtype)
+    values_each = values_per_input(model, top, len(normals))
+    return _batched(lambda u, given: monte_carlo(model, u, top, given, normals), model, x, givens, values_each)
+
+
+@partial(jax.jit, static_argnames=("top", "bare"))
+def _predict_mean(model: Model, x: Array, known: Known, top: int, bare: bool) -> Array:
+    latents = latent_means(model, x, top, project(model, known))
+    mean = mean_field(model, top, latents) + remainder(model, known, top, latents)[0]
+    return mean[0] if bare else mean
+
+
+@partial(jax.jit, static_argnames=("top", "method", "draws", "bare"))
+def _predict(
+    model: Model, x: Array, known: Known, key: Any, top: int, method: Method, draws: int, bare: bool
+) -> Prediction:
+    belief = believe(model, x, top, project(model, known), method, key, draws)
+    beyond, complete = remainder(model, known, top, belief.mean)
+    variance = field_variance(model, top, belief.covariance, jnp.where(complete[None], 0, belief.outside))
+    prediction = Prediction(mean_field(model, top, belief.mean) + beyond, variance)
+    return jax.tree.map(lambda part: part[0], prediction) if bare else prediction
+
+
+def predict_mean(model: Model, x: Any, *, level: int = -1, known: Any = None) -> Float[Array, "m *field"]:
+    """The field at each input, with means passed upward and no sampling.
+
+    Args:
+        model: A fitted model.
+        x: Inputs as `(m, inputs)`. One bare point gives one bare field.
+        level: The fidelity to predict.
+        known: Cheap fields that were computed at `x`, as `{level: fields}`. A bare array is level 0's.
+    """
+    top = check_model(model, level)
+    x, bare = check_query(model, x)
+    require_fields(model, top, x.shape[0], f"Predicting {x.shape[0]} fields")
+    return _predict_mean(model, x, check_known(model, known, x.shape[0], bare, top), top, bare)
+
+
+def predict(
+    model: Model,
+    x: Any,
+    key: PRNGKeyArray | None = None,
+    *,
+    level: int = -1,
+    known: Any = None,
+    method: Method = "monte_carlo",
+    draws: int = DRAWS,
+) -> Prediction:
+    """The mean and the pointwise variance of the field at each input.
+
+    Args:
+        model: A fitted model.
+        x: Inputs as `(m, inputs)`. One bare point gives one bare field.
+        key: Makes the draws random. Without it the result is a smooth, repeatable function of each input.
+        level: The fidelity to predict.
+        known: Cheap fields that were computed at `x`, as `{level: fields}`. A bare array is level 0's.
+        method: How uncertainty passes upward: by `"monte_carlo"`, by matching Gaussian `"moments"`, or not
+            at all, with only the `"mean"` passed on.
+        draws: The least number of Monte Carlo draws. It rises to twice the number of lower latents.
+    """
+    top = check_model(model, level)
+    if method not in ("monte_carlo", "moments", "mean"):
+        raise ValueError(f"method is {method!r}; choose 'monte_carlo', 'moments' or 'mean'.")
+    x, bare = check_query(model, x)
+    require_fields(model, top, 3 * x.shape[0], f"Predicting {x.shape[0]} fields with their variance")
+    known = check_known(model, known, x.shape[0], bare, top)
+    return _predict(model, x, known, key, top, method, check_count(draws, "draws", 2), bare)
+
+
+@jax.jit
+def _variance_by_level(model: Model, x: Array) -> Array:
+    top = len(model.levels) - 1
+    belief = believe(model, x, top, {})
+    owner = np.repeat(np.arange(top + 1), [level.bank.rank for level in model.levels])
+
+    def shares(covariance: Array) -> Array:
+        # In a Cholesky factor, a level's columns hold what is new there, and all that it moves above.
+        root = covariance_root(covariance)
+        return jnp.stack([dot(root[:, owner == f], root[:, owner == f].T) for f in range(top + 1)])
+
+    parts = jax.lax.map(shares, belief.covariance)
+    own = jnp.eye(top + 1, dtype=x.dtype)
+    return jnp.stack([field_variance(model, top, parts[:, f], belief.outside * own[f][None]) for f in range(top + 1)])
+
+
+def variance_by_level(model: Model, x: Any) -> Float[Array, "levels m *field"]:
+    """The variance of `predict`, split by the fidelity where the uncertainty arises. The parts sum to the whole.
+
+    A level's part includes its effect on the levels above it, so a large one says where runs are missing.
+    """
+    top = check_model(model)
+    x, bare = check_query(model, x)
+    require_fields(model, top, (top + 2) * x.shape[0], f"Splitting the variance of {x.shape[0]} fields")
+    parts = _variance_by_level(model, x)
+    return parts[:, 0] if bare else parts

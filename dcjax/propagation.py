@@ -1,0 +1,107 @@
+"""The field's distribution when the inputs are uncertain."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from dcjax.fields import latent_variance, masked, mean_field, outside_variance
+from dcjax.gp import dot
+from dcjax.host import progress
+from dcjax.latents import covariance_root
+from dcjax.model import Model, check_model, latent_gain
+from dcjax.prediction import believe
+from dcjax.queries import check_query, is_traced
+
+SAMPLES_AT_ONCE = 2048
+QUANTILE_VALUES = 2**23
+
+
+class Propagation(NamedTuple):
+    """The field's distribution over the inputs and the emulator's own uncertainty."""
+
+    mean: Float[Array, "*field"]
+    var: Float[Array, "*field"]
+    """The sum of `input_var` and `emulator_var`."""
+    input_var: Float[Array, "*field"]
+    """The variance of the predicted mean over the inputs."""
+    emulator_var: Float[Array, "*field"]
+    """The mean of the predicted variance. More runs reduce it."""
+    quantiles: Float[Array, "quantiles *field"]
+
+
+@jax.jit
+def _absorb(model: Model, x: Array, live: Array, key: PRNGKeyArray | None) -> tuple[Array, Array, Array, Array | None]:
+    belief = believe(model, x, len(model.levels) - 1, {})
+    drawn = None
+    if key is not None:
+        normals = jax.random.normal(key, belief.mean.shape, x.dtype)
+        drawn = belief.mean + jax.lax.map(
+            lambda pair: dot(covariance_root(pair[0]), pair[1]), (belief.covariance, normals)
+        )
+    return belief.mean, belief.outside, jnp.tensordot(live, belief.covariance, 1, precision="highest"), drawn
+
+
+@jax.jit
+def _moments(model: Model, means: Array, outside: Array, covariance: Array) -> tuple[Array, Array, Array, Array]:
+    top, mean = len(model.levels) - 1, means.mean(0, keepdims=True)
+    of_means = dot((means - mean).T, means - mean) / len(means)
+    inputs, own = masked(model, top, latent_variance(model, top, jnp.stack([of_means, covariance])))
+    own += outside_variance(model, top, outside.mean(0, keepdims=True))[0]
+    return mean_field(model, top, mean)[0], inputs + own, inputs, own
+
+
+def _quantiles(model: Model, drawn: np.ndarray, outside: np.ndarray, shares: np.ndarray) -> Array:
+    """A block of cells at a time, on the host: sorting is far faster in NumPy than through XLA."""
+    frame, level, rng = model.frames[-1], model.levels[-1], np.random.default_rng(0)
+    cells = level.offset.size
+    basis, offset = np.asarray(frame.basis).reshape(-1, cells), np.asarray(level.offset).ravel()
+    deviation = np.asarray(jnp.sqrt(jnp.sum(frame.shapes**2, axis=1) + frame.scatter**2)).reshape(-1, cells)
+    noise = np.sqrt(outside) * np.asarray(level.gain) * rng.standard_normal(outside.shape)
+    weights = np.c_[drawn * np.asarray(latent_gain(model, -1)), noise]
+    result, step = np.empty((len(shares), cells), offset.dtype), max(1, QUANTILE_VALUES // len(drawn))
+    for start in progress(range(0, cells, step), "quantiles"):
+        block = slice(start, start + step)
+        result[:, block] = (
+            np.quantile(np.r_[basis[:, block], deviation[:, block]].T @ weights.T, shares, axis=1) + offset[block]
+        )
+    return jnp.asarray(result.reshape(len(shares), *level.offset.shape))
+
+
+def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKeyArray | None = None) -> Propagation:
+    """The field's mean, variance and quantiles over samples of the inputs, in memory bounded by the model's own.
+
+    Args:
+        model: A fitted model.
+        x: Samples of the inputs, `(samples, inputs)`.
+        quantiles: Probabilities in [0, 1]. They cost time in samples × outputs, and cannot be traced.
+        key: For the emulator's part of the quantiles. Without it the draws are fixed.
+    """
+    top = check_model(model)
+    x, shares = check_query(model, x)[0], np.atleast_1d(np.asarray(quantiles, float))
+    if not len(x):
+        raise ValueError("x has no samples; pass draws of the inputs as (samples, inputs).")
+    if shares.ndim != 1 or not ((shares >= 0) & (shares <= 1)).all():
+        raise ValueError(f"quantiles is {quantiles}; pass probabilities in [0, 1], such as (0.05, 0.95).")
+    traced = is_traced((model, x))
+    if len(shares) and traced:
+        raise TypeError("quantiles cannot be computed under jit, vmap or grad; leave them out there.")
+    key = jax.random.key(0) if key is None else key
+    size, parts, covariance = len(x) if traced else min(len(x), SAMPLES_AT_ONCE), [], jnp.zeros((), x.dtype)
+    for start in progress(range(0, len(x), size), "propagating"):
+        rows = np.arange(start, start + size)
+        live = ((rows < len(x)) / len(x)).astype(x.dtype)
+        mean, outside, part, drawn = _absorb(
+            model, x[rows % len(x)], live, jax.random.fold_in(key, start) if len(shares) else None
+        )
+        parts.append((mean, outside, drawn))
+        covariance = jax.block_until_ready(covariance + part)
+    join = jnp.vstack if traced else np.vstack
+    means, outside, drawn = jax.tree.map(lambda *leaves: join(leaves)[: len(x)], *parts)
+    none = jnp.zeros((0, *model.levels[top].offset.shape), x.dtype)
+    return Propagation(
+        *_moments(model, means, outside, covariance), _quantiles(model, drawn, outside, shares) if len(shares) else none
+    )

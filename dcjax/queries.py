@@ -1,0 +1,89 @@
+"""Checks the inputs at which a model is asked for predictions."""
+
+import warnings
+from math import prod
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcjax.host import working_dtype
+from dcjax.memory import require_memory
+from dcjax.model import Model
+from dcjax.runs import check_real, real_array
+
+# In half-widths of the design, from its centre.
+FAR_OUTSIDE = 2.0
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value is unknown until a transformed function runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_real(values: Any, name: str) -> Any:
+    """A real array: JAX's if it is traced, else NumPy's."""
+    if not is_traced(values):
+        return real_array(values, name)
+    values = jnp.asarray(values)
+    check_real(values.dtype, name)
+    return values
+
+
+def check_count(count: Any, name: str, least: int = 1) -> int:
+    """A whole number that is large enough."""
+    if not isinstance(count, Integral) or int(count) < least:
+        raise ValueError(f"{name} is {count!r}; pass a whole number from {least} up.")
+    return int(count)
+
+
+def check_query(model: Model, x: Any, name: str = "x") -> tuple[Float[Array, "m inputs"], bool]:
+    """The inputs as a matrix, and whether they came as one bare point.
+
+    A vector is one point, unless the model has a single input: then it is many, and a scalar is one.
+    """
+    x, inputs = as_real(x, name), len(model.centre)
+    bare = x.ndim == 0 if inputs == 1 else x.shape == (inputs,)
+    if bare or (x.ndim == 1 and (inputs == 1 or x.shape == (0,))):
+        x = x.reshape(1 if bare else x.shape[0], inputs)
+    if x.ndim != 2 or x.shape[1] != inputs:
+        hint = "transpose it" if x.ndim == 2 and x.shape[0] == inputs else "pass one row a point"
+        raise ValueError(
+            f"{name} has shape {x.shape}, and the model has {inputs} inputs; {hint}, as (points, {inputs})."
+        )
+    if not is_traced(x):
+        finite = abs(x.astype(float)) <= np.finfo(working_dtype()).max
+        if not finite.all():
+            row, column = np.argwhere(~finite)[0]
+            raise ValueError(f"{name} is {x[row, column]} in row {row}, input {column}; mend or remove that point.")
+        if not is_traced(model.centre):
+            _warn_if_outside(model, x, name)
+    return x.astype(working_dtype()), bare
+
+
+def _warn_if_outside(model: Model, x: np.ndarray, name: str) -> None:
+    fixed = ~np.isin(np.arange(x.shape[1]), model.varying)
+    # An input that never varied is ignored, so any other value of it is outside the design.
+    outside = abs(x - np.asarray(model.centre)) > np.asarray(model.radius) * np.where(fixed, 1e-4, FAR_OUTSIDE)
+    if outside.any():
+        row, column = np.argwhere(outside)[0]
+        warnings.warn(
+            f"{name} is far outside the design in row {row}, input {column} ({x[row, column]:.4g}), "
+            "so the prediction is a guess. Check the units and the order of the inputs, or add runs there.",
+            stacklevel=4,
+        )
+
+
+def standardise(model: Model, x: Float[Array, "m inputs"]) -> Float[Array, "m varying"]:
+    """The inputs as the processes see them."""
+    return ((x - model.centre[None]) / model.radius[None])[:, np.asarray(model.varying)]
+
+
+def require_fields(model: Model, level: int, count: Any, what: str) -> None:
+    """Refuse to build more fields than fit in memory."""
+    offset = model.levels[level].offset
+    remedy = "ask for fewer at a time, or for part of the field through dcjax.probe or dcjax.functional"
+    require_memory(count * prod(offset.shape) * offset.dtype.itemsize, what, remedy)

@@ -1,0 +1,195 @@
+"""Posterior draws: of the field at given inputs, and of the whole function."""
+
+from collections.abc import Callable
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from dcjax import process
+from dcjax.bank import blend, by_owner, cross_covariance, nuggets, posterior_covariance
+from dcjax.fields import combine, mean_field
+from dcjax.gp import dot, factorise
+from dcjax.latents import by_level, in_batches, outside_basis, points_for, upward, values_per_input
+from dcjax.memory import require_memory
+from dcjax.model import Bank, Model, check_model, frame_of
+from dcjax.process import Kernel
+from dcjax.queries import check_count, check_query, require_fields, standardise
+
+WAVES = 256
+
+
+class Path(NamedTuple):
+    """One draw of a level's latents: a prior draw in Fourier features, corrected at the runs (Wilson et al., 2020)."""
+
+    frequencies: Float[Array, "kernels waves width"]
+    weights: Float[Array, "candidates rank basis"]
+    correction: Float[Array, "candidates rank n"]
+    amplitudes: Float[Array, "kernels waves"]
+    steady: Float[Array, "2 candidates rank"]
+    """Normals that do not vary with the input: for the nugget, and for the candidates' disagreement."""
+
+
+def _mixed(
+    bank: Bank, means: Array, deviations: Array, disagreement: Float[Array, "candidates rank"]
+) -> Float[Array, "m rank"]:
+    """A draw with the mixture's mean and variance, from each candidate's mean and a draw of its kernel's deviation."""
+    mean = blend(bank, means)
+    apart = jnp.sqrt(bank.spread)[..., None] * deviations + disagreement[..., None] * (means - mean[None])
+    return (mean + jnp.sum(jnp.sqrt(bank.weight)[..., None] * apart, axis=0)).T
+
+
+def _outside_draw(model: Model, u: Float[Array, "m inputs"], key: PRNGKeyArray) -> Float[Array, "m *field"]:
+    """What the bases cannot express: one pattern for each level, scaled to its variance at each input."""
+    top = len(model.levels) - 1
+    frame, keys = frame_of(model, top), jax.random.split(key)
+    variances = by_level(model, upward(model, u, top, {})[1])
+    outside = jnp.stack([outside_basis(*pair) for pair in zip(model.levels, variances, strict=True)], axis=1)
+    normals = jax.random.normal(keys[0], frame.shapes.shape[:2], u.dtype)
+    patterns = jax.vmap(combine)(normals, frame.shapes) + frame.scatter * jax.random.normal(
+        keys[1], frame.scatter.shape, u.dtype
+    )
+    return combine(jnp.sqrt(outside) * model.levels[top].gain[None], patterns)
+
+
+def _joint_draw(bank: Bank, points: Float[Array, "m width"]) -> Callable[[PRNGKeyArray], Float[Array, "m rank"]]:
+    """A sampler of the latents, jointly over the points."""
+    means = by_owner(bank, cross_covariance(bank, points), bank.alpha)
+    covariance = posterior_covariance(bank, points, points)
+    noise = nuggets(bank, points, len(points))
+    roots = jax.lax.map(lambda pair: factorise(pair[0] + jnp.diag(pair[1])), (covariance, noise))
+    # Where rounding leaves no factor, the points are drawn independently: each still has the right variance.
+    alone = jax.vmap(jnp.diag)(jnp.sqrt(jnp.maximum(jnp.diagonal(covariance, axis1=1, axis2=2), 0) + noise))
+    roots = jnp.where(jnp.isfinite(roots).all((1, 2), keepdims=True), roots, alone)
+
+    def draw(key: PRNGKeyArray) -> Array:
+        normals = jax.random.normal(key, (*bank.spread.shape, len(points) + 1), points.dtype)
+        return _mixed(bank, means, by_owner(bank, roots, normals[..., 1:]), normals[..., 0])
+
+    return draw
+
+
+@partial(jax.jit, static_argnames="n")
+def _sample(model: Model, x: Array, key: PRNGKeyArray, n: int) -> Array:
+    u = standardise(model, x)
+    first = _joint_draw(model.levels[0].bank, u)
+
+    def one(key: PRNGKeyArray) -> Array:
+        keys = jax.random.split(key, len(model.levels) + 1)
+        latents = first(keys[0])
+        for f, level in enumerate(model.levels[1:], 1):
+            latents = jnp.hstack([latents, _joint_draw(level.bank, points_for(level, u, latents))(keys[f])])
+        return mean_field(model, len(model.levels) - 1, latents) + _outside_draw(model, u, keys[-1])
+
+    return jax.lax.map(one, jax.random.split(key, n))
+
+
+def sample(model: Model, x: Any, key: PRNGKeyArray, n: int) -> Float[Array, "n m *field"]:
+    """Draw `n` sets of fields, each jointly over the inputs `x` and through all levels."""
+    top, n = check_model(model), check_count(n, "n", 0)
+    x, bare = check_query(model, x)
+    require_fields(model, top, n * len(x), f"Sampling {n} × {len(x)} fields")
+    size = 3 * max(len(level.bank.whiten) for level in model.levels) * len(x) ** 2 * x.dtype.itemsize
+    require_memory(
+        size, f"Sampling jointly at {len(x)} inputs", "use dcjax.sample_function, whose cost is linear in them"
+    )
+    if not len(x):
+        return jnp.zeros((n, 0, *model.levels[top].offset.shape), x.dtype)
+    draws = _sample(model, x, key, n)
+    return draws[:, 0] if bare else draws
+
+
+def _waves(kernel: Kernel, key: PRNGKeyArray, width: int) -> tuple[Float[Array, "waves width"], Float[Array, " waves"]]:
+    """Frequencies stratified far into the spectrum's tail, with amplitudes that make up for it.
+
+    What an accurate emulator does not know lies in that tail, which plain draws from the spectrum would seldom reach.
+    """
+    keys, dtype = jax.random.split(key), kernel.theta.dtype
+    on = process.unpack(kernel.active, width).precision
+    count, matern = on.sum(), kernel.matern > 0
+    directions = jax.random.normal(keys[0], (WAVES, width), dtype) * on[None]
+    reach = jnp.arcsinh(jnp.where(matern, 300 * jnp.sqrt(count), 7 + jnp.sqrt(count)))
+    t = reach * (jnp.arange(1, WAVES + 1, dtype=dtype) - jax.random.uniform(keys[1], (), dtype)) / WAVES
+    radius = jnp.sinh(t)
+    tail = jnp.where(matern, -(5 + count) / 2 * jnp.log(5 + radius**2), -(radius**2) / 2)
+    share = jax.nn.softmax((count - 1) * jnp.log(radius) + tail + jnp.log(jnp.cosh(t)))
+    frequencies = directions * (radius / jnp.linalg.norm(directions, axis=1))[:, None]
+    return frequencies, jnp.sqrt(share * kernel.terms(width).amplitude)
+
+
+def _prior_basis(
+    kernel: Kernel, frequencies: Array, amplitudes: Array, u: Float[Array, "m width"]
+) -> Float[Array, "m basis"]:
+    """Functions whose sum with normal weights is a draw from the prior."""
+    terms, phase = kernel.terms(u.shape[1]), dot(process.stretched(kernel, u), frequencies.T)
+    waves = [amplitudes[None] * jnp.cos(phase), amplitudes[None] * jnp.sin(phase)]
+    return jnp.hstack([*waves, u * jnp.sqrt(terms.slope)[None], jnp.full((len(u), 1), jnp.sqrt(terms.constant))])
+
+
+def _prior_values(bank: Bank, path: Path, u: Float[Array, "m width"]) -> Float[Array, "candidates rank m"]:
+    basis = jax.vmap(_prior_basis, (0, 0, 0, None))(bank.kernels, path.frequencies, path.amplitudes, u)
+    return by_owner(bank, basis, path.weights)
+
+
+def _draw_path(bank: Bank, key: PRNGKeyArray) -> Path:
+    (runs, width), owner, keys = bank.points.shape, np.asarray(bank.owner), jax.random.split(key)
+    frequencies, amplitudes = jax.vmap(partial(_waves, width=width))(
+        bank.kernels, jax.random.split(keys[0], len(bank.whiten))
+    )
+    normals = jax.random.normal(keys[1], (*owner.shape, 2 * runs + 2 * WAVES + width + 3), bank.points.dtype)
+    steady, noise, slack, weights = jnp.split(normals, [2, 2 + runs, 2 + 2 * runs], axis=2)
+    path = Path(frequencies, weights, noise, amplitudes, jnp.moveaxis(steady, 2, 0))
+    observed = _prior_values(bank, path, bank.points) + jnp.sqrt(bank.noise)[owner] * noise
+    white = by_owner(bank, bank.whiten, observed) + bank.slack[owner] * slack
+    return path._replace(correction=by_owner(bank, bank.whiten.swapaxes(1, 2), white))
+
+
+@jax.jit
+def draw_paths(model: Model, key: PRNGKeyArray) -> list[Path]:
+    """One function draw for each level."""
+    return [_draw_path(level.bank, jax.random.fold_in(key, f)) for f, level in enumerate(model.levels)]
+
+
+def follow_paths(model: Model, paths: list[Path], x: Float[Array, "m inputs"]) -> Float[Array, "m latents"]:
+    """The drawn latents at each input, each level fed by the draw below."""
+
+    def on_rows(u: Array) -> Array:
+        latents = u[:, :0]
+        for level, path in zip(model.levels, paths, strict=True):
+            bank, points = level.bank, points_for(level, u, latents)
+            cross = cross_covariance(bank, points)
+            nugget = jnp.sqrt(nuggets(bank, points))[np.asarray(bank.owner)] * path.steady[0][..., None]
+            deviations = _prior_values(bank, path, points) - by_owner(bank, cross, path.correction) + nugget
+            latents = jnp.hstack([latents, _mixed(bank, by_owner(bank, cross, bank.alpha), deviations, path.steady[1])])
+        return latents
+
+    waves = sum(2 * prod(path.amplitudes.shape) for path in paths)
+    return in_batches(on_rows, standardise(model, x), values_per_input(model, len(paths) - 1) + waves)
+
+
+@jax.jit
+def _evaluate(model: Model, paths: list[Path], key: PRNGKeyArray, x: Array) -> Array:
+    inside = mean_field(model, len(paths) - 1, follow_paths(model, paths, x))
+    return inside + _outside_draw(model, standardise(model, x), key)
+
+
+def _call(model: Model, paths: list[Path], key: PRNGKeyArray, x: Any) -> Array:
+    x, bare = check_query(model, x)
+    require_fields(model, -1, 2 * x.shape[0], f"Drawing {x.shape[0]} fields")
+    fields = _evaluate(model, paths, key, x)
+    return fields[0] if bare else fields
+
+
+def sample_function(model: Model, key: PRNGKeyArray) -> Callable[[Any], Float[Array, "m *field"]]:
+    """One posterior draw, as a differentiable function from inputs `(m, inputs)` to fields.
+
+    The same input always gives the same field. Over many keys, the mean and variance are those of `predict`.
+    """
+    check_model(model)
+    keys = jax.random.split(key)
+    return Partial(_call, model, draw_paths(model, keys[0]), keys[1])

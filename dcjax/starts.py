@@ -1,0 +1,65 @@
+"""Brings each process near its optimum on its own, so that the joint run has little left to do."""
+
+import jax
+import numpy as np
+
+from dcjax import sparse
+from dcjax.candidates import Process
+from dcjax.config import Config
+from dcjax.host import bucket, padded
+from dcjax.priors import starting_points
+from dcjax.process import Evaluation, Kernel, Problem, descend
+
+SCREENING_RUNS = 72
+SCREENING_STEPS = 3
+NEWTON_STEPS = 40
+# The fall in the loss, for each column of targets, that is worth another step.
+NEWTON_TOLERANCE = 0.02
+
+
+def newton(kernel: Kernel, problem: Problem, steps: int) -> Evaluation:
+    """`descend`, with its result on the host."""
+    tolerance = NEWTON_TOLERANCE * problem.count
+    return Evaluation(*map(np.asarray, descend(kernel, problem, steps, tolerance)))
+
+
+def runs_in(problem: Problem) -> int:
+    """The rows that are not padding."""
+    return int(problem.live.sum())
+
+
+def subset(problem: Problem, rows: np.ndarray) -> Problem:
+    """The problem on some of its runs."""
+    names = ("points", "targets", "live", "known_noise")
+    return problem._replace(**{name: padded(getattr(problem, name)[rows], bucket(len(rows))) for name in names})
+
+
+def some_rows(runs: int, count: int) -> np.ndarray:
+    """A fixed random subset. Unlike a space-filling one, it has the close pairs that reveal noise."""
+    return np.sort(np.random.default_rng(0).permutation(runs)[:count])
+
+
+def screen(kernel: Kernel, problem: Problem) -> Evaluation:
+    """The best of a few starts, followed to its optimum on a subset of the runs."""
+    problem = subset(problem, some_rows(runs_in(problem), SCREENING_RUNS))
+    starts = starting_points(kernel, problem.points.shape[1])
+    tried = [newton(kernel._replace(theta=start), problem, SCREENING_STEPS) for start in starts]
+    best = min(tried, key=lambda evaluation: evaluation.loss)
+    return newton(kernel._replace(theta=best.theta), problem, NEWTON_STEPS)
+
+
+def train_alone(process: Process, config: Config, inducing: np.ndarray | None, warm: bool) -> Process:
+    """The process with good hyperparameters. A warm one starts from those it has."""
+    kernel, problem, runs = process.kernel, process.problem, runs_in(process.problem)
+    if runs == 1:  # One run says nothing about a kernel.
+        return process
+    if not warm:
+        kernel = kernel._replace(theta=screen(kernel, problem).theta)
+    if warm or runs > SCREENING_RUNS:
+        rows = some_rows(runs, runs if inducing is None else config.inducing)
+        kernel = kernel._replace(theta=newton(kernel, subset(problem, rows), NEWTON_STEPS).theta)
+    if inducing is not None:
+        rng = np.random.default_rng(0)
+        batches = np.stack([rng.choice(runs, min(runs, sparse.BATCH), replace=False) for _ in range(sparse.STEPS)])
+        kernel = kernel._replace(theta=jax.device_get(sparse.train(kernel, problem, inducing, batches)))
+    return process._replace(kernel=kernel)

@@ -1,0 +1,169 @@
+"""Models as `.npz` files. docs/format.md describes the format."""
+
+import json
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from math import prod
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from dcjax.host import working_dtype
+from dcjax.layout import build, describe, named_arrays, shapes_for
+from dcjax.memory import host_memory
+from dcjax.model import Model, check_model
+
+FORMAT_VERSION = 1
+MOST_BYTES = 16 * 2**30
+MOST_HEADER_BYTES = 2**22
+# All that zipfile, NumPy and json are known to raise for bytes that are not what they claim to be.
+DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    TokenError,
+    ValueError,
+    TypeError,
+    LookupError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    OverflowError,
+    SyntaxError,
+)
+
+
+class _RefusedError(Exception):
+    """A cause that needs no further words."""
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole and on the disk."""
+    draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def save(model: Model, path: str | os.PathLike) -> None:
+    """Write a model to exactly this path. An existing file stays whole until the new one is.
+
+    If the model is sharded across processes, all of them must call this, and process 0 writes.
+    """
+    check_model(model)
+    path, arrays = Path(path).resolve(), named_arrays(model)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"{path} cannot be written, since its folder does not exist; create it first.")
+    if model.centre.ndim != 1:
+        raise ValueError("model is a stack of models; save them one at a time.")
+    spread = [name for name, array in arrays.items() if not getattr(array, "is_fully_addressable", True)]
+    arrays |= {name: multihost_utils.process_allgather(arrays[name], tiled=True) for name in spread}
+    if not spread or jax.process_index() == 0:
+        header = {"format": "dcjax", "version": FORMAT_VERSION, "config": asdict(model.config), **describe(model)}
+        with _replacing(path) as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+def _declared(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], np.dtype]:
+    """An array's shape and type, without reading it."""
+    if archive.getinfo(f"{name}.npy").compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} has an unknown compression")
+    with archive.open(f"{name}.npy") as member:
+        if np.lib.format.read_magic(member) != (1, 0):
+            raise ValueError(f"{name} has an unknown array format")
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+    if min(shape, default=0) < 0:
+        raise ValueError(f"{name} has a negative size")
+    return shape, dtype
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        if member.read(1):  # Reaching the end is also what makes zipfile check the CRC.
+            raise ValueError(f"{name} is longer than it declares")
+    return array
+
+
+def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
+    foreign = _RefusedError("is not a dcjax model; pass a file written by dcjax.save")
+    if "header.npy" not in archive.namelist():
+        raise foreign
+    shape, dtype = _declared(archive, "header")
+    if dtype != np.uint8 or prod(shape) > MOST_HEADER_BYTES:
+        raise foreign
+    header = json.loads(_array(archive, "header").tobytes())
+    if not isinstance(header, dict) or header.get("format") != "dcjax":
+        raise foreign
+    if header["version"] > FORMAT_VERSION:
+        raise _RefusedError(f"has format version {header['version']}, newer than {FORMAT_VERSION}; upgrade dcjax")
+    if header["version"] != FORMAT_VERSION:
+        raise ValueError(f"format version {header['version']} never existed")
+    return header
+
+
+def _converted(array: np.ndarray, name: str) -> np.ndarray:
+    # Masked cells are NaN in the offsets. An unknown error is infinite, and so are the loss and scatter of a failed fit.
+    allowed = (
+        np.isnan(array) if name.endswith("offset") else np.isposinf(array) & name.endswith(("error", "loss", "scatter"))
+    )
+    if not (np.isfinite(array) | allowed).all():
+        raise ValueError(f"{name} is not finite")
+    if np.abs(array, where=~allowed, out=np.zeros_like(array)).max(initial=0) > np.finfo(working_dtype()).max:
+        raise _RefusedError(f"has values in {name} beyond float32; switch on jax_enable_x64 before loading it")
+    return array.astype(working_dtype(), copy=False)
+
+
+def _read(archive: zipfile.ZipFile, max_bytes: float) -> Model:
+    header = _header(archive)
+    declared = {name.removesuffix(".npy"): _declared(archive, name.removesuffix(".npy")) for name in archive.namelist()}
+    del declared["header"]
+    size = sum(prod(shape) * max(dtype.itemsize, working_dtype().itemsize) for shape, dtype in declared.values())
+    if size > max_bytes:
+        raise _RefusedError(
+            f"declares {size:,} bytes of arrays, beyond the limit of {max_bytes:,.0f}; raise max_bytes if you trust it"
+        )
+    expected = shapes_for(header)
+    for name in expected.keys() | declared.keys():
+        if name not in declared or declared[name][0] != expected.get(name) or declared[name][1].kind != "f":
+            raise ValueError(f"{name} is missing, unknown, or of the wrong shape or type")
+    return build(header, {name: _converted(_array(archive, name), name) for name in expected})
+
+
+def load(path: str | os.PathLike, *, max_bytes: int = MOST_BYTES) -> Model:
+    """Read a model onto one device, in JAX's current precision. Nothing in the file is executed.
+
+    Args:
+        path: A file written by `save`, by this release or an earlier one.
+        max_bytes: Refuse, before allocating anything, a file whose arrays are larger than this or than the memory.
+
+    Raises:
+        ValueError: If the file is cut, damaged, foreign, newer or too large.
+    """
+    with Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read(archive, min(max_bytes, host_memory()))
+        except _RefusedError as cause:
+            raise ValueError(f"{path} {cause}.") from None
+        except DAMAGE as cause:
+            raise ValueError(
+                f"{path} is cut short, damaged or not a dcjax model ({cause}); restore it or save it again."
+            ) from cause

@@ -29,8 +29,6 @@ FED_CANDIDATES = (
 # The latents at which a new kernel starts. Small latents matter less, so they are pooled.
 CUTS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 SPARSE_CUTS = (1, 2, 4, 8, 16)
-# A shared kernel should serve the large latents best, since they carry the error of the field.
-SIZE_POWER = 0.25
 
 
 class Latents(NamedTuple):
@@ -85,12 +83,9 @@ def pose(latents: Latents, candidates: list[Candidate], config: Config) -> list[
     for index, candidate in enumerate(candidates):
         kernel, settings = prior(latents.inputs, width - latents.inputs, candidate.matern, candidate.features, config)
         for group in _groups(rank, candidate.shared, config, runs):
+            # The default model trains a kernel on its latents at their true sizes, as the field's error weighs them.
             sizes = latents.sizes[group]
-            scales = (
-                (sizes / sizes[0]) ** SIZE_POWER
-                if sizes[0] > 0 and "averaging" not in config.without
-                else np.ones(len(group))
-            )
+            scales = sizes / sizes[0] if sizes[0] > 0 and "averaging" not in config.without else np.ones(len(group))
             count = (scales**2).sum()
             targets = padded(latents.values[:, group] * scales, rows, columns)
             noise = padded(latents.noise[:, group] @ scales**2 / count, rows)

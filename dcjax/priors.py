@@ -31,7 +31,7 @@ class ByTerm(NamedTuple):
         return Terms(precision, np.full(inputs, self.bend), slope, *self[5:]).packed()
 
 
-MEAN = ByTerm(-0.7, -2, 0, -1, 0, -1, 0, -9)
+MEAN = ByTerm(-0.7, -2, 0, -2, 1, -1, 0, -9)
 DEVIATION = ByTerm(2, 2, 0.5, 2, 2, 3, 2, 5)
 LOWER = ByTerm(-14, -14, -3, -16, -16, -16, -8, -32)
 UPPER = ByTerm(9, 6, 3, 10, 12, 12, 8, 1)

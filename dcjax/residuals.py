@@ -21,7 +21,7 @@ from dcjax.span import Span
 
 FEATURES = 16
 # Between equal weights, which few runs cannot sort out, and true sizes, which hide all but the first.
-FEATURE_POWER = 0.5
+FEATURE_POWER = 2 / 3
 
 
 class Known(NamedTuple):
@@ -95,7 +95,8 @@ def look_below(runs: Runs, lower: Sequence[Known], coordinates: Float[np.ndarray
     return below
 
 
-def _count(sizes: Float[np.ndarray, " components"], rank: Rank) -> int:
+def count_for(sizes: Float[np.ndarray, " components"], rank: Rank) -> int:
+    """How many components a rank asks for, of those that there are."""
     if isinstance(rank, int) or not len(sizes):
         return min(int(rank), len(sizes))
     energy = np.cumsum((sizes / sizes[0]) ** 2)
@@ -118,7 +119,12 @@ def split_residual(own: sparse.csr_array, below: Below, scales: np.ndarray, span
     real = min(int((sizes > floor).sum()), count - 1)
     left = left[:count, :real].astype(float) * np.sqrt(count)
     return Residual(
-        fields, mean, left - left.mean(0), sizes[:real], right[:real, :width].astype(float), _count(sizes[:real], rank)
+        fields,
+        mean,
+        left - left.mean(0),
+        sizes[:real],
+        right[:real, :width].astype(float),
+        count_for(sizes[:real], rank),
     )
 
 

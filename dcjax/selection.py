@@ -9,6 +9,8 @@ from dcjax.starts import SCREENING_RUNS, screen, some_rows
 
 # A lower level must cut the leave-one-out error to this share before it is trusted.
 REQUIRED_GAIN = 0.9
+# The first one must also cut its logarithm by this much over the root of the number of runs that the error rests on.
+DOUBT = 0.8
 PILOT = Candidate(matern=True, shared=True, features=False)
 QUICK_CANDIDATES = [Candidate(matern, shared=True, features=True) for matern in (False, True)]
 
@@ -35,9 +37,11 @@ def _scaled(setting: Setting, parents: Bool[np.ndarray, " lower_levels"], compar
     return link
 
 
-def _trial(setting: Setting, link: Link) -> float:
-    """The leave-one-out error of a quick fit."""
-    return float(np.sqrt(settle(train_each(lay_out(setting, link, QUICK_CANDIDATES))).errors.mean()))
+def _trial(setting: Setting, link: Link) -> tuple[float, float]:
+    """The leave-one-out error of a quick fit, and how many runs it rests on: one, if a single miss dominates."""
+    errors = settle(train_each(lay_out(setting, link, QUICK_CANDIDATES))).errors
+    shares = errors / (errors.sum() or 1)
+    return float(np.sqrt(errors.mean())), 1 / (np.sum(shares**2) or 1)
 
 
 def choose_link(setting: Setting, comparable: Bool[np.ndarray, " lower_levels"]) -> Link:
@@ -46,10 +50,11 @@ def choose_link(setting: Setting, comparable: Bool[np.ndarray, " lower_levels"])
     if "selection" in setting.config.without or len(setting.runs.x) == 1 or not len(lower):
         return _scaled(setting, lower == len(lower) - 1, comparable)
     best = Link(lower < 0, np.zeros(len(lower)))
-    least = _trial(setting, best)
+    least = _trial(setting, best)[0]
     for level in reversed(lower):
         link = _scaled(setting, best.parents | (lower == level), comparable)
-        error = _trial(setting, link)
-        if error < REQUIRED_GAIN * least:
+        error, evidence = _trial(setting, link)
+        required = REQUIRED_GAIN if best.parents.any() else min(REQUIRED_GAIN, np.exp(-DOUBT / np.sqrt(evidence)))
+        if error < required * least:
             best, least = link, error
     return best

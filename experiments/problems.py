@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
@@ -13,6 +14,9 @@ from dcjax import simulators
 from dcjax.design import nested_design
 
 CHUNK = 4
+# The cavity's finest mesh is solved in single precision, which halves its time and moves the pressure by about 1e-6.
+SINGLE_PRECISION_MESH = 128
+CELLS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True)
@@ -51,9 +55,37 @@ class Problem:
         times = []
         for _ in range(3):
             start = time.perf_counter()
-            self.solver(self.x[:1], self.meshes[level], self.points).block_until_ready()
+            self._solve(self.x[:1], self.meshes[level])
             times.append(time.perf_counter() - start)
         return min(times)
+
+    @property
+    def tested(self) -> list[int]:
+        """The levels that some study predicts."""
+        return sorted({1, 2, len(self.meshes) - 1})
+
+    def rotated(self) -> tuple[list[np.ndarray], dict[int, np.ndarray]]:
+        """Every level's fields and the test fields, in an orthogonal basis of the space that they span.
+
+        Every method but HOGP sees fields only through their inner products, so it has the same RMSE on these
+        1472 values a run as on the cavity's million, and hundreds of trials need not each read gigabytes.
+        """
+        path = self.cache / f"{self.name}-rotated-{self.runs}x{self.points}.npy"
+        if not path.exists():
+            arrays = [*map(self.y, range(len(self.meshes))), *map(self.y_test, self.tested)]
+            arrays, cells, gram = [y.reshape(len(y), -1) for y in arrays], arrays[0][0].size, np.zeros(())
+            for start in tqdm(range(0, cells, CELLS_AT_ONCE), path.stem, disable=None, leave=False):
+                block = np.vstack([y[:, start : start + CELLS_AT_ONCE] for y in arrays], dtype=float)
+                gram = gram + block @ block.T
+            values, vectors = np.linalg.eigh(gram)
+            np.save(path.with_suffix(".tmp.npy"), vectors * np.sqrt(np.maximum(values, 0) * len(gram) / cells))
+            path.with_suffix(".tmp.npy").replace(path)
+        train, test = np.split(np.load(path), [self.runs * len(self.meshes)])
+        return np.split(train, len(self.meshes)), dict(zip(self.tested, np.split(test, len(self.tested)), strict=True))
+
+    def _solve(self, x: np.ndarray, mesh: int) -> np.ndarray:
+        with jax.enable_x64(mesh < SINGLE_PRECISION_MESH):
+            return np.asarray(self.solver(x, mesh, self.points))
 
     def _simulate(self, x: np.ndarray, level: int, split: str) -> np.ndarray:
         """Fill a file a few runs at a time. A counter beside it says where to resume."""
@@ -64,7 +96,7 @@ class Problem:
         self.cache.mkdir(parents=True, exist_ok=True)
         starts = range(done, len(x), CHUNK)
         for start in tqdm(starts, path.stem, disable=None if starts else True, leave=False):
-            fields = np.asarray(self.solver(x[start : start + CHUNK], mesh, self.points))
+            fields = self._solve(x[start : start + CHUNK], mesh)
             # Single precision halves the disk and memory of the cavity's million outputs.
             dtype = np.float32 if fields.ndim > 3 else np.float64
             stored = np.lib.format.open_memmap(path, "r+" if start else "w+", dtype, (len(x), *fields.shape[1:]))

@@ -1,0 +1,67 @@
+"""The methods that the paper compares with and builds on, behind one `fit` and one `predict`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcjax.baselines._ar1 import fit_ar1
+from dcjax.baselines._hogp import fit_hogp
+from dcjax.baselines._manifold import fit_isomap_gp, fit_kpca_gp
+from dcjax.baselines._nargp import fit_nargp
+from dcjax.baselines._pca_gp import fit_pca_gp
+from dcjax.baselines._reduction import Data, Predictor
+from dcjax.config import Config, ranks_for
+from dcjax.host import serial_blas
+from dcjax.runs import Box, check_data, enclosing_box, pair_runs, real_array, require_nested
+
+__all__ = ["MULTI_FIDELITY", "SINGLE_FIDELITY", "Baseline", "fit", "predict"]
+
+SINGLE_FIDELITY = ("PCA-GP", "KPCA-GP", "IsoMap-GP", "HOGP")
+MULTI_FIDELITY = ("AR1", "NARGP")
+_FITS: dict[str, Callable[[Data], Predictor]] = dict(
+    zip(
+        SINGLE_FIDELITY + MULTI_FIDELITY,
+        (fit_pca_gp, fit_kpca_gp, fit_isomap_gp, fit_hogp, fit_ar1, fit_nargp),
+        strict=True,
+    )
+)
+
+
+class Baseline(NamedTuple):
+    """A fitted rival, to pass to `predict`. It reads the fields it was fitted to, so leave them unchanged."""
+
+    box: Box
+    predictor: Predictor
+
+
+@serial_blas()
+def fit(method: str, xs: Sequence[Any], ys: Sequence[Any], rank: int | float = 8) -> Baseline:
+    """Fit a rival method.
+
+    Args:
+        method: One of `SINGLE_FIDELITY`, which use the last level alone, or of `MULTI_FIDELITY`, which need a
+            nested design and one field shape. KPCA-GP and IsoMap-GP need the `baselines` extra.
+        xs: As in `dcjax.fit`.
+        ys: As in `dcjax.fit`.
+        rank: A count of components, or a share of variance. For HOGP, the count of features of each coordinate.
+    """
+    if method not in _FITS:
+        raise ValueError(f"method is {method!r}; choose from {tuple(_FITS)}.")
+    xs, ys = check_data(xs, ys)
+    if method in SINGLE_FIDELITY:
+        xs, ys = xs[-1:], ys[-1:]
+    box = enclosing_box(xs)
+    runs = pair_runs(xs, box)
+    require_nested(runs, [y.shape[1:] for y in ys])
+    return Baseline(box, _FITS[method](Data(runs, ys, ranks_for(Config(rank=rank), 1)[0])))
+
+
+@serial_blas()
+def predict(model: Baseline, x: Any) -> Float[Array, "m *field"]:
+    """The predicted mean field at the inputs `(m, inputs)`."""
+    x, box = real_array(x, "x"), model.box
+    if x.ndim != 2 or x.shape[1] != len(box.centre) or not len(x) or not np.isfinite(x).all():
+        raise ValueError(f"x has shape {x.shape}; pass finite inputs as (points, {len(box.centre)}).")
+    return model.predictor(((x - box.centre) / box.radius)[:, list(box.varying)])

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from dcjax.config import Config
 from dcjax.host import as_working, bucket, padded
 from dcjax.priors import prior
-from dcjax.process import CURVATURE_COLUMNS, Kernel, Problem
+from dcjax.process import CURVATURE_COLUMNS, Evaluation, Kernel, Problem
 
 
 class Candidate(NamedTuple):
@@ -52,6 +52,8 @@ class Process(NamedTuple):
     scales: Float[np.ndarray, " q"]
     kernel: Kernel
     problem: Problem
+    last: Evaluation | None = None
+    """Saves a factorisation if the kernel has not moved since."""
 
 
 def candidates_for(config: Config, fed: bool) -> list[Candidate]:

@@ -10,11 +10,11 @@ from jaxtyping import Float
 from dcjax import sparse
 from dcjax.candidates import Latents, Process
 from dcjax.config import Config
-from dcjax.host import as_working, in_parallel, padded
+from dcjax.host import as_working, in_parallel, padded, quickly_compiled
 from dcjax.model import Bank
 from dcjax.process import covariance, unpack
 from dcjax.sparse import Conditioned
-from dcjax.starts import newton, runs_in
+from dcjax.starts import evaluated, runs_in
 
 # A candidate's weight falls with this power of its mean squared error.
 WEIGHT_POWER = 2
@@ -36,7 +36,7 @@ class HeldOut(NamedTuple):
 
 def _exact(process: Process, moved: np.ndarray) -> tuple[Conditioned, HeldOut]:
     problem, runs = process.problem, runs_in(process.problem)
-    evaluation = newton(process.kernel, problem, 0)
+    evaluation = evaluated(process)
     if not np.isfinite(evaluation.loss):
         raise ValueError("A kernel matrix has no Cholesky factor; switch on jax_enable_x64, or thin out close runs.")
     whiten = evaluation.whiten[:runs, :runs].astype(float)
@@ -45,7 +45,7 @@ def _exact(process: Process, moved: np.ndarray) -> tuple[Conditioned, HeldOut]:
     misses = alpha / precision[:, None]
     chained = mean = targets - misses
     if not np.array_equal(moved, problem.points):
-        cross = np.asarray(covariance(process.kernel, moved, problem.points))[:runs, :runs]
+        cross = np.asarray(quickly_compiled(covariance)(process.kernel, moved, problem.points))[:runs, :runs]
         chained = cross @ alpha - np.einsum("ki,ki->i", whiten, whiten @ cross.T)[:, None] * misses
     held_out = HeldOut(mean, chained, np.broadcast_to(1 / precision[:, None], mean.shape))
     return Conditioned(whiten, evaluation.noise[:runs], np.zeros(runs), alpha, evaluation.loss), held_out

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,6 +16,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 MOST_WORKERS = 8
 QUIET_SECONDS = 2.0
+# Compiling is most of a first fit on a CPU. These halve it, and the programs run as fast.
+QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def working_dtype() -> np.dtype:
@@ -44,6 +46,23 @@ def padded(array: np.ndarray, *shape: int) -> np.ndarray:
 
 
 @cache
+def _quick_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows."""
+    trivial, known = jax.jit(lambda x: x).lower(0.0), {}
+    for name, value in QUICK_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            trivial.compile({name: value})
+            known[name] = value
+    return known
+
+
+@cache
+def quickly_compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`jit`, for a function that is called from plain Python and that spends its time in BLAS and LAPACK."""
+    return jax.jit(function, compiler_options=_quick_options())
+
+
+@cache
 def _blas() -> Any:
     try:
         from threadpoolctl import ThreadpoolController
@@ -54,7 +73,7 @@ def _blas() -> Any:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """One BLAS thread for the duration, if threadpoolctl is installed: on small matrices more only wait on each other."""
+    """One BLAS thread, if threadpoolctl is installed: on small matrices more only wait on each other."""
     if _blas() is None:
         yield
     else:

@@ -1,6 +1,6 @@
 """One optimisation of one pytree: the hyperparameters of every process at every level."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from dcjax.candidates import Process
 from dcjax.host import as_working, in_parallel
 from dcjax.optimize import Outcome, minimise_on_host, minimise_traced
 from dcjax.process import Evaluation, Kernel, Problem, evaluate
-from dcjax.starts import newton
+from dcjax.starts import evaluated, moved_to
 
 # The fall in the loss, for each process, that is worth another joint iteration.
 JOINT_TOLERANCE = 0.02
@@ -68,36 +68,38 @@ def stack(processes: Sequence[Process]) -> Batch:
 
 
 def train_jointly(levels: Sequence[Sequence[Process]], iterations: int, optimizer: Any) -> Outcome:
-    """The joint run, driven from Python through the program that the starts have already compiled."""
-    batches = [stack(level) for level in levels]
+    """The joint run, driven from Python through the program that the starts have already compiled.
+
+    The outcome's parameters are the trained processes.
+    """
+
+    def moved(thetas: Sequence[Sequence[np.ndarray]]) -> list[list[Process]]:
+        pairs = zip(levels, as_working(thetas), strict=True)
+        return [list(map(moved_to, level, theta)) for level, theta in pairs]
+
+    def evaluate_all(levels: Sequence[Sequence[Process]]) -> list[list[Process]]:
+        found = iter(list(in_parallel(evaluated, [p for level in levels for p in level], "training")))
+        return [[p._replace(last=next(found)) for p in level] for level in levels]
+
+    def each(function: Callable[..., np.ndarray], *trees: Sequence[Sequence]) -> list[np.ndarray]:
+        return [np.stack(list(map(function, *level))) for level in zip(*trees, strict=True)]
+
     if optimizer is not None:
-        return jax.device_get(train_traced(batches, iterations, optimizer))
-    processes, cuts = [process for level in levels for process in level], np.cumsum([len(level) for level in levels])
-
-    def evaluate_at(thetas: Sequence[np.ndarray]) -> tuple[float, list[np.ndarray], list[np.ndarray]]:
-        jobs = zip(processes, (theta for level in as_working(thetas) for theta in level), strict=True)
-        found = list(
-            in_parallel(
-                lambda job: newton(job[0].kernel._replace(theta=job[1]), job[0].problem, 0)[:4], jobs, "training"
-            )
-        )
-        by_level = [found[start:stop] for start, stop in zip([0, *cuts], cuts, strict=False)]
-        gradients, curvatures = ([np.stack([one[part] for one in level]) for level in by_level] for part in (2, 3))
-        return sum(float(one[1]) for one in found), gradients, curvatures
-
-    origins = [kernel.theta for kernel, _ in batches]
-    at_start = evaluate_at(origins)
-    units = [_units(curvature) for curvature in at_start[2]]
-
-    def thetas(steps: list[np.ndarray]) -> list[np.ndarray]:
-        return [origin + unit * step for origin, unit, step in zip(origins, units, steps, strict=True)]
+        outcome = jax.device_get(train_traced([stack(level) for level in levels], iterations, optimizer))
+        return outcome._replace(params=moved(outcome.params))
+    levels = evaluate_all(levels)
+    units, best, least = each(lambda p: _units(p.last.curvature), levels), levels, np.inf
 
     def objective(steps: list[np.ndarray]) -> tuple[float, list[np.ndarray]]:
-        loss, gradients, _ = evaluate_at(thetas(steps)) if any(step.any() for step in steps) else at_start
-        return loss, [gradient * unit for gradient, unit in zip(gradients, units, strict=True)]
+        nonlocal best, least
+        trial = evaluate_all(moved(each(lambda p, unit, step: p.kernel.theta + unit * step, levels, units, steps)))
+        loss = sum(float(losses.sum(dtype=float)) for losses in each(lambda p: p.last.loss, trial))
+        if loss < least:
+            best, least = trial, loss
+        return loss, each(lambda p, unit: p.last.gradient * unit, trial, units)
 
-    lower = [(problem.lower - kernel.theta) / unit for (kernel, problem), unit in zip(batches, units, strict=True)]
-    upper = [(problem.upper - kernel.theta) / unit for (kernel, problem), unit in zip(batches, units, strict=True)]
-    start = [np.zeros_like(origin) for origin in origins]
-    outcome = minimise_on_host(objective, start, (lower, upper), iterations, JOINT_TOLERANCE * len(processes))
-    return outcome._replace(params=as_working(thetas(outcome.params)))
+    lower = each(lambda p, unit: (p.problem.lower - p.kernel.theta) / unit, levels, units)
+    upper = each(lambda p, unit: (p.problem.upper - p.kernel.theta) / unit, levels, units)
+    tolerance = JOINT_TOLERANCE * sum(map(len, levels))
+    outcome = minimise_on_host(objective, [0 * unit for unit in units], (lower, upper), iterations, tolerance)
+    return outcome._replace(params=best)

@@ -25,7 +25,7 @@ from dcjax.latents import (
 )
 from dcjax.model import Model, check_model
 from dcjax.moment_matching import moment_matching
-from dcjax.queries import check_count, check_query, require_fields, standardise
+from dcjax.queries import check_count, check_key, check_query, require_fields, standardise
 
 Method = Literal["monte_carlo", "moments", "mean"]
 DRAWS = 64
@@ -135,6 +135,7 @@ def predict(
     x, bare = check_query(model, x)
     require_fields(model, top, 3 * x.shape[0], f"Predicting {x.shape[0]} fields with their variance")
     known = check_known(model, known, x.shape[0], bare, top)
+    key = None if key is None else check_key(key)
     return _predict(model, x, known, key, top, method, check_count(draws, "draws", 2), bare)
 
 

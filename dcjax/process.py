@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from dcjax import kernels
@@ -163,7 +164,9 @@ def evaluate(kernel: Kernel, problem: Problem) -> Evaluation:
 
     rate = smooth * kernels.correlation_slope(squared, kernel.matern > 0) * (1 - identity)
     p, s = jnp.hstack([a, a[:, :inputs]]), jnp.hstack([a, 2 * by_bend[:, :inputs]])
-    weight = problem.count * dot(whiten.T, whiten) - dot(alpha, alpha.T)
+    # XLA has a much faster product for operands in their plain layout, and would otherwise fold the transpose in.
+    upper, lower = jax.lax.optimization_barrier((whiten.T, whiten))
+    weight = problem.count * dot(upper, lower) - dot(alpha, alpha.T)
     by_noise = jnp.diag(weight) * live
     weight = weight * (1 + jitter(u.dtype, runs) * identity)
     weighted = weight * rate
@@ -195,7 +198,7 @@ def _newton_step(best: Evaluation, damping: Array, problem: Problem) -> tuple[Fl
     held = jnp.where(best.gradient > 0, best.theta <= problem.lower, best.theta >= problem.upper)
     free = (~held).astype(best.theta.dtype)
     ridge = damping * (1 + 1e-3 * jnp.diag(best.curvature))
-    step = -jnp.linalg.solve(best.curvature * jnp.outer(free, free) + jnp.diag(ridge), best.gradient * free)
+    step = -cho_solve((factorise(best.curvature * jnp.outer(free, free) + jnp.diag(ridge)), True), best.gradient * free)
     promise = -jnp.sum(step * best.gradient) / 2
     step *= jnp.minimum(1, LONGEST_STEP / jnp.abs(step).max())
     # A failed factorisation has no gradient to follow, but more noise mends it.
@@ -205,7 +208,6 @@ def _newton_step(best: Evaluation, damping: Array, problem: Problem) -> tuple[Fl
     )
 
 
-@jax.jit
 def descend(kernel: Kernel, problem: Problem, steps: int | Array, tolerance: float | Array) -> Evaluation:
     """Up to `steps` damped Newton steps. With none it only evaluates, in the same compiled program."""
     runs, size, dtype = len(problem.live), len(kernel.theta), kernel.theta.dtype

@@ -14,7 +14,7 @@ from dcjax.host import progress
 from dcjax.latents import covariance_root
 from dcjax.model import Model, check_model, latent_gain
 from dcjax.prediction import believe
-from dcjax.queries import check_query, is_traced
+from dcjax.queries import check_key, check_query, is_traced
 
 SAMPLES_AT_ONCE = 2048
 QUANTILE_VALUES = 2**23
@@ -89,7 +89,7 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
     traced = is_traced((model, x))
     if len(shares) and traced:
         raise TypeError("quantiles cannot be computed under jit, vmap or grad; leave them out there.")
-    key = jax.random.key(0) if key is None else key
+    key = jax.random.key(0) if key is None else check_key(key)
     size, parts, covariance = len(x) if traced else min(len(x), SAMPLES_AT_ONCE), [], jnp.zeros((), x.dtype)
     for start in progress(range(0, len(x), size), "propagating"):
         rows = np.arange(start, start + size)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax.host import working_dtype
 from dcjax.memory import require_memory
@@ -38,6 +38,14 @@ def check_count(count: Any, name: str, least: int = 1) -> int:
     if not isinstance(count, Integral) or int(count) < least:
         raise ValueError(f"{name} is {count!r}; pass a whole number from {least} up.")
     return int(count)
+
+
+def check_key(key: Any) -> PRNGKeyArray:
+    """One random key, typed or as raw words."""
+    dtype = getattr(key, "dtype", np.dtype(object))
+    if not (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0 or dtype == np.uint32 and key.ndim == 1):
+        raise TypeError(f"key is {key!r}; pass one JAX random key, such as jax.random.key(0).")
+    return key
 
 
 def check_query(model: Model, x: Any, name: str = "x") -> tuple[Float[Array, "m inputs"], bool]:

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from dcjax.bank import moments
 from dcjax.config import Config, Rank
-from dcjax.host import as_working, bucket, padded, working_dtype
+from dcjax.host import as_working, bucket, padded, quickly_compiled, working_dtype
 from dcjax.model import Bank
 from dcjax.respca import decompose
 from dcjax.runs import Runs
@@ -112,7 +112,7 @@ def split_residual(own: sparse.csr_array, below: Below, scales: np.ndarray, span
     mean, (count, width) = values.mean(0), values.shape
     unit = abs(values - mean).max() or 1.0
     left, sizes, right = map(
-        np.asarray, decompose(as_working(padded((values - mean) / unit, bucket(count), bucket(width))))
+        np.asarray, quickly_compiled(decompose)(as_working(padded((values - mean) / unit, bucket(count), bucket(width))))
     )
     sizes = sizes.astype(float) * unit / np.sqrt(count)
     floor = max(span.floors @ abs(np.r_[scales, 1]), 10 * np.finfo(working_dtype()).eps * sizes[0])

@@ -136,7 +136,7 @@ def warn_if_reversed(runs: Sequence[Runs]) -> None:
         warnings.warn(
             f"The levels look reversed: level 0 has {first} runs and level {len(runs) - 1} has {last}. "
             "Pass the cheapest fidelity first.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

@@ -19,7 +19,7 @@ from dcjax.latents import by_level, in_batches, outside_basis, points_for, upwar
 from dcjax.memory import require_memory
 from dcjax.model import Bank, Model, check_model, frame_of
 from dcjax.process import Kernel
-from dcjax.queries import check_count, check_query, require_fields, standardise
+from dcjax.queries import check_count, check_key, check_query, require_fields, standardise
 
 WAVES = 256
 
@@ -100,7 +100,7 @@ def sample(model: Model, x: Any, key: PRNGKeyArray, n: int) -> Float[Array, "n m
     )
     if not len(x):
         return jnp.zeros((n, 0, *model.levels[top].offset.shape), x.dtype)
-    draws = _sample(model, x, key, n)
+    draws = _sample(model, x, check_key(key), n)
     return draws[:, 0] if bare else draws
 
 
@@ -191,5 +191,5 @@ def sample_function(model: Model, key: PRNGKeyArray) -> Callable[[Any], Float[Ar
     The same input always gives the same field. Over many keys, the mean and variance are those of `predict`.
     """
     check_model(model)
-    keys = jax.random.split(key)
+    keys = jax.random.split(check_key(key))
     return Partial(_call, model, draw_paths(model, keys[0]), keys[1])

@@ -12,7 +12,7 @@ from dcjax.fields import inner_products, masked, quadratic_forms, unit_of
 from dcjax.host import progress
 from dcjax.model import Model, check_model, latent_gain
 from dcjax.prediction import latent_means
-from dcjax.queries import check_count, check_query
+from dcjax.queries import check_count, check_key, check_query
 from dcjax.sampling import draw_paths, follow_paths
 
 REPLICATES = 8
@@ -111,7 +111,7 @@ def sobol_indices(
     low, high = check_bounds(low, high, inputs)
     check_query(model, np.stack([low, high]), "[low, high]")
     found = []
-    for part in progress(jax.random.split(jax.random.key(0) if key is None else key, REPLICATES), "sampling"):
+    for part in progress(jax.random.split(jax.random.key(0) if key is None else check_key(key), REPLICATES), "sampling"):
         unit = _design(count, inputs, int(jax.random.bits(part, dtype=np.uint32)))
         found.append(jax.block_until_ready(_replicate(model, low + (high - low) * unit, part)))
     return _indices(model, *map(jnp.stack, zip(*found, strict=True)))

@@ -94,12 +94,6 @@ def train_each(stage: Stage, warm: bool = False) -> Stage:
     )
 
 
-def with_thetas(stage: Stage, thetas: Float[np.ndarray, "kernels p"]) -> Stage:
-    """The stage with these hyperparameters."""
-    pairs = zip(stage.processes, thetas, strict=True)
-    return stage._replace(processes=[p._replace(kernel=p.kernel._replace(theta=theta)) for p, theta in pairs])
-
-
 def _unseen(residual: Residual) -> Float[np.ndarray, "n components"]:
     """Each run's offset from the affine hull of the others, in coordinates along the components."""
     count = len(residual.left)

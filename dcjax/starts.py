@@ -6,21 +6,33 @@ import numpy as np
 from dcjax import sparse
 from dcjax.candidates import Process
 from dcjax.config import Config
-from dcjax.host import bucket, padded
+from dcjax.host import bucket, padded, quickly_compiled
 from dcjax.priors import starting_points
 from dcjax.process import Evaluation, Kernel, Problem, descend
 
 SCREENING_RUNS = 72
 SCREENING_STEPS = 3
 NEWTON_STEPS = 40
-# The fall in the loss, for each column of targets, that is worth another step.
-NEWTON_TOLERANCE = 0.02
+# The fall in the loss, for each target value, that is worth another step.
+NEWTON_TOLERANCE = 0.001
 
 
 def newton(kernel: Kernel, problem: Problem, steps: int) -> Evaluation:
     """`descend`, with its result on the host."""
-    tolerance = NEWTON_TOLERANCE * problem.count
-    return Evaluation(*map(np.asarray, descend(kernel, problem, steps, tolerance)))
+    tolerance = NEWTON_TOLERANCE * problem.count * problem.live.sum()
+    return Evaluation(*map(np.asarray, quickly_compiled(descend)(kernel, problem, steps, tolerance)))
+
+
+def moved_to(process: Process, theta: np.ndarray) -> Process:
+    """The process with these hyperparameters."""
+    return process._replace(kernel=process.kernel._replace(theta=theta))
+
+
+def evaluated(process: Process) -> Evaluation:
+    """The loss and factorisation at a process's own hyperparameters."""
+    if process.last is not None and np.array_equal(process.last.theta, process.kernel.theta):
+        return process.last
+    return newton(process.kernel, process.problem, 0)
 
 
 def runs_in(problem: Problem) -> int:
@@ -50,16 +62,18 @@ def screen(kernel: Kernel, problem: Problem) -> Evaluation:
 
 def train_alone(process: Process, config: Config, inducing: np.ndarray | None, warm: bool) -> Process:
     """The process with good hyperparameters. A warm one starts from those it has."""
-    kernel, problem, runs = process.kernel, process.problem, runs_in(process.problem)
+    problem, runs = process.problem, runs_in(process.problem)
     if runs == 1:  # One run says nothing about a kernel.
         return process
     if not warm:
-        kernel = kernel._replace(theta=screen(kernel, problem).theta)
+        last = screen(process.kernel, problem)
+        process = moved_to(process, last.theta)
     if warm or runs > SCREENING_RUNS:
         rows = some_rows(runs, runs if inducing is None else config.inducing)
-        kernel = kernel._replace(theta=newton(kernel, subset(problem, rows), NEWTON_STEPS).theta)
-    if inducing is not None:
-        rng = np.random.default_rng(0)
-        batches = np.stack([rng.choice(runs, min(runs, sparse.BATCH), replace=False) for _ in range(sparse.STEPS)])
-        kernel = kernel._replace(theta=jax.device_get(sparse.train(kernel, problem, inducing, batches)))
-    return process._replace(kernel=kernel)
+        last = newton(process.kernel, subset(problem, rows), NEWTON_STEPS)
+        process = moved_to(process, last.theta)
+    if inducing is None:
+        return process._replace(last=last)
+    rng = np.random.default_rng(0)
+    batches = np.stack([rng.choice(runs, min(runs, sparse.BATCH), replace=False) for _ in range(sparse.STEPS)])
+    return moved_to(process, jax.device_get(sparse.train(process.kernel, problem, inducing, batches)))

@@ -36,7 +36,7 @@ def _pose(points: Float[Array, "n width"], inputs: int, values: Float[Array, "n 
         fixed = jax.lax.stop_gradient(problem)
         steps = NEWTON_STEPS if runs > 1 else 0
         thetas, losses = jax.lax.map(
-            lambda theta: descend(kernel._replace(theta=theta), fixed, steps, NEWTON_TOLERANCE)[:2], starts
+            lambda theta: descend(kernel._replace(theta=theta), fixed, steps, NEWTON_TOLERANCE * runs * count)[:2], starts
         )
         return kernel._replace(theta=thetas[losses.argmin()]), problem
 

@@ -19,7 +19,8 @@ from dcjax.residuals import look_below, own_runs
 from dcjax.runs import check_data, enclosing_box, pair_runs, require_nested, warn_if_reversed
 from dcjax.selection import choose_link
 from dcjax.span import Span, measure_span
-from dcjax.stage import Link, Setting, Settled, Stage, lay_out, settle, train_each, with_thetas
+from dcjax.stage import Link, Setting, Settled, Stage, lay_out, settle, train_each
+from dcjax.starts import moved_to
 
 
 def fit(
@@ -94,7 +95,7 @@ def _inherit(setting: Setting, earlier: Level) -> tuple[Stage, bool]:
     if thetas.shape[1] != len(stage.processes[0].kernel.theta):
         return stage, False
     kernels = [owner[p.candidate][min(p.columns[0], len(owner[0]) - 1)] for p in stage.processes]
-    return with_thetas(stage, as_working(thetas[kernels])), True
+    return stage._replace(processes=list(map(moved_to, stage.processes, as_working(thetas[kernels])))), True
 
 
 def _spans(readers: Sequence[Reader], total: int) -> list[Span]:
@@ -114,8 +115,8 @@ def _finish(settled: list[Settled], config: Config, optimizer: Any) -> tuple[lis
     if not joined:
         return settled, Outcome(None, 0, 0, True)
     outcome = train_jointly([stages[f].processes for f in joined], config.max_iterations, optimizer)
-    for f, thetas in zip(joined, outcome.params, strict=True):
-        settled[f] = settle(with_thetas(stages[f], thetas))
+    for f, processes in zip(joined, outcome.params, strict=True):
+        settled[f] = settle(stages[f]._replace(processes=processes))
     return settled, outcome
 
 

@@ -26,10 +26,7 @@ def trained(latents: Latents, terms: ByTerm | None = None) -> list[Process]:
         active = as_working(terms.vector(latents.inputs, latents.points.shape[1] - latents.inputs))
         processes = [p._replace(kernel=p.kernel._replace(active=active)) for p in processes]
     processes = list(in_parallel(lambda p: train_alone(p, config, None, False), processes, "training"))
-    if len(latents.values) == 1:
-        return processes
-    thetas = train_jointly([processes], config.max_iterations, None).params[0]
-    return [p._replace(kernel=p.kernel._replace(theta=theta)) for p, theta in zip(processes, thetas, strict=True)]
+    return train_jointly([processes], config.max_iterations, None).params[0] if len(latents.values) > 1 else processes
 
 
 def as_latents(points: Float[np.ndarray, "n width"], inputs: int, values: Float[np.ndarray, "n rank"]) -> Latents:

@@ -1,0 +1,40 @@
+# Each target installs what it needs into one virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs paper paper-quick benchmarks install-check
+
+demo: $(VENV)/with-plot $(VENV)/with-threads
+	$(BIN)/python examples/heat_demo.py
+
+test: $(VENV)/with-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy dcjax
+
+docs: $(VENV)/with-docs $(VENV)/with-plot
+	$(BIN)/mkdocs build --strict
+
+paper: $(VENV)/with-paper
+	$(BIN)/python -m experiments
+
+paper-quick: $(VENV)/with-paper
+	$(BIN)/python -m experiments --quick --out build/paper-quick
+
+benchmarks: $(VENV)/with-benchmarks
+	for name in speed outputs runs growth accuracy calibration next_run; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+install-check: $(BIN)/python
+	PYTHON=$(PYTHON) bash tests/check_installs.sh
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/with-%
+$(VENV)/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@

@@ -1,0 +1,43 @@
+"""A million outputs: 256/64/16 runs of the heat equation on 1000 × 1000 points, in float64."""
+
+import numpy as np
+
+import dcjax
+from benchmarks.harness import machine, peak_memory, seconds, simulated
+from dcjax.simulators import HEAT_BOUNDS
+
+
+def main() -> None:
+    small, large = (simulated("heat", [256, 64, 16], points) for points in (100, 1000))
+    x, flat = large.x, [y.reshape(len(y), -1) for y in large.ys]
+    large = large._replace(truth=large.truth[:0].copy())
+    gram = seconds(lambda: [y @ y.T for y in flat], 3)
+    print(f"{machine()}\nNumPy's y @ y.T on each level: {gram:.2f} s")
+    for name, config in (("paper, rank 16", dcjax.Config.paper(16)), ("default", dcjax.Config())):
+        dcjax.fit(small.xs, small.ys, config)
+        base, models = seconds(lambda: dcjax.fit(small.xs, small.ys, config)), []  # noqa: B023
+        with peak_memory() as peak:
+            extra = seconds(lambda: models.append(dcjax.fit(large.xs, large.ys, config))) - base  # noqa: B023
+        print(f"{name}: fit takes {base:.1f} s at 10⁴ and {extra:.1f} s more, {extra / gram:.1f}× y @ y.T; {peak():.2f} GiB")
+        predictions(models.pop(), x, uses=name == "default")
+
+
+def predictions(model: dcjax.Model, x: np.ndarray, uses: bool) -> None:
+    """The cost of using a model."""
+    basis = np.asarray(model.frames[-1].basis).reshape(-1, 10**6)
+    for count in (128, 1):
+        latents = np.ones((count, len(basis)))
+        ours, bare = seconds(lambda: dcjax.predict_mean(model, x[:count]), 4), seconds(lambda: latents @ basis, 4)  # noqa: B023
+        print(f"  predict_mean at {count} inputs: {1e3 * ours:.0f} ms, {ours / bare:.2f}× the bare product")
+    probed = dcjax.probe(model, np.arange(0, 10**6, 10**5))
+    print(f"  ten probes at 1 input: {1e3 * seconds(lambda: dcjax.predict_mean(probed, x[:1]), 20):.1f} ms")
+    if uses:
+        print(f"  sobol_indices, compilation included: {seconds(lambda: dcjax.sobol_indices(model, *HEAT_BOUNDS)):.0f} s")
+        samples = np.random.default_rng(0).uniform(*HEAT_BOUNDS, (10**5, 3))
+        with peak_memory() as peak:
+            time = seconds(lambda: dcjax.propagate(model, samples))
+        print(f"  propagate 10⁵ samples: {time:.0f} s, {peak():.2f} GiB")
+
+
+if __name__ == "__main__":
+    main()

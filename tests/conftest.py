@@ -1,0 +1,43 @@
+"""Settings for every test, and models that several files share."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+import dcjax
+from tests import toys
+
+os.environ.setdefault("MPLBACKEND", "agg")
+# Compilation is most of the suite's time, so its workers and their subprocesses share one cache.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.mkdtemp(prefix="dcjax-tests-"))))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=5, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    return toys.runs(24, 8)
+
+
+@pytest.fixture(scope="session")
+def model(data):
+    return dcjax.fit(*data)
+
+
+@pytest.fixture(scope="session")
+def paper(data):
+    return dcjax.fit(*data, dcjax.Config.paper(rank=3))
+
+
+@pytest.fixture(scope="session")
+def rough():
+    """Three levels with so few runs that the uncertainty of each one matters."""
+    return dcjax.fit(*toys.runs(12, 8, 6), dcjax.Config.paper(rank=2))

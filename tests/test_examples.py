@@ -1,0 +1,62 @@
+"""Every example runs, and shows what it says it does. test_scale.py runs the one for clusters."""
+
+import re
+
+import numpy as np
+import pytest
+
+from tests import toys
+
+EXAMPLES = toys.ROOT / "examples"
+
+
+def numbers(name, folder, *arguments):
+    """The decimal numbers on each line of an example's output."""
+    lines = toys.python(EXAMPLES / name, *arguments, cwd=folder).splitlines()
+    return [[float(number) for number in re.findall(r"-?\d+\.\d+", line)] for line in lines]
+
+
+def test_the_demo_beats_the_fine_runs_alone(tmp_path):
+    (both,), (alone,), *_ = numbers("heat_demo.py", tmp_path)
+    assert both < alone / 10
+    assert (tmp_path / "heat_demo.png").stat().st_size > 10_000
+
+
+def test_the_spectrum_example_reads_the_published_layout(tmp_path):
+    xs, ys = toys.runs(24, 8)
+    tables = {"test_input": toys.QUERY, "test_output": toys.field(toys.QUERY)}
+    for f in (0, 1):
+        tables |= {f"train_input_fidelity_{f}": xs[f], f"train_output_fidelity_{f}": ys[f]}
+    for name, table in tables.items():
+        np.savetxt(tmp_path / f"{name}.txt", table.reshape(len(table), -1), newline="\r\n", encoding="utf-8-sig")
+    assert numbers("matter_spectrum.py", tmp_path, tmp_path)[-3][0] < 1
+
+
+@pytest.mark.parametrize("name", ["calibrate_blackjax.py", "calibrate_numpyro.py"])
+def test_calibration_recovers_the_inputs(tmp_path, name):
+    truth, mean, deviation = np.transpose(numbers(name, tmp_path))
+    assert (abs(mean - truth) < 3.5 * deviation).all()
+    assert (deviation < 0.05 * abs(truth)).all()
+
+
+def test_the_optimum_holds_on_the_simulator(tmp_path):
+    _, (emulated,), (simulated,), (searched,) = numbers("optimise_design.py", tmp_path)
+    assert emulated == pytest.approx(simulated, rel=0.05)
+    assert simulated < searched
+
+
+def test_sensitivity_and_propagation(tmp_path):
+    left, right, _, (mean, low, high), _ = numbers("sensitivity_and_propagation.py", tmp_path)
+    assert left[0] == pytest.approx(right[0], abs=0.03)  # The problem is symmetric.
+    assert low < mean < high
+    assert mean == pytest.approx(0.5 + 1.1 * 2.5, abs=0.05)  # The heat at the start, and half of what flows in.
+
+
+def test_suggested_runs_lower_the_error(tmp_path):
+    (before,), *_, (after,) = numbers("next_runs.py", tmp_path)
+    assert after < before / 2
+
+
+def test_an_exported_predictor_runs_without_dcjax(tmp_path):
+    inside, outside = numbers("export_predictor.py", tmp_path)
+    assert inside == pytest.approx(outside, abs=2e-6)

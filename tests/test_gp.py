@@ -1,0 +1,80 @@
+"""Kernels, the likelihood and ResPCA, against scikit-learn, NumPy and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
+
+from dcjax import gp, kernels, respca
+from dcjax.candidates import Candidate, Latents, pose
+from dcjax.config import Config
+from dcjax.starts import newton
+
+RNG = np.random.default_rng(0)
+A, B, LENGTHS = RNG.uniform(-1, 1, (15, 3)), RNG.uniform(-1, 1, (7, 3)), np.array([0.7, 1.3, 2.0])
+Y = np.sin(3 * A[:, 0]) + A[:, 1] * A[:, 2]
+STATIONARY = [(kernels.squared_exponential, RBF(LENGTHS)), (kernels.matern52, Matern(LENGTHS, nu=2.5))]
+
+
+@pytest.mark.parametrize(("ours", "theirs"), STATIONARY)
+def test_likelihood_and_posterior_match_scikit_learn(ours, theirs):
+    peer = GaussianProcessRegressor(2.0 * theirs, alpha=1e-3, optimizer=None).fit(A, Y)
+    covariance = ours(A, A, LENGTHS, 2.0) + 1e-3 * np.eye(len(A))
+    mean, variance = gp.posterior(covariance, Y, ours(B, A, LENGTHS, 2.0), np.full(len(B), 2.0))
+    expected, deviation = peer.predict(B, return_std=True)
+    assert gp.log_marginal_likelihood(covariance, Y) == pytest.approx(peer.log_marginal_likelihood_value_)
+    np.testing.assert_allclose(mean, expected, atol=1e-9)
+    np.testing.assert_allclose(variance, deviation**2, atol=1e-9)
+
+
+def test_linear_and_product_kernels_match_scikit_learn():
+    np.testing.assert_allclose(kernels.linear(A, B, LENGTHS**2), DotProduct(0)(A * LENGTHS, B * LENGTHS))
+    pairs = [(part[..., :2], part[..., 2:]) for part in (A, B, LENGTHS)]
+    np.testing.assert_allclose(kernels.product(*pairs, 3.0), 3 * RBF(LENGTHS)(A, B))
+
+
+@pytest.mark.parametrize("kernel", [kernels.squared_exponential, kernels.matern52])
+def test_likelihood_gradient_matches_finite_differences(kernel):
+    def likelihood(lengths):
+        return gp.log_marginal_likelihood(kernel(A, A, lengths) + 1e-2 * np.eye(len(A)), Y)
+
+    np.testing.assert_allclose(jax.grad(likelihood)(LENGTHS), approx_fprime(LENGTHS, likelihood), rtol=1e-4)
+
+
+def test_a_failed_factorisation_is_reported_and_is_never_nan():
+    factor, jitter = gp.cholesky(jnp.ones((4, 4)))
+    assert 0 < jitter < 1e-10
+    np.testing.assert_allclose(factor @ factor.T, 1)
+    indefinite = jnp.array([[1.0, 2.0], [2.0, 1.0]])
+    assert gp.log_marginal_likelihood(indefinite, jnp.ones(2)) == -np.inf
+    assert gp.posterior(indefinite, jnp.ones(2), jnp.ones((1, 2)), jnp.ones(1))[1] == np.inf
+
+
+@pytest.mark.parametrize("matern", [False, True])
+def test_closed_form_gradient_of_every_term_matches_finite_differences(matern):
+    values = np.c_[Y, np.cos(A[:, 1])]
+    latents = Latents(A, 2, values, np.array([1.0, 0.5]), np.full(values.shape, 1e-3))
+    (posed,) = pose(latents, [Candidate(matern, shared=True, features=True)], Config())
+    theta = posed.kernel.theta + np.random.default_rng(1).normal(0, 0.5, len(posed.kernel.theta))
+
+    def evaluate(theta):
+        return newton(posed.kernel._replace(theta=theta), posed.problem, 0)
+
+    steps = 1e-5 * np.eye(len(theta))
+    expected = [(evaluate(theta + step).loss - evaluate(theta - step).loss) / 2e-5 for step in steps]
+    np.testing.assert_allclose(evaluate(theta).gradient, expected, rtol=1e-5, atol=1e-6)
+
+
+def test_respca_matches_numpy_svd_of_the_paired_residual():
+    cheap, rows = RNG.normal(size=(12, 4, 5)), np.array([7, 2, 9, 4, 0])
+    fine = cheap[rows] + RNG.normal(size=(5, 4, 5))
+    for part, residual in zip(respca.respca([cheap, fine], [rows], (3, 2)), (cheap, fine - cheap[rows]), strict=True):
+        rank, centred = len(part.basis), (residual - residual.mean(0)).reshape(len(residual), -1)
+        left, sizes, right = np.linalg.svd(centred, full_matrices=False)
+        best = left[:, :rank] * sizes[:rank] @ right[:rank]
+        np.testing.assert_allclose(part.scores @ part.basis.reshape(rank, -1), best, atol=1e-12)
+        np.testing.assert_allclose(part.dropped.ravel(), ((centred - best) ** 2).mean(0), atol=1e-12)
+        np.testing.assert_allclose(part.mean, residual.mean(0))

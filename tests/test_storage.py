@@ -1,0 +1,167 @@
+"""Saved models: round trips, atomic writes, and files that are not what they claim."""
+
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+import zipfile
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import dcjax
+from tests import toys
+
+RELEASED = toys.ROOT / "tests" / "released"
+
+
+@pytest.fixture(scope="module")
+def saved(paper, tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "model.npz"
+    dcjax.save(paper, path)
+    return path
+
+
+def same_leaves(a, b):
+    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    return jax.tree.structure(a) == jax.tree.structure(b) and all(np.array_equal(*p, equal_nan=True) for p in pairs)
+
+
+def rewritten(saved, path, header=None, **arrays):
+    with np.load(saved) as stored:
+        text = json.dumps(json.loads(stored["header"].tobytes()) | (header or {}))
+        np.savez(path, **{**stored, "header": np.frombuffer(text.encode(), np.uint8), **arrays})
+    return path
+
+
+def test_every_kind_of_model_predicts_identically_in_a_new_process(data, model, paper, tmp_path):
+    xs, ys = data
+    kinds = {
+        "default": model,
+        "paper": paper,
+        "meshes and masks": dcjax.fit(xs, [ys[0][:, ::2], np.where(np.eye(5, 6), np.nan, ys[1])]),
+        "sparse": dcjax.fit(xs[:1], ys[:1], dcjax.Config(rank=1, sparse_above=16, inducing=16)),
+        "traced": dcjax.fit_traceable(xs[:1], ys[:1], dcjax.Config.paper(1)),
+        "functional": dcjax.functional(paper, np.ones(toys.SHAPE)),
+    }
+    for name, one in kinds.items():
+        dcjax.save(one, tmp_path / f"{name}.npz")
+        assert same_leaves(dcjax.load(tmp_path / f"{name}.npz"), one)
+    script = """
+import pathlib, sys, jax, numpy, dcjax
+from tests.toys import QUERY
+jax.config.update("jax_enable_x64", True)
+for path in pathlib.Path(sys.argv[1]).glob("*.npz"):
+    numpy.save(path.with_suffix(".npy"), dcjax.predict(dcjax.load(path), QUERY))
+"""
+    toys.python("-c", script, tmp_path)
+    for name, one in kinds.items():
+        np.testing.assert_array_equal(np.load(tmp_path / f"{name}.npy"), dcjax.predict(one, toys.QUERY))
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_a_file_loads_in_the_other_precision(data, tmp_path, double):
+    with jax.enable_x64(double):
+        model = dcjax.fit(*data)
+        dcjax.save(model, tmp_path / "model")
+        expected = jax.device_get(dcjax.predict(model, toys.QUERY))
+    with jax.enable_x64(not double):
+        found = jax.device_get(dcjax.predict(dcjax.load(tmp_path / "model"), toys.QUERY))
+    assert found.mean.dtype == (np.float32 if double else np.float64)
+    np.testing.assert_allclose(found.mean, expected.mean, atol=0.01)
+    assert np.mean(abs(found.mean - toys.field(toys.QUERY)) < 2 * np.sqrt(found.var)) > 0.85
+
+
+@pytest.mark.parametrize("name", ["version1-default", "version1-paper"])
+def test_a_released_file_still_opens(name):
+    expected = np.load(RELEASED / "version1-predictions.npz")
+    model = dcjax.load(RELEASED / f"{name}.npz")
+    found = dcjax.predict(model, expected["x"])
+    np.testing.assert_allclose(found.mean, expected[f"{name}.mean"], atol=1e-7)
+    np.testing.assert_allclose(found.var, expected[f"{name}.var"], rtol=1e-3)
+    assert "converged" in dcjax.summary(model)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs resource limits")
+@pytest.mark.parametrize("ending", ["SIG_IGN", "SIG_DFL"], ids=["out of disk", "killed"])
+def test_a_failed_save_leaves_the_old_file_whole(saved, tmp_path, ending):
+    (target := tmp_path / "model.npz").write_bytes(b"the old file")
+    script = f"""
+import resource, signal, sys, dcjax
+model = dcjax.load(sys.argv[1])
+signal.signal(signal.SIGXFSZ, signal.{ending})
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+dcjax.save(model, sys.argv[2])
+"""
+    done = subprocess.run([sys.executable, "-c", script, saved, target], capture_output=True, text=True, timeout=300)
+    assert target.read_bytes() == b"the old file"
+    if ending == "SIG_DFL":
+        assert done.returncode == -signal.SIGXFSZ
+    else:
+        assert "File too large" in done.stderr
+        assert list(tmp_path.iterdir()) == [target]
+
+
+def test_foreign_newer_and_inconsistent_files_are_named(saved, tmp_path):
+    np.savez(tmp_path / "foreign.npz", a=np.ones(3))
+    (tmp_path / "text.npz").write_text("1 2 3")
+    cases = {
+        tmp_path / "foreign.npz": "not a dcjax model",
+        tmp_path / "text.npz": "not a dcjax model",
+        rewritten(saved, tmp_path / "newer.npz", {"version": 2}): "version 2.*upgrade",
+        rewritten(saved, tmp_path / "shape.npz", centre=np.ones(3)): "centre",
+        rewritten(saved, tmp_path / "nan.npz", centre=np.full(2, np.nan)): "not finite",
+        rewritten(saved, tmp_path / "pickle.npz", centre=np.array([{}, {}])): "centre",
+    }
+    for path, cause in cases.items():
+        with pytest.raises(ValueError, match=f"{path.name}.*{cause}"):
+            dcjax.load(path)
+
+
+def test_a_huge_declared_array_is_refused_before_allocation(saved, tmp_path):
+    (path := tmp_path / "huge.npz").write_bytes(saved.read_bytes())
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**15,)})
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("huge.npy", header.getvalue())
+    with pytest.raises(ValueError, match="huge.npz declares.*max_bytes"):
+        dcjax.load(path)
+    with pytest.raises(ValueError, match="beyond the limit of 100"):
+        dcjax.load(saved, max_bytes=100)
+
+
+def loaded_or_refused(path):
+    try:
+        return dcjax.load(path)
+    except ValueError as error:
+        assert path.name in str(error)
+
+
+@settings(max_examples=300)
+@given(changes=st.lists(st.tuples(st.floats(0, 0.9999), st.integers(1, 255)), max_size=4), kept=st.floats(0, 3))
+def test_damaged_bytes_are_refused_or_harmless(saved, paper, changes, kept):
+    content = bytearray(saved.read_bytes())
+    for where, bits in changes:
+        content[int(where * len(content))] ^= bits
+    (path := saved.with_name("fuzzed.npz")).write_bytes(content[: int(kept * len(content))])
+    found = loaded_or_refused(path)
+    assert found is None or same_leaves(found, paper)
+
+
+JSON = st.recursive(st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3), st.lists, max_leaves=5)
+
+
+@settings(max_examples=150)
+@given(choose=st.data(), value=JSON)
+def test_a_damaged_header_is_refused_or_gives_a_working_model(saved, choose, value):
+    header = json.loads(np.load(saved)["header"].tobytes())
+    part = choose.draw(st.sampled_from([header, header["config"], *header["levels"]]))
+    part[choose.draw(st.sampled_from(sorted(part)))] = value
+    found = loaded_or_refused(rewritten(saved, saved.with_name("header.npz"), header))
+    assert found is None or len(found.levels) == 2

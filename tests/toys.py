@@ -1,0 +1,44 @@
+"""A family of cheap closed-form simulators, and helpers to judge a model of them."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import dcjax
+
+ROOT = Path(__file__).parent.parent
+LOW, HIGH = [0.0, 1.0], [1.0, 3.0]
+SHAPE = (5, 6)
+QUERY = np.random.default_rng(7).uniform(LOW, HIGH, (16, 2))
+
+
+def at_points(x, s, t, bias=0.0):
+    """The field at positions (s, t) in the unit square. A coarser simulator has a larger bias."""
+    a, b = (np.asarray(x, float)[:, i].reshape(-1, *[1] * np.ndim(s + t)) for i in range(2))
+    exact = np.sin(4 * a + b * s) * np.exp(-t * a) + np.cos(2 * b) * t
+    return (1 - 0.3 * bias) * exact + bias * (0.3 * a * s + 0.1 * b * t**2)
+
+
+def field(x, bias=0.0, shape=SHAPE):
+    return at_points(x, np.linspace(0, 1, shape[0])[:, None], np.linspace(0, 1, shape[1]), bias)
+
+
+def runs(*counts, seed=0):
+    xs = dcjax.nested_design(LOW, HIGH, counts, seed)
+    return xs, [field(x, 1 - (f + 1) / len(xs)) for f, x in enumerate(xs)]
+
+
+def error(model, truth=None, **options):
+    truth = field(QUERY) if truth is None else truth
+    return float(np.sqrt(np.nanmean((np.asarray(dcjax.predict_mean(model, QUERY, **options)) - truth) ** 2)))
+
+
+def python(*arguments, cwd=ROOT, env=None):
+    """The output of a new Python process, which must succeed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=cwd, env=env, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

@@ -26,7 +26,10 @@ def read(path: Path) -> Case:
 
 
 def main() -> None:
-    cases = {f"{k} {'/'.join(map(str, runs))}": simulated(k, runs, 12 if k == "cavity" else 50, tests=48) for k, runs in DESIGNS.items()}
+    cases = {
+        f"{k} {'/'.join(map(str, runs))}": simulated(k, runs, 12 if k == "cavity" else 50, tests=48)
+        for k, runs in DESIGNS.items()
+    }
     cases |= {Path(name).stem: read(Path(name)) for name in sys.argv[1:]}
     # Stand-ins have no row: they change nothing in a nested design, and without them no other design can be fitted.
     removed = [name for name in INGREDIENTS if name != "stand_ins"]
@@ -37,8 +40,16 @@ def main() -> None:
         scores.append(case.score(dcjax.fit(case.xs[-1:], case.ys[-1:])))
         with jax.enable_x64(False):
             scores.append(case.score(dcjax.fit(case.xs, case.ys)))
-        columns.append([f"{error:.1e} ({covered:.0%})", f"{spread:.1f}", *(f"{e / error:.2f} ({c:.0%})" for e, c, _ in scores)])
-    names = ["default: RMSE", "predicted over real error", *(f"no `{name}`" for name in removed), "top level alone", "float32"]
+        columns.append(
+            [f"{error:.1e} ({covered:.0%})", f"{spread:.1f}", *(f"{e / error:.2f} ({c:.0%})" for e, c, _ in scores)]
+        )
+    names = [
+        "default: RMSE",
+        "predicted over real error",
+        *(f"no `{name}`" for name in removed),
+        "top level alone",
+        "float32",
+    ]
     print("RMSE as a multiple of the default's, and the coverage of 95% intervals.\n")
     print(table(["", *cases], zip(names, *columns, strict=True)))
 

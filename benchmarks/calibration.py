@@ -43,7 +43,9 @@ def main() -> None:
             weights = jax.nn.softmax(jnp.where(inside, density - proposal.logpdf(units), -jnp.inf))
             ranks[name].append(np.asarray(weights) @ (units < truth))
     for name, found in ranks.items():
-        held = [f"{share:.0%} intervals held {np.mean(abs(np.array(found) - 0.5) < share / 2):.0%}" for share in (0.5, 0.9)]
+        held = [
+            f"{share:.0%} intervals held {np.mean(abs(np.array(found) - 0.5) < share / 2):.0%}" for share in (0.5, 0.9)
+        ]
         print(f"{name}: {', '.join(held)} of {3 * TRUTHS} true values")
 
 

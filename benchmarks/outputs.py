@@ -18,7 +18,7 @@ def main() -> None:
         base, models = seconds(lambda: dcjax.fit(small.xs, small.ys, config)), []  # noqa: B023
         with peak_memory() as peak:
             extra = seconds(lambda: models.append(dcjax.fit(large.xs, large.ys, config))) - base  # noqa: B023
-        print(f"{name}: fit takes {base:.1f} s at 10⁴ and {extra:.1f} s more, {extra / gram:.1f}× y @ y.T; {peak():.2f} GiB")
+        print(f"{name}: fit {base:.1f} s at 10⁴, {extra:.1f} s more, {extra / gram:.1f}× y @ y.T; {peak():.2f} GiB")
         predictions(models.pop(), x, uses=name == "default")
 
 
@@ -32,7 +32,9 @@ def predictions(model: dcjax.Model, x: np.ndarray, uses: bool) -> None:
     probed = dcjax.probe(model, np.arange(0, 10**6, 10**5))
     print(f"  ten probes at 1 input: {1e3 * seconds(lambda: dcjax.predict_mean(probed, x[:1]), 20):.1f} ms")
     if uses:
-        print(f"  sobol_indices, compilation included: {seconds(lambda: dcjax.sobol_indices(model, *HEAT_BOUNDS)):.0f} s")
+        print(
+            f"  sobol_indices, compilation included: {seconds(lambda: dcjax.sobol_indices(model, *HEAT_BOUNDS)):.0f} s"
+        )
         samples = np.random.default_rng(0).uniform(*HEAT_BOUNDS, (10**5, 3))
         with peak_memory() as peak:
             time = seconds(lambda: dcjax.propagate(model, samples))

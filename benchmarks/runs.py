@@ -16,4 +16,5 @@ if __name__ == "__main__":
     print(machine())
     found = {runs: in_fresh_process(measure, runs) for runs in (2000, 20_000)}
     for runs, (time, memory, error, covered) in found.items():
-        print(f"{runs} runs: {time:.0f} s, {time / found[2000][0]:.1f}×; {memory:.2f} GiB; RMSE {error:.1e}, {covered:.0%} covered")
+        cost = f"{time:.0f} s, {time / found[2000][0]:.1f}×; {memory:.2f} GiB"
+        print(f"{runs} runs: {cost}; RMSE {error:.1e}, {covered:.0%} covered")

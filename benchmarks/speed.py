@@ -72,14 +72,20 @@ def main() -> None:
         found["default, no threadpoolctl"] = in_fresh_process(time_ours, dcjax.Config(), case, False)
         found["emukit NARGP"] = in_fresh_process(time_peer, "emukit_nargp", case)
     rows = [
-        [name, *(f"{t:.2f} s, {smt / t:.1f}×" for t, smt in zip(own[:3], found["SMT MFK"], strict=False)), f"{own[3]:.1e}"]
+        [
+            name,
+            *(f"{t:.2f} s, {smt / t:.1f}×" for t, smt in zip(own[:3], found["SMT MFK"], strict=False)),
+            f"{own[3]:.1e}",
+        ]
         for name, own in found.items()
     ]
     print(machine(), table(["× is speed over SMT's", "first fit", "later fits", "predict", "RMSE"], rows), sep="\n\n")
     for name, config in configs.items():
         later, limit = found[name][1], in_fresh_process(bare_limit, config, case)
         kept, retrained = (later / time for time in found[name][4:])
-        print(f"{name}: {later / limit:.1f}× the bare algebra; refit is {kept:.1f}× as fast, {retrained:.1f}× retraining")
+        print(
+            f"{name}: {later / limit:.1f}× the bare algebra; refit is {kept:.1f}× as fast, {retrained:.1f}× retraining"
+        )
 
 
 if __name__ == "__main__":

@@ -102,7 +102,8 @@ def assemble(settled: Sequence[Settled], readers: Sequence[Reader]) -> tuple[tup
     """The levels, and a frame for each reader: one for all levels, or one each."""
     cells = max(int(np.prod(reader.mesh.shape)) for reader in readers)
     shortfalls = [_shortfall(one, len(settled), cells) for one in settled]
-    frames, offsets = [], []
+    frames: list[Frame] = []
+    offsets: list[jax.Array] = []
     for reader in readers:
         top = len(reader.ys)
         frame, found = _frame(reader, settled[:top], shortfalls[:top], range(len(offsets), top))

@@ -52,7 +52,7 @@ def quadratic_forms(
     size = -(-len(rows) // chunks)
     weights = jnp.pad(weights, ((0, 0), (0, chunks * size - len(rows)))).reshape(-1, chunks, size).swapaxes(0, 1)
 
-    def add(total: Array, chunk: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, chunk: tuple) -> tuple[Array, None]:
         return total + combine(chunk[0], basis[chunk[1]] * basis[chunk[2]]), None
 
     zero = jnp.zeros_like(basis, shape=(forms.shape[0], *basis.shape[1:]))

@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 MOST_WORKERS = 8
 QUIET_SECONDS = 2.0
 # Compiling is most of a first fit on a CPU. These halve it, and the programs run as fast.
-QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def working_dtype() -> np.dtype:

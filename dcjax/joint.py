@@ -73,7 +73,7 @@ def train_jointly(levels: Sequence[Sequence[Process]], iterations: int, optimize
     The outcome's parameters are the trained processes.
     """
 
-    def moved(thetas: Sequence[Sequence[np.ndarray]]) -> list[list[Process]]:
+    def moved(thetas: Sequence[Float[np.ndarray, "_ _"]]) -> list[list[Process]]:
         pairs = zip(levels, as_working(thetas), strict=True)
         return [list(map(moved_to, level, theta)) for level, theta in pairs]
 
@@ -81,7 +81,7 @@ def train_jointly(levels: Sequence[Sequence[Process]], iterations: int, optimize
         found = iter(list(in_parallel(evaluated, [p for level in levels for p in level], "training")))
         return [[p._replace(last=next(found)) for p in level] for level in levels]
 
-    def each(function: Callable[..., np.ndarray], *trees: Sequence[Sequence]) -> list[np.ndarray]:
+    def each(function: Callable[..., np.ndarray], *trees: Sequence) -> list[np.ndarray]:
         return [np.stack(list(map(function, *level))) for level in zip(*trees, strict=True)]
 
     if optimizer is not None:

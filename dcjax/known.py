@@ -30,11 +30,12 @@ def check_known(model: Model, known: Any, count: int, bare: bool, top: int) -> K
         values = values[None] if bare and values.shape == offset.shape else values
         if values.shape != (count, *offset.shape):
             raise ValueError(
-                f"known[{level}] has shape {values.shape}; pass one level {level} field a point, {(count, *offset.shape)}."
+                f"known[{level}] has shape {values.shape}; pass one field of that level a point, "
+                f"{(count, *offset.shape)}."
             )
         if not is_traced((values, offset)) and (broken := ~np.isfinite(values) & ~np.isnan(offset)).any():
             raise ValueError(
-                f"known[{level}] is not finite in run {np.argwhere(broken)[0, 0]}; repeat that run, or predict without it."
+                f"known[{level}] is not finite in run {np.argwhere(broken)[0, 0]}; repeat it, or predict without it."
             )
         checked[int(level)] = values.astype(working_dtype())
     return checked

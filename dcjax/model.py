@@ -26,17 +26,17 @@ def _static() -> Any:
 class Bank:
     """The conditioned processes of one level. Each latent is a weighted mixture of candidates."""
 
-    points: Float[Array, "n width"]
+    points: Float[Any, "n width"]
     kernels: Kernel
-    whiten: Float[Array, "kernels n n"]
+    whiten: Float[Any, "kernels n n"]
     """The posterior variance is the prior's less |whiten @ k|²."""
-    noise: Float[Array, "kernels n"]
-    slack: Float[Array, "kernels n"]
+    noise: Float[Any, "kernels n"]
+    slack: Float[Any, "kernels n"]
     """The uncertainty left at inducing points, in whitened form; zero for an exact process."""
-    alpha: Float[Array, "candidates rank n"]
-    spread: Float[Array, "candidates rank"]
+    alpha: Float[Any, "candidates rank n"]
+    spread: Float[Any, "candidates rank"]
     """Takes a kernel's variance to a latent's."""
-    weight: Float[Array, "candidates rank"]
+    weight: Float[Any, "candidates rank"]
     owner: tuple[tuple[int, ...], ...] = _static()
     """The kernel of each candidate's latents."""
     plain: bool = _static()
@@ -53,13 +53,13 @@ class Bank:
 class Record:
     """What `summary` reports of a level."""
 
-    runs: Float[Array, ""]
-    rank: Float[Array, ""]
-    kept: Float[Array, ""]
-    error: Float[Array, ""]
+    runs: Float[Any, ""]
+    rank: Float[Any, ""]
+    kept: Float[Any, ""]
+    error: Float[Any, ""]
     """Leave-one-out RMSE; infinite where it is unknown."""
-    scales: Float[Array, " lower_levels"]
-    parents: Float[Array, " lower_levels"]
+    scales: Float[Any, " lower_levels"]
+    parents: Float[Any, " lower_levels"]
 
 
 @register_dataclass

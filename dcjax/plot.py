@@ -1,4 +1,4 @@
-"""Pictures of fields and models. They need the `plot` extra. Each takes Matplotlib axes, or makes them, and returns them.
+"""Pictures of fields and models, from the `plot` extra. Each takes or makes Matplotlib axes, and returns them.
 
 A field is drawn as a line if it has one axis, as an image with its first axis upward if it has two, and on a triangle
 mesh if one is given. A field with three axes is drawn at one index of the first, such as a time.

@@ -102,6 +102,5 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
     join = jnp.vstack if traced else np.vstack
     means, outside, drawn = jax.tree.map(lambda *leaves: join(leaves)[: len(x)], *parts)
     none = jnp.zeros((0, *model.levels[top].offset.shape), x.dtype)
-    return Propagation(
-        *_moments(model, means, outside, covariance), _quantiles(model, drawn, outside, shares) if len(shares) else none
-    )
+    found = _quantiles(model, drawn, outside, shares) if len(shares) else none
+    return Propagation._make([*_moments(model, means, outside, covariance), found])

@@ -43,7 +43,9 @@ def check_count(count: Any, name: str, least: int = 1) -> int:
 def check_key(key: Any) -> PRNGKeyArray:
     """One random key, typed or as raw words."""
     dtype = getattr(key, "dtype", np.dtype(object))
-    if not (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0 or dtype == np.uint32 and key.ndim == 1):
+    if not (
+        jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0 or dtype == np.uint32 and key.ndim == 1
+    ):
         raise TypeError(f"key is {key!r}; pass one JAX random key, such as jax.random.key(0).")
     return key
 

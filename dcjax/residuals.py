@@ -72,7 +72,8 @@ def own_runs(runs: Runs, start: int, total: int) -> sparse.csr_array:
 def look_below(runs: Runs, lower: Sequence[Known], coordinates: Float[np.ndarray, "runs k"]) -> Below:
     """The lower levels' latents and fields at a level's runs."""
     count, total = len(runs.x), sum(len(known.rows) for known in lower)
-    below = Below(*np.zeros((3, count, total)), [], [], [], [])
+    latents, variances, held_out = np.zeros((3, count, total))
+    below = Below(latents, variances, held_out, [], [], [], [])
     start = 0
     for level, (known, pairs) in enumerate(zip(lower, runs.pairs, strict=True)):
         paired, own = pairs >= 0, slice(start, start + len(known.rows))
@@ -112,7 +113,8 @@ def split_residual(own: sparse.csr_array, below: Below, scales: np.ndarray, span
     mean, (count, width) = values.mean(0), values.shape
     unit = abs(values - mean).max() or 1.0
     left, sizes, right = map(
-        np.asarray, quickly_compiled(decompose)(as_working(padded((values - mean) / unit, bucket(count), bucket(width))))
+        np.asarray,
+        quickly_compiled(decompose)(as_working(padded((values - mean) / unit, bucket(count), bucket(width)))),
     )
     sizes = sizes.astype(float) * unit / np.sqrt(count)
     floor = max(span.floors @ abs(np.r_[scales, 1]), 10 * np.finfo(working_dtype()).eps * sizes[0])

@@ -54,8 +54,8 @@ def real_array(values: Any, name: str) -> np.ndarray:
     if array.dtype.kind in "OUS":
         for index, value in np.ndenumerate(array):
             if isinstance(value, str | bytes | complex) or not (value is None or hasattr(value, "__float__")):
-                run = f" in run {index[0]}" if index else ""
-                raise TypeError(f"{name} holds {value!r}{run}; convert it to real numbers, or remove it.")
+                where = f" in run {index[0]}" if index else ""
+                raise TypeError(f"{name} holds {value!r}{where}; convert it to real numbers, or remove it.")
         return array.astype(float)
     check_real(array.dtype, name)
     return array
@@ -124,7 +124,7 @@ def check_data(xs: Sequence, ys: Sequence) -> tuple[list[np.ndarray], list[Any]]
             )
         if x.shape[1] != xs[0].shape[1]:
             raise ValueError(
-                f"level {f} has {x.shape[1]} inputs and level 0 has {xs[0].shape[1]}; give every level the same columns."
+                f"level {f} has {x.shape[1]} inputs and level 0 has {xs[0].shape[1]}; give all levels the same columns."
             )
     return list(xs), list(ys)
 

@@ -111,7 +111,9 @@ def sobol_indices(
     low, high = check_bounds(low, high, inputs)
     check_query(model, np.stack([low, high]), "[low, high]")
     found = []
-    for part in progress(jax.random.split(jax.random.key(0) if key is None else check_key(key), REPLICATES), "sampling"):
+    for part in progress(
+        jax.random.split(jax.random.key(0) if key is None else check_key(key), REPLICATES), "sampling"
+    ):
         unit = _design(count, inputs, int(jax.random.bits(part, dtype=np.uint32)))
         found.append(jax.block_until_ready(_replicate(model, low + (high - low) * unit, part)))
     return _indices(model, *map(jnp.stack, zip(*found, strict=True)))

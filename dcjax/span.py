@@ -122,7 +122,7 @@ def build_fields(
 
     def fill(job: tuple[int, Region]) -> None:
         index, region = job
-        where = (..., *relative(region, reader.parts[index].region))
+        where: Any = (..., *relative(region, reader.parts[index].region))
         values = combine(reader.read(region), reader.mesh.labels[region].ravel())
         for piece, shape, value in zip(pieces[index], leading, values, strict=True):
             piece[where] = value.reshape((*shape, *extent(region)))

@@ -1,6 +1,6 @@
 """A process with many runs, through inducing points (Titsias, 2009)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,11 @@ RATE = 0.15
 class Conditioned(NamedTuple):
     """A posterior in the form that a bank stores."""
 
-    whiten: Float[Array, "m m"]
-    noise: Float[Array, " m"]
-    slack: Float[Array, " m"]
-    alpha: Float[Array, "m columns"]
-    loss: Float[Array, ""]
+    whiten: Float[Any, "m m"]
+    noise: Float[Any, " m"]
+    slack: Float[Any, " m"]
+    alpha: Float[Any, "m columns"]
+    loss: Float[Any, ""]
 
 
 def spread_out(points: Float[np.ndarray, "n width"], count: int) -> Int[np.ndarray, " count"]:
@@ -81,7 +81,7 @@ def train(
 
 @jax.jit
 def condition(kernel: Kernel, problem: Problem, inducing: Float[Array, "m width"]) -> Conditioned:
-    """The optimal posterior given all rows, by a running QR factorisation: normal equations would lose too many digits."""
+    """The optimal posterior given all rows, by a running QR factorisation: normal equations lose too many digits."""
     size, runs = len(inducing), len(problem.points)
     prior, jitter = _inducing_covariance(kernel, inducing)
     factor, added = cholesky(prior)

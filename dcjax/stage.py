@@ -70,7 +70,7 @@ def lay_out(setting: Setting, link: Link, candidates: list[Candidate]) -> Stage:
     loadings = [
         np.vstack([gain * part.rows for gain, part in zip(lower[p].gain, lower, strict=False)])
         @ setting.spans[p].coordinates
-        for p in np.flatnonzero(link.parents)
+        for p in np.flatnonzero(link.parents).tolist()
     ]
     feed = choose_features(lower, loadings, config)
     # A level with nothing to learn keeps one latent of size zero, whose variance still tells distance from the runs.

@@ -120,7 +120,7 @@ def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
 
 
 def _converted(array: np.ndarray, name: str) -> np.ndarray:
-    # Masked cells are NaN in the offsets. An unknown error is infinite, and so are the loss and scatter of a failed fit.
+    # Masked cells are NaN in the offsets. An unknown error is infinite, as are a failed fit's loss and scatter.
     allowed = (
         np.isnan(array) if name.endswith("offset") else np.isposinf(array) & name.endswith(("error", "loss", "scatter"))
     )

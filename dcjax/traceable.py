@@ -36,7 +36,8 @@ def _pose(points: Float[Array, "n width"], inputs: int, values: Float[Array, "n 
         fixed = jax.lax.stop_gradient(problem)
         steps = NEWTON_STEPS if runs > 1 else 0
         thetas, losses = jax.lax.map(
-            lambda theta: descend(kernel._replace(theta=theta), fixed, steps, NEWTON_TOLERANCE * runs * count)[:2], starts
+            lambda theta: descend(kernel._replace(theta=theta), fixed, steps, NEWTON_TOLERANCE * runs * count)[:2],
+            starts,
         )
         return kernel._replace(theta=thetas[losses.argmin()]), problem
 
@@ -101,15 +102,8 @@ def _fit(xs: list[Array], ys: list[Array], config: Config, ranks: tuple[int, ...
         basis, jnp.zeros_like(scatter)[:, None], jnp.where(sound, scatter, jnp.inf), jnp.ones_like(scatter[0])
     )
     status = (jnp.where(sound, outcome.loss, jnp.inf), outcome.iterations, outcome.converged & sound)
-    return Model(
-        levels,
-        (frame,),
-        centre,
-        radius,
-        *(jnp.asarray(part, centre.dtype) for part in status),
-        tuple(range(len(centre))),
-        config,
-    )
+    loss, steps, success = (jnp.asarray(part, centre.dtype) for part in status)
+    return Model(levels, (frame,), centre, radius, loss, steps, success, tuple(range(len(centre))), config)
 
 
 def fit_traceable(xs: Sequence[Any], ys: Sequence[Any], config: Config, *, optimizer: Any = None) -> Model:

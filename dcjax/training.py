@@ -90,7 +90,7 @@ def check_same_problem(model: Model, xs: Sequence[Any], ys: Sequence[Any]) -> tu
 def _inherit(setting: Setting, earlier: Level) -> tuple[Stage, bool]:
     """A stage with an earlier level's link and kernels, and whether they fit it. New latents take the last kernel."""
     link = Link(np.asarray(earlier.record.parents) > 0, np.asarray(earlier.record.scales, float))
-    stage = lay_out(setting, link, candidates_for(setting.config, link.parents.any()))
+    stage = lay_out(setting, link, candidates_for(setting.config, any(link.parents)))
     thetas, owner = np.asarray(earlier.bank.kernels.theta), earlier.bank.owner
     if thetas.shape[1] != len(stage.processes[0].kernel.theta):
         return stage, False
@@ -160,7 +160,7 @@ def fit_from(
             link = choose_link(
                 setting, np.array([reader.native[g] or reader.lifts[g] is not None for g in range(f)], bool)
             )
-            stage, warm = lay_out(setting, link, candidates_for(config, link.parents.any())), False
+            stage, warm = lay_out(setting, link, candidates_for(config, any(link.parents))), False
         settled.append(settle(train_each(stage, warm) if train or not warm else stage))
     if train:
         settled, outcome = _finish(settled, config, optimizer)
@@ -169,4 +169,5 @@ def fit_from(
     small = as_working(
         (box.centre, box.radius, sum(one.loss for one in settled), outcome.iterations, outcome.converged)
     )
-    return Model(*assemble(settled, readers), *jax.device_put(small), box.varying, config)
+    centre, radius, loss, steps, success = jax.device_put(small)
+    return Model(*assemble(settled, readers), centre, radius, loss, steps, success, box.varying, config)

@@ -66,7 +66,9 @@ def test_nargp_matches_emukit_where_ar1_fails():
     ys = [np.sin(8 * np.pi * cheap), fine(xs[1])]
     np.random.seed(0)  # noqa: NPY002  emukit draws from the global generator.
     kernels = nonlinear.make_non_linear_kernels(GPy.kern.RBF, 2, 1)
-    peer = nonlinear.NonLinearMultiFidelityModel(*convert_xy_lists_to_arrays(xs, ys), 2, kernels, optimization_restarts=3)
+    peer = nonlinear.NonLinearMultiFidelityModel(
+        *convert_xy_lists_to_arrays(xs, ys), 2, kernels, optimization_restarts=3
+    )
     for level in peer.models:
         level.Gaussian_noise.variance.fix(1e-8)
     peer.optimize()
@@ -87,12 +89,16 @@ def test_hogp_algebra_matches_the_dense_formula():
 
     def dense_loss(theta):
         variance = y.ravel() @ jax.numpy.linalg.solve(dense(theta), y.ravel()) / y.size
-        return -jax.scipy.stats.multivariate_normal.logpdf(y.ravel(), np.zeros(y.size), variance * dense(theta)) / y.size
+        return (
+            -jax.scipy.stats.multivariate_normal.logpdf(y.ravel(), np.zeros(y.size), variance * dense(theta)) / y.size
+        )
 
     found, expected = _hogp.loss_and_gradient(theta, x, y), jax.jit(jax.value_and_grad(dense_loss))(theta)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), found, expected)
     cross = reduce(np.kron, [RBF(np.exp(theta["lengths"]))(new, x), *_hogp.factors(theta, x)[0][1:]])
-    np.testing.assert_allclose(_hogp.posterior_mean(theta, x, y, new).ravel(), cross @ np.linalg.solve(dense(theta), y.ravel()))
+    np.testing.assert_allclose(
+        _hogp.posterior_mean(theta, x, y, new).ravel(), cross @ np.linalg.solve(dense(theta), y.ravel())
+    )
 
 
 def test_the_isomap_embedding_matches_scikit_learn():

@@ -60,7 +60,9 @@ def test_two_processes_match_one(tmp_path):
     # JAX's own client would send loopback traffic to a proxy.
     env = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()} | {"JAX_PLATFORMS": "cpu"}
     workers = [
-        subprocess.Popen([*command, "two.npz", "--coordinator", address, "--processes", "2", "--rank", rank], cwd=tmp_path, env=env)
+        subprocess.Popen(
+            [*command, "two.npz", "--coordinator", address, "--processes", "2", "--rank", rank], cwd=tmp_path, env=env
+        )
         for rank in "01"
     ]
     try:
@@ -103,4 +105,7 @@ def test_compiled_paths_lower_for_accelerators(data, model, what):
     assert exported.platforms == ("tpu", "cuda")
     assert "callback" not in text
     assert "xf64>" not in text
-    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line) or what == "training"
+    assert (
+        all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line)
+        or what == "training"
+    )

@@ -48,7 +48,9 @@ def heat_series(x, t, left, right, alpha):
     return 0.5 + (left - right) * t + parabola + np.sum(modes * np.exp(-alpha * k**2 * t) * np.cos(k * x), axis=0)
 
 
-@pytest.mark.parametrize(("grid", "expected"), [(lambda n: (n, 20_000), 2), (lambda n: (512, n), 1)], ids=["space", "time"])
+@pytest.mark.parametrize(
+    ("grid", "expected"), [(lambda n: (n, 20_000), 2), (lambda n: (512, n), 1)], ids=["space", "time"]
+)
 def test_heat_converges_to_its_series(grid, expected):
     def error(size):
         cells, steps = grid(size)
@@ -58,7 +60,9 @@ def test_heat_converges_to_its_series(grid, expected):
     assert order(error, 16) == pytest.approx(expected, abs=0.15)
 
 
-@pytest.mark.parametrize(("grid", "expected"), [(lambda n: (n, 6000), 2), (lambda n: (96, 4 * n), 1)], ids=["space", "time"])
+@pytest.mark.parametrize(
+    ("grid", "expected"), [(lambda n: (n, 6000), 2), (lambda n: (96, 4 * n), 1)], ids=["space", "time"]
+)
 def test_burgers_converges_to_a_cole_hopf_solution(grid, expected):
     def exact(x, t, viscosity=0.05):
         decay = np.exp(-(np.pi**2) * viscosity * t)

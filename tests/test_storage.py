@@ -154,7 +154,9 @@ def test_damaged_bytes_are_refused_or_harmless(saved, paper, changes, kept):
     assert found is None or same_leaves(found, paper)
 
 
-JSON = st.recursive(st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3), st.lists, max_leaves=5)
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3), st.lists, max_leaves=5
+)
 
 
 @settings(max_examples=150)

@@ -58,7 +58,9 @@ def test_the_likelihood_is_the_dense_normal_density(paper, sensors):
     of_sums = np.asarray(dcjax.predict(sums, x).var).reshape(len(cells), -1)
     covariance = (of_sums - np.diag(of_sums) / 4 - np.diag(of_sums)[:, None] / 4) / 2
     readings = cells @ toys.field([x]).ravel() + np.random.default_rng(0).normal(0, 0.01, len(cells))
-    density = stats.multivariate_normal(cells @ dcjax.predict(paper, x).mean.ravel(), covariance + 1e-4 * np.eye(len(cells)))
+    density = stats.multivariate_normal(
+        cells @ dcjax.predict(paper, x).mean.ravel(), covariance + 1e-4 * np.eye(len(cells))
+    )
     found = dcjax.log_likelihood(paper, x, readings if sensors else readings.reshape(toys.SHAPE), 0.01, sensors)
     assert found == pytest.approx(density.logpdf(readings), abs=1e-4)
 
@@ -102,7 +104,9 @@ def test_a_suggestion_goes_into_the_gap_and_removes_the_variance_it_promised():
     assert 0.55 < chosen.x[0] < 0.8
     more = np.r_[x, chosen.x]
     after = dcjax.refit(model, [more], [np.sin(9 * more)])
-    before, after = (dcjax.predict(one, candidates).var.mean() / np.sin(9 * at).var() for one, at in ((model, x), (after, more)))
+    before, after = (
+        dcjax.predict(one, candidates).var.mean() / np.sin(9 * at).var() for one, at in ((model, x), (after, more))
+    )
     assert chosen.gain == pytest.approx(1 - after / before, abs=0.01)
 
 

@@ -44,6 +44,6 @@ def poisson(x: Float[ArrayLike, "runs 5"], mesh: int, points: int = 100) -> Floa
 
     def run(row: Array) -> Array:
         values = jnp.tensordot(row, shares, 1, precision="highest")
-        return record(solve_poisson(values, parts.any(0)), nodes(mesh), points)
+        return record(solve_poisson(values, parts.sum(0) > 0), nodes(mesh), points)
 
     return jax.lax.map(run, x)

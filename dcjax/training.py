@@ -10,6 +10,7 @@ from dcjax.assembly import assemble
 from dcjax.blocks import Reader
 from dcjax.candidates import candidates_for
 from dcjax.config import Config, ranks_for
+from dcjax.crowds import thin_crowds
 from dcjax.host import as_working, padded, serial_blas
 from dcjax.joint import train_jointly
 from dcjax.meshes import describe_meshes
@@ -141,13 +142,14 @@ def fit_from(
     earlier: Sequence[Level] = ()
     if start is not None and start.varying == box.varying:
         earlier = start.levels[:inherited]
-    if "stand_ins" in config.without:
-        require_nested(runs, shapes)
     meshes = describe_meshes(shapes, coords, quantities)
     one_mesh = all(mesh.same_as(meshes[-1]) for mesh in meshes)
     readers = [Reader(ys[:top], meshes[:top]) for top in range(len(ys) if one_mesh else 1, len(ys) + 1)]
     starts = readers[-1].starts
     spans = _spans(readers, starts[-1])
+    runs = thin_crowds(runs, [span.coordinates[starts[f] : starts[f + 1]] for f, span in enumerate(spans)])
+    if "stand_ins" in config.without:
+        require_nested(runs, shapes)
     settled: list[Settled] = []
     for f, rank in enumerate(ranks):
         lower, reader = [one.known for one in settled], readers[0 if one_mesh else f]
@@ -157,9 +159,8 @@ def fit_from(
         if f < len(earlier) and 2 * float(earlier[f].record.runs) > len(runs[f].x):
             stage, warm = _inherit(setting, earlier[f])
         else:
-            link = choose_link(
-                setting, np.array([reader.native[g] or reader.lifts[g] is not None for g in range(f)], bool)
-            )
+            comparable = [reader.native[g] or reader.lifts[g] is not None for g in range(f)]
+            link = choose_link(setting, np.array(comparable, bool))
             stage, warm = lay_out(setting, link, candidates_for(config, any(link.parents))), False
         settled.append(settle(train_each(stage, warm) if train or not warm else stage))
     if train:

@@ -84,12 +84,17 @@ def test_runs_in_any_order_and_repeated(data, config, seed, repeats):
     assert_same(answer(*shuffled, config), answer(*data, config))
 
 
-@pytest.mark.parametrize("spacing", [1e-9, 1e-4])
-def test_hundreds_of_nearly_coincident_runs(data, precision, spacing):
-    xs, ys = data
-    crowd = np.r_[xs[0], xs[0][10] + spacing * np.random.default_rng(0).normal(size=(200, 2))]
-    found, clean = answer([crowd, xs[1]], [toys.field(crowd, 0.5), ys[1]]), answer(xs, ys)
-    assert dcjax.metrics.rmse(found[0], TRUTH) < 1.5 * dcjax.metrics.rmse(clean[0], TRUTH)
+@CONFIGS
+@pytest.mark.parametrize(("spacing", "fine"), [(1e-9, 0), (1e-5, 200), (1e-4, 0), (1e-4, 50)])
+def test_hundreds_of_nearly_coincident_runs(data, precision, config, spacing, fine):
+    crowd = data[0][0][5] + spacing * np.random.default_rng(0).normal(size=(200, 2))
+    xs = [np.r_[data[0][0], crowd], np.r_[data[0][1], crowd[:fine]]]
+    assert_same(answer(xs, [toys.field(xs[0], 0.5), toys.field(xs[1])], config), answer(*data, config))
+
+
+def test_close_runs_with_different_fields_are_no_crowd():
+    x = np.logspace(-3.5, 0, 64)
+    assert dcjax.fit([x], [np.log(x)]).levels[0].record.runs == 64
 
 
 @CONFIGS

@@ -1,0 +1,23 @@
+site_name: dcjax
+theme: readthedocs
+nav:
+  - Start: index.md
+  - Your own data: data.md
+  - The method: method.md
+  - Uncertainty quantification: uq.md
+  - Scale and accelerators: scale.md
+  - Accuracy and speed: figures.md
+  - The paper's experiments: paper.md
+  - Troubleshooting: troubleshooting.md
+  - API: api.md
+  - File format: format.md
+  - Map of the code: code.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false

@@ -1,0 +1,60 @@
+"""The public interface is a promise, and importing the package is harmless."""
+
+import ast
+import graphlib
+import importlib
+import inspect
+
+import dcjax
+from tests import toys
+
+PUBLIC_MODULES = ["", ".baselines", ".gp", ".kernels", ".metrics", ".plot", ".respca", ".simulators"]
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()]
+    return str(inspect.Signature(bare))
+
+
+def interface():
+    lines = [f"dcjax.Config.paper{signature(dcjax.Config.paper)}"]
+    for module in (importlib.import_module("dcjax" + name) for name in PUBLIC_MODULES):
+        for name in module.__all__:
+            value = getattr(module, name)
+            opaque = inspect.ismodule(value) or name in ("Model", "Baseline")
+            shape = "" if opaque else signature(value) if callable(value) else f" = {value}"
+            lines.append(f"{module.__name__}.{name}{shape}")
+    return sorted(lines)
+
+
+def test_the_public_names_and_signatures_are_the_released_ones():
+    """Add a line, or an optional argument at the end of one. Any other change breaks a user's program."""
+    assert interface() == (toys.ROOT / "tests" / "released" / "interface.txt").read_text().splitlines()
+
+
+def test_importing_changes_no_setting_and_prints_nothing():
+    script = """
+import os, sys, warnings, jax, jaxtyping, numpy, scipy.linalg, scipy.sparse.linalg, scipy.stats, tqdm.auto
+sys.stderr = sys.stdout
+def settings():
+    return dict(jax.config.values), list(warnings.filters), dict(os.environ), numpy.geterr()
+before = settings()
+import dcjax, dcjax.baselines, dcjax.simulators
+assert settings() == before
+assert not {"jaxopt", "optax", "matplotlib", "sklearn"} & sys.modules.keys()
+"""
+    assert toys.python("-c", script) == ""
+
+
+def test_there_is_no_import_cycle():
+    imports = {}
+    for path in (toys.ROOT / "dcjax").rglob("*.py"):
+        name = ".".join(path.relative_to(toys.ROOT).with_suffix("").parts).removesuffix(".__init__")
+        imports[name] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                modules = {f"dcjax.{alias.name}" for alias in node.names}
+                imports[name] |= modules if node.module == "dcjax" else {node.module}
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("dcjax.gp") < order.index("dcjax.training")

@@ -1,5 +1,6 @@
 """Cheap fields that were really computed at the query inputs."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -36,6 +37,12 @@ def check_known(model: Model, known: Any, count: int, bare: bool, top: int) -> K
         if not is_traced((values, offset)) and (broken := ~np.isfinite(values) & ~np.isnan(offset)).any():
             raise ValueError(
                 f"known[{level}] is not finite in run {np.argwhere(broken)[0, 0]}; repeat it, or predict without it."
+            )
+        if top == len(model.levels) - 1 and not is_traced(model) and level in model.left_out:
+            warnings.warn(
+                f"known[{level}] changes nothing, since the model left that level out. "
+                "To force it in, fit with Config(without=['selection']).",
+                stacklevel=3,
             )
         checked[int(level)] = values.astype(working_dtype())
     return checked

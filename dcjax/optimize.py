@@ -111,6 +111,7 @@ def _lbfgsb_stepper(
         fun=objective, value_and_grad=True, maxls=LINE_SEARCH_STEPS, linesearch="backtracking", implicit_diff=False
     )
 
+    @jax.default_matmul_precision("highest")  # On a TPU, jaxopt's own products would be in bfloat16.
     def step(params: Array, state: Any) -> tuple:
         moved, after = solver.update(params, state, (lower, upper))
         # jaxopt takes a step even when its line search fails or meets NaN.

@@ -88,7 +88,8 @@ def _inputs(x: Any, level: int) -> Float[np.ndarray, "runs inputs"]:
 def _fields(y: Any, level: int) -> Any:
     """An array that can be sliced: left on disk or on its devices if that is where it is."""
     name = f"ys[{level}] (level {level})"
-    stored = hasattr(y, "chunks") and hasattr(y, "dtype") and not hasattr(y, "dims")
+    named = isinstance(getattr(y, "dims", None), tuple)  # xarray has `chunks` too, even in memory.
+    stored = hasattr(y, "chunks") and hasattr(y, "dtype") and not named
     if stored or (isinstance(y, jax.Array) and not y.is_fully_replicated):
         check_real(np.dtype(y.dtype), name)
     else:

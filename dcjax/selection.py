@@ -1,16 +1,21 @@
 """Which lower levels help a level, and the scale on their fields."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool
 
 from dcjax.candidates import Candidate
-from dcjax.stage import Link, Setting, lay_out, settle, train_each
+from dcjax.stage import Link, Setting, lay_out, residual_misses, settle, train_each
 from dcjax.starts import SCREENING_RUNS, screen, some_rows
 
 # A lower level must cut the leave-one-out error to this share before it is trusted.
 REQUIRED_GAIN = 0.9
 # The first one must also cut its logarithm by this much over the root of the number of runs that the error rests on.
 DOUBT = 0.8
+# A level with few runs of its own may gain nothing until its field is `known`. It stays if it then gains this much.
+INFORMED_GAIN = 0.25
+HARMLESS = 1.05
 PILOT = Candidate(matern=True, shared=True, features=False)
 QUICK_CANDIDATES = [Candidate(matern, shared=True, features=True) for matern in (False, True)]
 
@@ -37,11 +42,30 @@ def _scaled(setting: Setting, parents: Bool[np.ndarray, " lower_levels"], compar
     return link
 
 
-def _trial(setting: Setting, link: Link) -> tuple[float, float]:
-    """The leave-one-out error of a quick fit, and how many runs it rests on: one, if a single miss dominates."""
-    errors = settle(train_each(lay_out(setting, link, QUICK_CANDIDATES))).errors
-    shares = errors / (errors.sum() or 1)
-    return float(np.sqrt(errors.mean())), 1 / (np.sum(shares**2) or 1)
+class Trial(NamedTuple):
+    """The leave-one-out errors of a quick fit."""
+
+    link: Link
+    error: float
+    informed: float
+    """With the lower fields known at the left-out run."""
+    evidence: float
+    """How many runs the error rests on: one, if a single miss dominates."""
+
+
+def _trial(setting: Setting, link: Link) -> Trial:
+    settled = settle(train_each(lay_out(setting, link, QUICK_CANDIDATES)))
+    errors, shares = settled.errors, settled.errors / (settled.errors.sum() or 1)
+    informed = np.sum(residual_misses(settled.stage.residual, settled.held_out.mean, settled.unseen) ** 2, axis=1)
+    return Trial(link, np.sqrt(errors.mean()), np.sqrt(informed.mean()), 1 / (np.sum(shares**2) or 1))
+
+
+def _helps(trial: Trial, best: Trial) -> bool:
+    if best.link.parents.any():
+        return trial.error < REQUIRED_GAIN * best.error
+    if trial.informed < INFORMED_GAIN * best.informed and trial.error < HARMLESS * best.error:
+        return True
+    return trial.error < min(REQUIRED_GAIN, np.exp(-DOUBT / np.sqrt(trial.evidence))) * best.error
 
 
 def choose_link(setting: Setting, comparable: Bool[np.ndarray, " lower_levels"]) -> Link:
@@ -49,12 +73,12 @@ def choose_link(setting: Setting, comparable: Bool[np.ndarray, " lower_levels"])
     lower = np.arange(len(setting.lower))
     if "selection" in setting.config.without or len(setting.runs.x) == 1 or not len(lower):
         return _scaled(setting, lower == len(lower) - 1, comparable)
-    best = Link(lower < 0, np.zeros(len(lower)))
-    least = _trial(setting, best)[0]
-    for level in reversed(lower):
-        link = _scaled(setting, best.parents | (lower == level), comparable)
-        error, evidence = _trial(setting, link)
-        required = REQUIRED_GAIN if best.parents.any() else min(REQUIRED_GAIN, np.exp(-DOUBT / np.sqrt(evidence)))
-        if error < required * least:
-            best, least = link, error
-    return best
+    best, tried = _trial(setting, Link(lower < 0, np.zeros(len(lower)))), set()
+    # Two levels may help only together, so a refused one is tried again once another has been kept.
+    for level in [*reversed(lower)] * 2:
+        parents = best.link.parents | (lower == level)
+        if not best.link.parents[level] and parents.tobytes() not in tried:
+            tried.add(parents.tobytes())
+            trial = _trial(setting, _scaled(setting, parents, comparable))
+            best = trial if _helps(trial, best) else best
+    return best.link

@@ -105,15 +105,21 @@ def _unseen(residual: Residual) -> Float[np.ndarray, "n components"]:
     return residual.sizes[0] * dual / (np.sum(dual**2, axis=1) + 1e16 * shortfall)[:, None]
 
 
-def _errors(stage: Stage, held_out: HeldOut, unseen: np.ndarray) -> Float[np.ndarray, " n"]:
-    """Leave-one-out errors of the whole field, with the run left out of every level and of this level's basis."""
-    residual, below, rank = stage.residual, stage.setting.below, stage.residual.rank
-    miss = (residual.left - padded(held_out.chained[:, :rank], *residual.left.shape)) * residual.sizes
+def residual_misses(
+    residual: Residual, predicted: Float[np.ndarray, "n latents"], unseen: Float[np.ndarray, "n components"]
+) -> Float[np.ndarray, "n components"]:
+    """How far leave-one-out latents miss each run's residual, with the run left out of the basis too."""
+    miss = (residual.left - padded(predicted[:, : residual.rank], *residual.left.shape)) * residual.sizes
     # Along the direction that only this run contributes, the prediction could not have left the others' hull.
     length = np.sum(unseen**2, axis=1, keepdims=True)
     lone = length > 1e-20 * np.sum(miss**2, axis=1, keepdims=True)
-    miss += lone * unseen * (1 - np.sum(miss * unseen, axis=1, keepdims=True) / np.where(lone, length, 1))
-    miss = miss @ residual.right
+    return miss + lone * unseen * (1 - np.sum(miss * unseen, axis=1, keepdims=True) / np.where(lone, length, 1))
+
+
+def _errors(stage: Stage, held_out: HeldOut, unseen: np.ndarray) -> Float[np.ndarray, " n"]:
+    """Leave-one-out errors of the whole field, with the run left out of every level."""
+    below = stage.setting.below
+    miss = residual_misses(stage.residual, held_out.chained, unseen) @ stage.residual.right
     for scale, field, loading, offset in zip(
         stage.link.scales, below.fields, below.loadings, below.offsets, strict=True
     ):

@@ -81,6 +81,8 @@ def test_a_misleading_level_is_left_out(kind, fine):
     assert toys.error(model) <= 1.25 * toys.error(dcjax.fit(xs[1:], ys[1:]))
     assert model.left_out == (0,)
     assert "Level 0 was left out" in dcjax.summary(model)
+    with pytest.warns(UserWarning, match="changes nothing"):
+        dcjax.predict_mean(model, xs[0][:16], known=wrong[:16])
 
 
 def test_an_unstable_mesh_does_no_harm():

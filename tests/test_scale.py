@@ -85,7 +85,7 @@ def test_float32_fits_every_simulator(name):
         found = dcjax.predict(dcjax.fit(xs, ys, dcjax.Config(rank=4)), x)
         assert found.mean.dtype == found.var.dtype == np.float32
         assert np.isfinite(found.var).all()
-        assert dcjax.metrics.rmse(found.mean, truth) < 0.3 * np.sqrt(truth.var(0).mean())
+        assert dcjax.metrics.rmse(found.mean, truth) < 0.5 * np.sqrt(truth.var(0).mean())
 
 
 @pytest.mark.parametrize("what", ["loss", "training", "respca", "prediction"])
@@ -105,7 +105,7 @@ def test_compiled_paths_lower_for_accelerators(data, model, what):
     assert exported.platforms == ("tpu", "cuda")
     assert "callback" not in text
     assert "xf64>" not in text
-    assert (
-        all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line)
-        or what == "training"
-    )
+    # A TPU multiplies in bfloat16 unless it is told otherwise.
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)

@@ -146,7 +146,7 @@ def test_inducing_points_at_the_data_give_the_exact_posterior():
     np.testing.assert_allclose(mean[:, 0], exact[0], atol=1e-7)
     np.testing.assert_allclose(variance, exact[1] + noise, atol=1e-7)
     bound = sparse.bound(kernel, posed.problem, u, np.arange(24))
-    assert bound == pytest.approx(-gp.log_marginal_likelihood(covariance, z[:, 0]), abs=1e-5)
+    assert bound == pytest.approx(-float(gp.log_marginal_likelihood(covariance, z[:, 0])), abs=1e-5)
 
 
 def test_a_large_level_turns_sparse_and_stays_accurate():

@@ -67,7 +67,7 @@ def test_the_likelihood_is_the_dense_normal_density(paper, sensors):
 
 def test_a_missing_reading_is_skipped(paper):
     with_gap = dcjax.log_likelihood(paper, toys.QUERY[0], [0.5, np.nan, 0.1], 0.1, [3, 11, 29])
-    assert with_gap == pytest.approx(dcjax.log_likelihood(paper, toys.QUERY[0], [0.5, 0.1], 0.1, [3, 29]))
+    assert with_gap == pytest.approx(float(dcjax.log_likelihood(paper, toys.QUERY[0], [0.5, 0.1], 0.1, [3, 29])))
 
 
 def test_credible_intervals_hold_the_truth_about_as_often_as_they_claim():
@@ -107,7 +107,7 @@ def test_a_suggestion_goes_into_the_gap_and_removes_the_variance_it_promised():
     before, after = (
         dcjax.predict(one, candidates).var.mean() / np.sin(9 * at).var() for one, at in ((model, x), (after, more))
     )
-    assert chosen.gain == pytest.approx(1 - after / before, abs=0.01)
+    assert chosen.gain == pytest.approx(float(1 - after / before), abs=0.01)
 
 
 def test_a_batch_spreads_out_and_repeats_no_run(model, data, candidates):

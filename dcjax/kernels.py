@@ -11,7 +11,7 @@ def squared_distance(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Ar
     """From differences: the expanded square loses the digits that a nearly singular kernel matrix needs."""
     if a.ndim != 2 or b.ndim != 2 or a.shape[1] != b.shape[1]:
         raise ValueError(f"The points have shapes {a.shape} and {b.shape}; pass (n, inputs) and (m, inputs).")
-    zero = jnp.zeros((len(a), len(b)), a.dtype)
+    zero = jnp.zeros((a.shape[0], b.shape[0]), a.dtype)
     return sum(((a[:, j, None] - b[None, :, j]) ** 2 for j in range(a.shape[1])), zero)
 
 

@@ -36,8 +36,8 @@ def _fit(data: Data, embed: Callable[[np.ndarray, int], np.ndarray]) -> Predicto
     reduction, x = Reduction(data), data.runs[0].x
     if not reduction.coordinates.any():
         return lambda u: reduction.fields(np.zeros((len(u), len(x))))
-    # The paper takes a tenth of the runs. Fewer than a simplex of the inputs could not interpolate at all.
-    neighbours = min(len(x), max(ceil(NEIGHBOUR_SHARE * len(x)), x.shape[1] + 1))
+    # The paper takes a tenth of the runs. With few runs that is too few to interpolate: two simplices do better.
+    neighbours = min(len(x), max(ceil(NEIGHBOUR_SHARE * len(x)), 2 * (x.shape[1] + 1)))
     points = reduction.coordinates / np.median(pdist(reduction.coordinates))
     embedded = embed(points, neighbours)
     sizes = embedded.std(0)

@@ -1,6 +1,6 @@
 """From settled stages to the arrays of a model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -54,6 +54,26 @@ def _shortfall(settled: Settled, levels: int, cells: int) -> Shortfall:
     return Shortfall(rows[:ERROR_SHAPES], rows[ERROR_SHAPES:], share, (1 - share) * unseen)
 
 
+def _mixer(mixes: Float[np.ndarray, "rows runs"]) -> Callable[[np.ndarray], np.ndarray]:
+    """The product with `mixes`, skipping its zeros: a level's rows draw only on its own runs and their partners."""
+    patterns, group = np.unique(mixes != 0, axis=0, return_inverse=True)
+    plan = []
+    for index, used in enumerate(patterns):
+        rows, runs = np.flatnonzero(group.ravel() == index), np.flatnonzero(used)
+        # A slice spares a copy where few runs lie between the used ones.
+        dense = len(runs) and 2 * len(runs) > runs[-1] - runs[0]
+        columns = slice(runs[0], runs[-1] + 1) if dense else runs
+        plan.append((rows, columns, mixes[rows][:, columns]))
+
+    def mix(anomalies: Float[np.ndarray, "runs cells"]) -> Float[np.ndarray, "rows cells"]:
+        mixed = np.empty((len(mixes), anomalies.shape[1]))
+        for rows, columns, weights in plan:
+            mixed[rows] = weights @ anomalies[columns]
+        return mixed
+
+    return mix
+
+
 def _frame(
     reader: Reader, settled: Sequence[Settled], shortfalls: Sequence[Shortfall], owners: range
 ) -> tuple[Frame, list[jax.Array]]:
@@ -63,13 +83,13 @@ def _frame(
     basis = np.vstack([one.known.rows for one in settled])
     errors = [*(s.shapes for s in shortfalls), *(s.scatter for s in shortfalls)]
     parts = [basis, np.stack([settled[f].known.offset for f in owners]), *errors]
-    mixes, cuts = np.vstack([part[:, :runs] for part in parts]), np.cumsum([len(part) for part in parts])[:-1]
+    mix, cuts = _mixer(np.vstack([part[:, :runs] for part in parts])), np.cumsum([len(part) for part in parts])[:-1]
     by_means = np.vstack([s.shapes[:, total : total + levels] for s in shortfalls])
     largest = float(np.sqrt(np.finfo(working_dtype()).max))
 
     def combine(block: Block, labels: np.ndarray) -> list[np.ndarray]:
-        rows, offsets, *errors = np.split(mixes @ block.anomalies, cuts)
-        if abs(rows).max() > largest:
+        rows, offsets, *errors = np.split(mix(block.anomalies), cuts)
+        if max(rows.max(), -rows.min()) > largest:
             raise ValueError(
                 f"The fields' variance overflows {working_dtype()}; rescale them, or switch on jax_enable_x64."
             )

@@ -1,5 +1,6 @@
 """From latents to fields. Only the leading axes of a basis are contracted, so a sharded field stays sharded."""
 
+from functools import reduce
 from math import prod
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dcjax.host import aligned
 from dcjax.model import Model, frame_of, latent_gain
 
 # Products of basis vectors held at once.
@@ -20,19 +22,45 @@ def combine(weights: Float[Array, "*batch k"], rows: Float[Array, "rows *field"]
     return jnp.tensordot(weights, rows, 1, precision="highest")
 
 
-def anomaly(model: Model, level: int, latents: Float[Array, "m latents"]) -> Float[Array, "m *field"]:
-    """What these latents add to a level's offset."""
-    return combine(latents * latent_gain(model, level)[None], frame_of(model, level).basis)
-
-
 def mean_field(model: Model, level: int, latents: Float[Array, "m latents"]) -> Float[Array, "m *field"]:
     """The field for these latents."""
-    return anomaly(model, level, latents) + model.levels[level].offset[None]
+    basis, offset, count = frame_of(model, level).basis, model.levels[level].offset, latents.shape[0]
+    weights = latents * latent_gain(model, level)[None]
+    if isinstance(count, int) and count > 2 * len(basis):
+        # Adding the offset would copy the result, which is larger than a copy of the basis.
+        rows = jnp.concatenate([basis[: weights.shape[1]], offset[None]])
+        return combine(jnp.pad(weights, ((0, 0), (0, 1)), constant_values=1), rows)
+    return combine(weights, basis) + offset[None]
+
+
+def mean_field_on_host(model: Model, level: int, latents: Float[Array, "m latents"]) -> Float[Array, "m *field"]:
+    """The same, written by NumPy. It asks for huge pages, and so fills a large result in half of XLA's time."""
+    weights, offset = np.asarray(latents * latent_gain(model, level)[None]), np.asarray(model.levels[level].offset)
+    basis = np.asarray(frame_of(model, level).basis)[: weights.shape[1]].reshape(-1, offset.size)
+    fields = aligned((len(weights), *offset.shape))
+    np.matmul(weights, basis, out=fields.reshape(len(weights), -1))
+    fields += offset
+    return jax.device_put(fields)
 
 
 def masked(model: Model, level: int, values: Float[Array, "..."]) -> Float[Array, "..."]:
     """NaN wherever the level's field is."""
     return jnp.where(jnp.broadcast_to(jnp.isnan(model.levels[level].offset), values.shape), jnp.nan, values)
+
+
+def _one_form_at_a_time(
+    basis: Float[Array, "rows *field"], forms: Float[Array, "m k k"], independent: int
+) -> Float[Array, "m *field"]:
+    size = forms.shape[1]
+    twice = np.where(np.arange(size) < independent, 2, 1).astype(forms.dtype)[None]
+
+    def one(form: Float[Array, "k k"]) -> Float[Array, "*field"]:
+        mixed = combine(form[independent:] * twice, basis)
+        # Written out, the sum is one fused pass. XLA reduces along a leading axis several times more slowly.
+        terms = [form[i, i] * basis[i] if i < independent else mixed[i - independent] for i in range(size)]
+        return reduce(jnp.add, (term * basis[i] for i, term in enumerate(terms)))
+
+    return jax.lax.map(one, forms)
 
 
 def quadratic_forms(
@@ -49,6 +77,8 @@ def quadratic_forms(
     chunks = -(-len(rows) // max(LEAST_PRODUCTS, PRODUCT_VALUES // max(1, prod(basis.shape[1:]))))
     if chunks == 1:
         return combine(weights, basis[rows] * basis[columns])
+    if isinstance(forms.shape[0], int) and forms.shape[0] * forms.shape[1] < len(rows):
+        return _one_form_at_a_time(basis, forms, independent)  # It moves less memory than the pairs.
     size = -(-len(rows) // chunks)
     weights = jnp.pad(weights, ((0, 0), (0, chunks * size - len(rows)))).reshape(-1, chunks, size).swapaxes(0, 1)
 

@@ -45,6 +45,21 @@ def padded(array: np.ndarray, *shape: int) -> np.ndarray:
     return result
 
 
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty array that JAX's CPU backend can adopt without a copy."""
+    size = int(np.prod(shape)) * working_dtype().itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(working_dtype()).reshape(shape)
+
+
+def on_one_cpu(array: Any) -> bool:
+    """Whether NumPy can read this array where it lies."""
+    if isinstance(array, jax.core.Tracer) or not isinstance(array, jax.Array):
+        return isinstance(array, np.ndarray)
+    return [device.platform for device in array.devices()] == ["cpu"]
+
+
 @cache
 def _quick_options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dcjax.fields import field_variance, mean_field
+from dcjax.fields import field_variance, mean_field, mean_field_on_host
 from dcjax.gp import dot
+from dcjax.host import on_one_cpu
 from dcjax.known import Known, check_known, project, remainder
 from dcjax.latents import (
     Belief,
@@ -23,12 +24,14 @@ from dcjax.latents import (
     upward,
     values_per_input,
 )
-from dcjax.model import Model, check_model
+from dcjax.model import Model, check_model, frame_of
 from dcjax.moment_matching import moment_matching
-from dcjax.queries import check_count, check_key, check_query, require_fields, standardise
+from dcjax.queries import check_count, check_key, check_query, is_traced, require_fields, standardise
 
 Method = Literal["monte_carlo", "moments", "mean"]
 DRAWS = 64
+# The values in a result from which fresh memory costs more than the arithmetic.
+LARGE_RESULT = 2**22
 
 
 class Prediction(NamedTuple):
@@ -74,6 +77,9 @@ def believe(
     return _batched(lambda u, given: monte_carlo(model, u, top, given, normals), model, x, givens, values_each)
 
 
+_latent_means = jax.jit(latent_means, static_argnames="top")
+
+
 @partial(jax.jit, static_argnames=("top", "bare"))
 def _predict_mean(model: Model, x: Array, known: Known, top: int, bare: bool) -> Array:
     latents = latent_means(model, x, top, project(model, known))
@@ -104,6 +110,11 @@ def predict_mean(model: Model, x: Any, *, level: int = -1, known: Any = None) ->
     top = check_model(model, level)
     x, bare = check_query(model, x)
     require_fields(model, top, x.shape[0], f"Predicting {x.shape[0]} fields")
+    plain = known is None and not bare and not is_traced(x) and on_one_cpu(frame_of(model, top).basis)
+    if plain and len(x) * model.levels[top].offset.size > LARGE_RESULT:
+        latents = _latent_means(model, x, top, {})
+        if on_one_cpu(latents):  # Inside a user's `jit` they are traced, even if the inputs are not.
+            return mean_field_on_host(model, top, latents)
     return _predict_mean(model, x, check_known(model, known, x.shape[0], bare, top), top, bare)
 
 

@@ -1,6 +1,7 @@
 """The field's distribution when the inputs are uncertain."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +12,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dcjax.fields import latent_variance, masked, mean_field, outside_variance
 from dcjax.gp import dot
 from dcjax.host import progress
-from dcjax.latents import covariance_root
+from dcjax.latents import Belief, antithetic, covariance_root, in_batches, monte_carlo, values_per_input
 from dcjax.model import Model, check_model, latent_gain
-from dcjax.prediction import believe
-from dcjax.queries import check_key, check_query, is_traced
+from dcjax.prediction import DRAWS, believe
+from dcjax.queries import check_key, check_query, is_traced, standardise
 
 SAMPLES_AT_ONCE = 2048
+MANY_SAMPLES = 8192
 QUANTILE_VALUES = 2**23
 
 
@@ -33,9 +35,24 @@ class Propagation(NamedTuple):
     quantiles: Float[Array, "quantiles *field"]
 
 
-@jax.jit
-def _absorb(model: Model, x: Array, live: Array, key: PRNGKeyArray | None) -> tuple[Array, Array, Array, Array | None]:
-    belief = believe(model, x, len(model.levels) - 1, {})
+def _believe_in_turns(model: Model, x: Float[Array, "m inputs"]) -> Belief:
+    """Each sample takes one opposite pair of the Monte Carlo draws, in turn. Many samples together use them all."""
+    top = len(model.levels) - 1
+    normals = antithetic(None, DRAWS, len(model.levels[top].feed), x.dtype)
+    pairs = jnp.stack(jnp.split(normals, 2), axis=1)[np.arange(len(x)) % (len(normals) // 2)]
+
+    def one(row: tuple[Array, Array]) -> Belief:
+        return jax.tree.map(lambda part: part[0], monte_carlo(model, row[0][None], top, {}, row[1]))
+
+    return in_batches(jax.vmap(one), (standardise(model, x), pairs), values_per_input(model, top, 2))
+
+
+@partial(jax.jit, static_argnames="many")
+def _absorb(
+    model: Model, x: Array, live: Array, key: PRNGKeyArray | None, many: bool
+) -> tuple[Array, Array, Array, Array | None]:
+    top = len(model.levels) - 1
+    belief = _believe_in_turns(model, x) if many and top else believe(model, x, top, {})
     drawn = None
     if key is not None:
         normals = jax.random.normal(key, belief.mean.shape, x.dtype)
@@ -94,9 +111,8 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
     for start in progress(range(0, len(x), size), "propagating"):
         rows = np.arange(start, start + size)
         live = ((rows < len(x)) / len(x)).astype(x.dtype)
-        mean, outside, part, drawn = _absorb(
-            model, x[rows % len(x)], live, jax.random.fold_in(key, start) if len(shares) else None
-        )
+        own_key = jax.random.fold_in(key, start) if len(shares) else None
+        mean, outside, part, drawn = _absorb(model, x[rows % len(x)], live, own_key, len(x) > MANY_SAMPLES)
         parts.append((mean, outside, drawn))
         covariance = jax.block_until_ready(covariance + part)
     join = jnp.vstack if traced else np.vstack

@@ -1,5 +1,6 @@
 """Sobol indices for every cell of the field, estimated on the latents."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,8 @@ from dcjax.sampling import draw_paths, follow_paths
 REPLICATES = 8
 # A function draw costs far more than the mean, and only sets the error bars.
 DRAWN_SAMPLES = 128
+# Few enough that the products of their basis vectors stay in the cache.
+CELLS_AT_ONCE = 512
 
 
 class SobolIndices(NamedTuple):
@@ -74,21 +77,27 @@ def _replicate(model: Model, x: Float[Array, "inputs+2 samples inputs"], key: PR
 def _estimate(read: Any, matrices: Array, changes: Array) -> tuple[Array, Array]:
     """Indices from the pooled replicates, and their error: each replicate's sampling deviation plus its draw's."""
     pooled = matrices.mean(0)
-    value = _shares(read(pooled))
     others = pooled[None] + (matrices - pooled[None]) / np.sqrt(REPLICATES - 1).astype(pooled.dtype) + changes
-    squares = jax.lax.scan(
-        lambda total, forms: (total + (_shares(read(forms)) - value) ** 2, None), jnp.zeros_like(value), others
-    )[0]
-    return value, jnp.sqrt(squares / REPLICATES)
+    variances = read(jnp.concatenate([pooled, *others]))
+    shares = jax.vmap(_shares)(variances.reshape(1 + REPLICATES, len(pooled), *variances.shape[1:]))
+    return shares[0], jnp.sqrt(jnp.mean((shares[1:] - shares[:1]) ** 2, axis=0))
 
 
-@jax.jit
-def _indices(model: Model, matrices: Array, changes: Array) -> SobolIndices:
+@partial(jax.jit, static_argnames="sharded")
+def _indices(model: Model, matrices: Array, changes: Array, sharded: bool) -> SobolIndices:
     top, frame = len(model.levels) - 1, model.frames[-1]
     gain, basis = latent_gain(model, top), frame.basis / unit_of(frame.basis)
     matrices, changes = (forms * jnp.outer(gain, gain)[None, None] for forms in (matrices, changes))
     gram = inner_products(basis, basis, frame.metric)
-    cells = _estimate(lambda forms: quadratic_forms(basis, forms), matrices, changes)
+
+    def of_cells(rows: Float[Array, "latents *cells"]) -> tuple[Array, Array]:
+        return _estimate(partial(quadratic_forms, rows), matrices, changes)
+
+    if sharded:
+        cells = of_cells(basis)
+    else:
+        found = jax.lax.map(of_cells, basis.reshape(len(basis), -1).T, batch_size=CELLS_AT_ONCE)
+        cells = jax.tree.map(lambda part: part.T.reshape(-1, *basis.shape[1:]), found)
     overall = _estimate(lambda forms: jnp.sum(forms * gram[None], axis=(1, 2)), matrices, changes)
     parts = [*(masked(model, top, part) for part in cells), *overall]
     return SobolIndices(*(half for part in parts for half in jnp.split(part, 2)))
@@ -116,7 +125,8 @@ def sobol_indices(
     ):
         unit = _design(count, inputs, int(jax.random.bits(part, dtype=np.uint32)))
         found.append(jax.block_until_ready(_replicate(model, low + (high - low) * unit, part)))
-    return _indices(model, *map(jnp.stack, zip(*found, strict=True)))
+    matrices, changes = map(jnp.stack, zip(*found, strict=True))
+    return _indices(model, matrices, changes, not getattr(model.frames[-1].basis, "is_fully_replicated", True))
 
 
 @jax.jit

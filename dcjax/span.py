@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcjax.blocks import Block, Reader, Region, extent, relative
-from dcjax.host import in_parallel, working_dtype
+from dcjax.host import aligned, in_parallel, working_dtype
 from dcjax.memory import require_memory
 
 MOST_ANCHORS = 1024
@@ -103,14 +103,6 @@ def _span_from(gram: np.ndarray, sums: np.ndarray, columns: np.ndarray, reader: 
     return Span(coordinates if keep.any() else np.zeros((len(gram), 1)), weights, cells.sum(), sizes, floors, missed)
 
 
-def _aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """An empty array that JAX's CPU backend can adopt without a copy."""
-    size = int(np.prod(shape)) * working_dtype().itemsize
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(working_dtype()).reshape(shape)
-
-
 def build_fields(
     reader: Reader, leading: Sequence[tuple[int, ...]], combine: Callable[[Block, np.ndarray], Sequence[Any]]
 ) -> list[jax.Array]:
@@ -118,7 +110,7 @@ def build_fields(
     cells = sum(int(np.prod(extent(part.region))) for part in reader.parts)
     size = cells * sum(int(np.prod(shape)) for shape in leading) * working_dtype().itemsize
     require_memory(size, "The model's bases", "lower the rank, or shard the fields over more machines", True)
-    pieces = [[_aligned((*shape, *extent(part.region))) for shape in leading] for part in reader.parts]
+    pieces = [[aligned((*shape, *extent(part.region))) for shape in leading] for part in reader.parts]
 
     def fill(job: tuple[int, Region]) -> None:
         index, region = job

@@ -141,6 +141,18 @@ def test_no_array_is_as_large_as_outputs_times_draws():
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * 20_000 * 1000 / 10
 
 
+def test_large_fields_take_other_routes_to_the_same_answer():
+    xs = dcjax.nested_design(toys.LOW, toys.HIGH, [24, 8])
+    ys = [toys.field(x, bias, (400, 400)) for x, bias in zip(xs, (0.5, 0), strict=True)]
+    model, x = dcjax.fit(xs, ys, dcjax.Config.paper(8)), np.tile(toys.QUERY, (2, 1))
+    expected = dcjax.predict(dcjax.probe(model, [0, 77_777]), x, method="mean")
+    for found in (dcjax.predict_mean(model, x), jax.jit(dcjax.predict_mean)(model, x)):
+        np.testing.assert_allclose(found.reshape(len(x), -1)[:, [0, 77_777]], expected.mean, atol=1e-7)
+    for count in (1, 16):
+        found, expected = (dcjax.predict(one, x[:count]).var for one in (model, dcjax.probe(model, [0, 77_777])))
+        np.testing.assert_allclose(found.reshape(count, -1)[:, [0, 77_777]], expected, rtol=1e-4)
+
+
 def test_a_known_cheap_field_sharpens_the_prediction():
     model, cheap = dcjax.fit(*toys.runs(12, 12)), toys.field(toys.QUERY, 0.5)
     assert toys.error(model, known=cheap) < toys.error(model) / 4

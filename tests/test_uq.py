@@ -24,6 +24,14 @@ def test_propagation_matches_predicting_every_sample(rough):
         np.testing.assert_allclose(stats.norm.cdf(quantile, each.mean, each.std).mean(0), share, atol=0.02)
 
 
+def test_many_samples_share_the_draws_and_keep_the_moments(rough):
+    x = np.random.default_rng(0).uniform(toys.LOW, toys.HIGH, (3000, 2))
+    few, many = (dcjax.propagate(rough, samples) for samples in (x, np.tile(x, (7, 1))))
+    np.testing.assert_allclose(many.mean, few.mean, atol=2e-3)
+    np.testing.assert_allclose(many.var, few.var, rtol=0.01)
+    np.testing.assert_allclose(many.emulator_var, few.emulator_var, rtol=0.1)
+
+
 def test_sobol_indices_match_ishigamis_closed_form():
     def ishigami(x, a, b):
         return np.sin(x[:, 0]) * (1 + b * x[:, 2] ** 4) + a * np.sin(x[:, 1]) ** 2

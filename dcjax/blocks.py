@@ -14,7 +14,7 @@ from dcjax.meshes import Mesh, interpolation
 
 Region = tuple[slice, ...]
 # In memory a block should stay in the cache. On disk it should span many chunks, since each is read whole.
-MEMORY_BLOCK_BYTES = 2**22
+MEMORY_BLOCK_BYTES = 2**23
 DISK_BLOCK_BYTES = 2**27
 LEAST_BLOCK_CELLS = 512
 

@@ -1,5 +1,6 @@
 """Which lower levels help a level, and the scale on their fields."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -74,9 +75,9 @@ def choose_link(setting: Setting, comparable: Bool[np.ndarray, " lower_levels"])
     if "selection" in setting.config.without or len(setting.runs.x) == 1 or not len(lower):
         return _scaled(setting, lower == len(lower) - 1, comparable)
     best, tried = _trial(setting, Link(lower < 0, np.zeros(len(lower)))), set()
-    # Two levels may help only together, so a refused one is tried again once another has been kept.
-    for level in [*reversed(lower)] * 2:
-        parents = best.link.parents | (lower == level)
+    # Each level is tried beside those kept, then in their place. A second round finds levels that help only together.
+    for level, beside in product([*reversed(lower)] * 2, (True, False)):
+        parents = best.link.parents & beside | (lower == level)
         if not best.link.parents[level] and parents.tobytes() not in tried:
             tried.add(parents.tobytes())
             trial = _trial(setting, _scaled(setting, parents, comparable))

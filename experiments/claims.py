@@ -1,12 +1,13 @@
 """The paper's three claims, and the errors behind them, as Markdown tables."""
 
 from collections.abc import Iterable, Sequence
+from itertools import product
 
 import numpy as np
 
 from dcjax.baselines import MULTI_FIDELITY, SINGLE_FIDELITY
 from experiments.results import Results
-from experiments.studies import OURS, PAPER_COSTS, Studies
+from experiments.studies import OURS, PAPER_COSTS, Studies, untruncated
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -51,23 +52,21 @@ def few_against_many(studies: Studies, results: Results) -> str:
 
 
 def cost_to_match(studies: Studies, results: Results) -> str:
-    """The cheapest five-level design that is as good as the best single-fidelity rival with all the finest runs."""
+    """The cheapest five-level design that is as good as a single-fidelity rival with all the finest runs."""
     panels = studies["cavity five"]
-    rival = min(panels[0].fully_supplied(panels[0].designs[-1][-1]), key=lambda trial: float(results.read(trial, 4)))
+    best = min(panels[0].fully_supplied(panels[0].designs[-1][-1]), key=lambda trial: float(results.read(trial, 4)))
     rows = []
-    for index, ours in enumerate(OURS):
-        for panel in panels:
-            trials = [panel.trials(design)[index] for design in panel.designs]
-            match = next((trial for trial in trials if results.read(trial, 4) <= results.read(rival, 4)), None)
-            if match is None:
-                rows.append([ours, panel.title, "none", f"{min(results.read(t, 4) for t in trials):.1e}", "–", "–"])
-                continue
+    for rival, (index, ours) in product((best, untruncated(studies)), enumerate(OURS)):
+        goal = results.read(rival, 4)
+        trials = [panel.trials(design)[index] for panel in panels for design in panel.designs]
+        matches = [trial for trial in trials if results.read(trial, 4) <= goal]
+        cells = ["none", f"{min(results.read(trial, 4) for trial in trials):.1e} at best", "–", "–"]
+        if matches:
+            match = min(matches, key=lambda trial: trial.cost(PAPER_COSTS))
             shares = [f"{match.cost(costs) / rival.cost(costs):.0%}" for costs in (PAPER_COSTS, results.cavity_costs())]
-            rows.append([ours, panel.title, "/".join(map(str, match.runs)), f"{results.read(match, 4):.1e}", *shares])
-    header = ["model", "ratio", "cheapest match", "RMSE", "cost at the paper's prices", "cost at ours"]
-    return f"To match: {rival.label} with {rival.runs[-1]} runs, RMSE {results.read(rival, 4):.1e}.\n\n" + table(
-        header, rows
-    )
+            cells = ["/".join(map(str, match.runs)), f"{results.read(match, 4):.1e}", *shares]
+        rows.append([f"{rival.label}, rank {rival.rank}: {goal:.1e}", ours, *cells])
+    return table(["to match", "model", "cheapest match", "RMSE", "cost at the paper's prices", "cost at ours"], rows)
 
 
 def by_method(studies: Studies, results: Results) -> str:

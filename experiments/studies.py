@@ -14,6 +14,7 @@ FIVE_RATIOS = {"16:8:4:2:1": (16, 8, 4, 2, 1), "256:64:16:4:1": (256, 64, 16, 4,
 # Seconds for one cavity run on each mesh, as the paper measured them.
 PAPER_COSTS = (0.3519, 0.5615, 1.4449, 5.7714, 32.2289)
 SHOWN_HOURS = 0.7
+DEFAULT_RANK = 32
 Design = tuple[int, ...]
 
 
@@ -104,9 +105,15 @@ def near_budget(found: Studies) -> list[Trial]:
     return [min(curve, key=lambda trial: abs(trial.cost(PAPER_COSTS) / 3600 - SHOWN_HOURS)) for curve in curves]
 
 
+def untruncated(found: Studies) -> Trial:
+    """PCA-GP on all the finest runs, at the default model's rank: the paper's variance shares hold the rivals back."""
+    panel = found["cavity five"][0]
+    return panel.alone("PCA-GP", panel.truth, panel.designs[-1][-1])._replace(rank=DEFAULT_RANK)
+
+
 def all_trials(found: Studies, most: int) -> list[Trial]:
     """Every distinct trial, grouped by problem and method so that compiled programs are reused."""
     panels = [panel for study in found.values() for panel in study]
     trials = {trial for panel in panels for design in panel.designs for trial in panel.trials(design)}
-    trials |= {trial for panel in panels for trial in panel.fully_supplied(most)}
+    trials |= {trial for panel in panels for trial in panel.fully_supplied(most)} | {untruncated(found)}
     return sorted(trials, key=lambda t: (t.problem == "cavity", t.method, t.problem, t.runs[::-1], t.rank or 0))

@@ -12,6 +12,8 @@ __all__ = ["cholesky", "log_marginal_likelihood", "posterior"]
 # GPUs and TPUs round float32 products by default, which a factorisation does not survive.
 dot = partial(jnp.matmul, precision="highest")
 MOST_JITTER = 1e-2
+# A triangular solve does not know that half of an inverse is zero, so a larger matrix is inverted in blocks.
+LARGEST_SOLVE = 200
 
 
 def factorise(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -21,7 +23,12 @@ def factorise(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def invert(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower triangular matrix."""
-    return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    if len(factor) <= LARGEST_SOLVE:
+        return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    half = len(factor) // 2
+    first, last = invert(factor[:half, :half]), invert(factor[half:, half:])
+    corner = -solve_triangular(factor[half:, half:], dot(factor[half:, :half], first), lower=True)
+    return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, last]])
 
 
 @jax.jit

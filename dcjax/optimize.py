@@ -1,4 +1,4 @@
-"""Bounded minimisation of a pytree. The one file that knows jaxopt and optax; both load on first use."""
+"""Bounded minimisation of a pytree. The one file that knows jaxopt and optax."""
 
 import warnings
 from collections.abc import Callable
@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
+    import jaxopt
 
 ValueAndGradient = Callable[[PyTree], tuple[Any, PyTree]]
 LINE_SEARCH_STEPS = 6
@@ -22,13 +26,6 @@ class Outcome(NamedTuple):
     loss: Any
     iterations: Any
     converged: Any
-
-
-def _jaxopt() -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
-        import jaxopt
-    return jaxopt
 
 
 def minimise_on_host(
@@ -52,7 +49,7 @@ def minimise_on_host(
         return min(value - first, 1e6), gradient
 
     options = {"ftol": tolerance, "gtol": 0.0, "maxls": LINE_SEARCH_STEPS}
-    solver = _jaxopt().ScipyBoundedMinimize(
+    solver = jaxopt.ScipyBoundedMinimize(
         fun=gain, value_and_grad=True, jit=False, method="l-bfgs-b", maxiter=iterations, options=options
     )
     state = solver.run(start, bounds).state
@@ -107,7 +104,7 @@ def minimise_traced(
 def _lbfgsb_stepper(
     objective: ValueAndGradient, start: Array, lower: Array, upper: Array, _: None
 ) -> tuple[Any, Callable]:
-    solver = _jaxopt().LBFGSB(
+    solver = jaxopt.LBFGSB(
         fun=objective, value_and_grad=True, maxls=LINE_SEARCH_STEPS, linesearch="backtracking", implicit_diff=False
     )
 

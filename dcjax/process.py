@@ -20,6 +20,9 @@ from dcjax.gp import dot, factorise, invert
 
 CURVATURE_COLUMNS = 8
 LONGEST_STEP = 2.5
+# On noise-free data the curvature is overstated. A step that ends with this share of its slope left was too short.
+STILL_STEEP = 0.3
+MOST_STRETCH = 4
 
 
 class Terms(NamedTuple):
@@ -193,19 +196,20 @@ def evaluate(kernel: Kernel, problem: Problem) -> Evaluation:
     return Evaluation(kernel.theta, jnp.where(sound, loss, jnp.inf), gradient, curvature, whiten, noise)
 
 
-def _newton_step(best: Evaluation, damping: Array, problem: Problem) -> tuple[Float[Array, " p"], Float[Array, ""]]:
+def _newton_step(
+    best: Evaluation, damping: Array, stretch: Array, problem: Problem
+) -> tuple[Float[Array, " p"], Float[Array, ""]]:
     """The next point within the bounds, and the fall in the loss that the quadratic model promises."""
     held = jnp.where(best.gradient > 0, best.theta <= problem.lower, best.theta >= problem.upper)
     free = (~held).astype(best.theta.dtype)
     ridge = damping * (1 + 1e-3 * jnp.diag(best.curvature))
     step = -cho_solve((factorise(best.curvature * jnp.outer(free, free) + jnp.diag(ridge)), True), best.gradient * free)
     promise = -jnp.sum(step * best.gradient) / 2
-    step *= jnp.minimum(1, LONGEST_STEP / jnp.abs(step).max())
+    step *= jnp.minimum(stretch, LONGEST_STEP / jnp.abs(step).max())
     # A failed factorisation has no gradient to follow, but more noise mends it.
     step = jnp.where(jnp.isfinite(best.loss), step, jnp.zeros_like(step).at[-1].set(2 * LONGEST_STEP))
-    return jnp.clip(best.theta + step, problem.lower, problem.upper), jnp.where(
-        jnp.isfinite(best.loss), promise, jnp.inf
-    )
+    promise = jnp.where(jnp.isfinite(best.loss), promise, jnp.inf)
+    return jnp.clip(best.theta + step, problem.lower, problem.upper), promise
 
 
 def descend(kernel: Kernel, problem: Problem, steps: int | Array, tolerance: float | Array) -> Evaluation:
@@ -213,19 +217,23 @@ def descend(kernel: Kernel, problem: Problem, steps: int | Array, tolerance: flo
     runs, size, dtype = len(problem.live), len(kernel.theta), kernel.theta.dtype
 
     def unfinished(state: tuple) -> Array:
-        taken, _, _, damping, promise = state
+        taken, _, _, damping, _, promise = state
         return (taken <= steps) & (promise > tolerance) & (damping < 1e4)
 
     def attempt(state: tuple) -> tuple:
-        taken, theta, best, damping, _ = state
+        taken, theta, best, damping, stretch, _ = state
         trial = evaluate(kernel._replace(theta=theta), problem)
         better = trial.loss <= best.loss
+        moved = theta - best.theta
+        short = (taken > 0) & (jnp.sum(trial.gradient * moved) < STILL_STEEP * jnp.sum(best.gradient * moved))
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
-        damping = jnp.where(better, jnp.maximum(damping / 3, 0.01), damping * 6 + 0.3)
-        theta, promise = _newton_step(best, damping, problem)
-        return taken + 1, theta, best, damping, promise
+        damping = jnp.where(better, jnp.maximum(damping / 3, 0.01), jnp.where(stretch > 1, damping, damping * 6 + 0.3))
+        stretch = jnp.where(better, jnp.clip(jnp.where(short, 2 * stretch, stretch / 2), 1, MOST_STRETCH), 1)
+        theta, promise = _newton_step(best, damping, stretch, problem)
+        return taken + 1, theta, best, damping, stretch, promise
 
     shapes = [(size,), (), (size,), (size, size), (runs, runs), (runs,)]
     worst = Evaluation(*(jnp.full(shape, jnp.inf, dtype) for shape in shapes))
-    start = (0, jnp.clip(kernel.theta, problem.lower, problem.upper), worst, jnp.asarray(3, dtype), worst.loss)
+    damping, stretch = jnp.asarray(3, dtype), jnp.asarray(1, dtype)
+    start = (0, jnp.clip(kernel.theta, problem.lower, problem.upper), worst, damping, stretch, worst.loss)
     return jax.lax.while_loop(unfinished, attempt, start)[2]

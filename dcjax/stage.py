@@ -1,6 +1,8 @@
 """One level during a fit: its residual, its processes, and how well it predicts a run that it has not seen."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from dcjax.residuals import Below, Known, Residual, choose_features, combination
 from dcjax.runs import Runs
 from dcjax.span import Span
 from dcjax.sparse import spread_out
-from dcjax.starts import train_alone
+from dcjax.starts import SCREENING_RUNS, evaluated, train_alone
 
 
 class Setting(NamedTuple):
@@ -89,9 +91,11 @@ def lay_out(setting: Setting, link: Link, candidates: list[Candidate]) -> Stage:
 def train_each(stage: Stage, warm: bool = False) -> Stage:
     """The stage with each process trained on its own."""
     label, config = f"level {len(stage.link.scales)}", stage.setting.config
-    return stage._replace(
-        processes=list(in_parallel(lambda p: train_alone(p, config, stage.inducing, warm), stage.processes, label))
-    )
+    jobs: list[Callable] = [partial(train_alone, p, config, stage.inducing, warm) for p in stage.processes]
+    # One core compiles the program for all the runs while the others compile the one for screening.
+    ahead = not warm and stage.inducing is None and len(stage.latents.values) > SCREENING_RUNS
+    jobs = [partial(evaluated, stage.processes[0])] * ahead + jobs
+    return stage._replace(processes=list(in_parallel(operator.call, jobs, label))[ahead:])
 
 
 def _unseen(residual: Residual) -> Float[np.ndarray, "n components"]:

@@ -42,7 +42,7 @@ def settings():
 before = settings()
 import dcjax, dcjax.baselines, dcjax.simulators
 assert settings() == before
-assert not {"jaxopt", "optax", "matplotlib", "sklearn"} & sys.modules.keys()
+assert not {"matplotlib", "sklearn"} & sys.modules.keys()
 """
     assert toys.python("-c", script) == ""
 

@@ -32,9 +32,9 @@ def predictions(model: dcjax.Model, x: np.ndarray, uses: bool) -> None:
     probed = dcjax.probe(model, np.arange(0, 10**6, 10**5))
     print(f"  ten probes at 1 input: {1e3 * seconds(lambda: dcjax.predict_mean(probed, x[:1]), 20):.1f} ms")
     if uses:
-        print(
-            f"  sobol_indices, compilation included: {seconds(lambda: dcjax.sobol_indices(model, *HEAT_BOUNDS)):.0f} s"
-        )
+        first, later = (seconds(lambda: dcjax.sobol_indices(model, *HEAT_BOUNDS)) for _ in range(2))
+        print(f"  sobol_indices: {first:.0f} s with compilation, then {later:.0f} s")
+        print(f"  predict at 1 input: {seconds(lambda: dcjax.predict(model, x[:1]), 3):.2f} s")
         samples = np.random.default_rng(0).uniform(*HEAT_BOUNDS, (10**5, 3))
         with peak_memory() as peak:
             time = seconds(lambda: dcjax.propagate(model, samples))

@@ -21,16 +21,16 @@ def time_peer(name: str, case: Case) -> list[float]:
 
     warnings.simplefilter("ignore")
     fitted: list = []
-    fit = seconds(lambda: fitted.append(peers.glue(getattr(peers, name), case.xs, case.ys)))
+    fit = seconds(lambda: fitted.append(peers.glue(getattr(peers, name), case.xs, case.ys)), 2)
     error = np.sqrt(np.mean((fitted[0](case.x)[0] - case.truth.reshape(len(case.x), -1)) ** 2))
-    return [fit, fit, seconds(lambda: fitted[0](case.x), 3 if name == "smt_mfk" else 1), error]
+    return [fit, fit, seconds(lambda: fitted[0](case.x), 5 if name == "smt_mfk" else 1), error]
 
 
 def time_ours(config: dcjax.Config, case: Case, threads: bool = True) -> list[float]:
     """The same, then adding a run with the hyperparameters kept, and retrained."""
     if not threads:
         sys.modules["threadpoolctl"] = None  # type: ignore[assignment]
-    first, later = (seconds(lambda: dcjax.fit(case.xs, case.ys, config), repeats) for repeats in (1, 2))
+    first, later = (seconds(lambda: dcjax.fit(case.xs, case.ys, config), repeats) for repeats in (1, 3))
     model = dcjax.fit(case.xs, case.ys, config)
     found = [first, later, seconds(lambda: dcjax.predict(model, case.x), 5), case.score(model)[0]]
     fewer = dcjax.fit([case.xs[0], case.xs[1][:-1]], [case.ys[0], case.ys[1][:-1]], config)

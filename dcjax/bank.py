@@ -11,7 +11,8 @@ from dcjax.model import Bank
 
 def cross_covariance(bank: Bank, u: Float[Array, "m width"]) -> Float[Array, "kernels m n"]:
     """Between the points and the bank's own, for each kernel."""
-    return jax.vmap(process.covariance, (0, None, None))(bank.kernels, u, bank.points)
+    covariance = process.plain_covariance if bank.plain else process.covariance
+    return jax.vmap(covariance, (0, None, None))(bank.kernels, u, bank.points)
 
 
 def whitened(bank: Bank, cross: Float[Array, "kernels m n"]) -> Float[Array, "kernels m n"]:

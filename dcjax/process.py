@@ -127,6 +127,12 @@ def covariance(kernel: Kernel, a: Float[Array, "n width"], b: Float[Array, "m wi
     return smooth + kernels.linear(a, b, terms.slope[None]) + terms.constant
 
 
+def plain_covariance(kernel: Kernel, a: Float[Array, "n width"], b: Float[Array, "m width"]) -> Float[Array, "n m"]:
+    """The same, in less time, for a kernel known to be a squared exponential alone."""
+    squared = kernels.squared_distance(stretched(kernel, a), stretched(kernel, b))
+    return kernel.terms(a.shape[1]).amplitude * jnp.exp(-squared / 2)
+
+
 def variance(kernel: Kernel, u: Float[Array, "n width"]) -> Float[Array, " n"]:
     """The diagonal of `covariance`."""
     terms = kernel.terms(u.shape[1])

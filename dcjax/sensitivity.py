@@ -96,8 +96,12 @@ def _indices(model: Model, matrices: Array, changes: Array, sharded: bool) -> So
     if sharded:
         cells = of_cells(basis)
     else:
-        found = jax.lax.map(of_cells, basis.reshape(len(basis), -1).T, batch_size=CELLS_AT_ONCE)
-        cells = jax.tree.map(lambda part: part.T.reshape(-1, *basis.shape[1:]), found)
+        count, size = basis[0].size, min(basis[0].size, CELLS_AT_ONCE)
+        flat = jnp.pad(basis.reshape(len(basis), count), ((0, 0), (0, -count % size)))
+        found = jax.lax.map(of_cells, flat.reshape(len(basis), -1, size).swapaxes(0, 1))
+        cells = jax.tree.map(
+            lambda part: part.swapaxes(0, 1).reshape(-1, flat.shape[1])[:, :count].reshape(-1, *basis.shape[1:]), found
+        )
     overall = _estimate(lambda forms: jnp.sum(forms * gram[None], axis=(1, 2)), matrices, changes)
     parts = [*(masked(model, top, part) for part in cells), *overall]
     return SobolIndices(*(half for part in parts for half in jnp.split(part, 2)))

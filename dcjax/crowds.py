@@ -29,7 +29,7 @@ def _kept(runs: Runs, coordinates: Float[np.ndarray, "rows k"], needed: Bool[np.
     fields = runs.merge @ coordinates
     alike = FIELD_SHARE * np.sqrt(fields.var(0).sum())
     partners = sum((pairs[crowded] >= 0 for pairs in runs.pairs), np.zeros(len(crowded)))
-    for run in crowded[np.lexsort((-partners, ~needed[crowded]))]:
+    for run in crowded[np.lexsort((np.negative(partners), ~needed[crowded]))]:
         if kept[run]:
             near = np.array(tree.query_ball_point(runs.x[run], reach, p=np.inf))
             near = near[np.linalg.norm(fields[near] - fields[run], axis=1) <= alike]

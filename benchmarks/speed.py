@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 import dcjax
 from benchmarks.harness import Case, in_fresh_process, machine, seconds, simulated
-from dcjax import host, process, starts
+from dcjax import host, process
 from experiments.claims import table
 
 
@@ -46,10 +46,8 @@ def bare_limit(config: dcjax.Config, case: Case) -> float:
         jax.debug.callback(lambda runs: sizes.update([int(runs)]), problem.live.sum())
         return evaluate(kernel, problem)
 
-    with (
-        mock.patch.object(process, "evaluate", counted),
-        mock.patch.object(starts, "descend", lambda *arguments: process.descend(*arguments)),
-    ):
+    # Only programs that are compiled under the patch count, so this needs a fresh process.
+    with mock.patch.object(process, "evaluate", counted):
         dcjax.fit(case.xs, case.ys, config)
     stacked = np.concatenate(case.ys).reshape(sum(map(len, case.ys)), -1)
 

@@ -45,7 +45,7 @@ def _exact(process: Process, moved: np.ndarray) -> tuple[Conditioned, HeldOut]:
     misses = alpha / precision[:, None]
     chained = mean = targets - misses
     if not np.array_equal(moved, problem.points):
-        cross = np.asarray(quickly_compiled(covariance)(process.kernel, moved, problem.points))[:runs, :runs]
+        cross = np.asarray(quickly_compiled(covariance, runs)(process.kernel, moved, problem.points))[:runs, :runs]
         chained = cross @ alpha - np.einsum("ki,ki->i", whiten, whiten @ cross.T)[:, None] * misses
     held_out = HeldOut(mean, chained, np.broadcast_to(1 / precision[:, None], mean.shape))
     return Conditioned(whiten, evaluation.noise[:runs], np.zeros(runs), alpha, evaluation.loss), held_out

@@ -31,6 +31,17 @@ def invert(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, last]])
 
 
+def precision_from(whiten: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Wᵀ W for a lower triangular W. A large one is multiplied in blocks, which skips its zeros."""
+    # XLA has a much faster product for operands in their plain layout, and would otherwise fold the transpose in.
+    if len(whiten) <= LARGEST_SOLVE:
+        return dot(*jax.lax.optimization_barrier((whiten.T, whiten)))
+    half = len(whiten) // 2
+    left, lower = whiten[:, :half], whiten[half:]
+    corner, rows = (dot(*jax.lax.optimization_barrier(pair)) for pair in ((left.T, left), (lower[:, half:].T, lower)))
+    return jnp.block([[corner, rows[:, :half].T], [rows]])
+
+
 @jax.jit
 def cholesky(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
     """The lower Cholesky factor, and the share of the diagonal that had to be added to find one.

@@ -18,6 +18,8 @@ MOST_WORKERS = 8
 QUIET_SECONDS = 2.0
 # Compiling is most of a first fit on a CPU. These halve it, and the programs run as fast.
 QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# Optimising a program for this few rows takes longer than all its runs.
+FEW_ROWS = 24
 
 
 def working_dtype() -> np.dtype:
@@ -32,7 +34,7 @@ def as_working(tree: Item) -> Item:
 
 def bucket(size: int) -> int:
     """The size to pad to. Each lies just above a round number, so that one more run seldom needs a new program."""
-    for limit in (24, 72, 136, 264):
+    for limit in (FEW_ROWS, 72, 136, 264):
         if size <= limit:
             return limit
     return size + -(size - 8) % 64
@@ -60,11 +62,16 @@ def on_one_cpu(array: Any) -> bool:
     return [device.platform for device in array.devices()] == ["cpu"]
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @cache
 def _quick_options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
     trivial, known = jax.jit(lambda x: x).lower(0.0), {}
-    for name, value in QUICK_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+    options = QUICK_OPTIONS | {"xla_cpu_parallel_codegen_split_count": _cores()}
+    for name, value in options.items() if jax.default_backend() == "cpu" else ():
         with suppress(jax.errors.JaxRuntimeError):
             trivial.compile({name: value})
             known[name] = value
@@ -72,9 +79,16 @@ def _quick_options() -> dict[str, Any]:
 
 
 @cache
-def quickly_compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+def _compiled(function: Callable[..., Result], optimised: bool) -> Callable[..., Result]:
+    options = dict(_quick_options())
+    if not optimised and "xla_backend_optimization_level" in options:
+        options["xla_backend_optimization_level"] = 0
+    return jax.jit(function, compiler_options=options)
+
+
+def quickly_compiled(function: Callable[..., Result], rows: int) -> Callable[..., Result]:
     """`jit`, for a function that is called from plain Python and that spends its time in BLAS and LAPACK."""
-    return jax.jit(function, compiler_options=_quick_options())
+    return _compiled(function, rows > FEW_ROWS)
 
 
 @cache
@@ -107,13 +121,12 @@ def in_parallel(
 ) -> Iterator[Result]:
     """`map` on a thread for each core, in order. Call it under `serial_blas`."""
     items, double = list(items), working_dtype() == np.float64
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
     def call(item: Item) -> Result:
         with jax.enable_x64(double):  # The caller may have set it for their own thread alone.
             return function(item)
 
-    pool = ThreadPoolExecutor(1 if _blas() is None else min(cores, most))
+    pool = ThreadPoolExecutor(1 if _blas() is None else min(_cores(), most))
     try:
         yield from progress(pool.map(call, items), label, len(items))
     finally:

@@ -16,7 +16,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from dcjax import kernels
-from dcjax.gp import dot, factorise, invert
+from dcjax.gp import dot, factorise, invert, precision_from
 
 CURVATURE_COLUMNS = 8
 LONGEST_STEP = 2.5
@@ -173,9 +173,7 @@ def evaluate(kernel: Kernel, problem: Problem) -> Evaluation:
 
     rate = smooth * kernels.correlation_slope(squared, kernel.matern > 0) * (1 - identity)
     p, s = jnp.hstack([a, a[:, :inputs]]), jnp.hstack([a, 2 * by_bend[:, :inputs]])
-    # XLA has a much faster product for operands in their plain layout, and would otherwise fold the transpose in.
-    upper, lower = jax.lax.optimization_barrier((whiten.T, whiten))
-    weight = problem.count * dot(upper, lower) - dot(alpha, alpha.T)
+    weight = problem.count * precision_from(whiten) - dot(alpha, alpha.T)
     by_noise = jnp.diag(weight) * live
     weight = weight * (1 + jitter(u.dtype, runs) * identity)
     weighted = weight * rate

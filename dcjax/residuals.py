@@ -112,10 +112,8 @@ def split_residual(own: sparse.csr_array, below: Below, scales: np.ndarray, span
     values = fields @ span.coordinates
     mean, (count, width) = values.mean(0), values.shape
     unit = abs(values - mean).max() or 1.0
-    left, sizes, right = map(
-        np.asarray,
-        quickly_compiled(decompose)(as_working(padded((values - mean) / unit, bucket(count), bucket(width)))),
-    )
+    centred = as_working(padded((values - mean) / unit, bucket(count), bucket(width)))
+    left, sizes, right = map(np.asarray, quickly_compiled(decompose, count)(centred))
     sizes = sizes.astype(float) * unit / np.sqrt(count)
     floor = max(span.floors @ abs(np.r_[scales, 1]), 10 * np.finfo(working_dtype()).eps * sizes[0])
     real = min(int((sizes > floor).sum()), count - 1)

@@ -17,10 +17,18 @@ NEWTON_STEPS = 40
 NEWTON_TOLERANCE = 0.001
 
 
+def _descend_smooth(kernel: Kernel, problem: Problem, steps: int, tolerance: float) -> Evaluation:
+    """`descend`, with the choice of the squared exponential compiled in."""
+    return descend(kernel._replace(matern=0), problem, steps, tolerance)
+
+
 def newton(kernel: Kernel, problem: Problem, steps: int) -> Evaluation:
     """`descend`, with its result on the host."""
     tolerance = NEWTON_TOLERANCE * problem.count * problem.live.sum()
-    return Evaluation(*map(np.asarray, quickly_compiled(descend)(kernel, problem, steps, tolerance)))
+    # Only models without Matérn candidates pose one column, so this costs no model a further program.
+    smooth = problem.targets.shape[1] == 1 and not kernel.matern
+    program = quickly_compiled(_descend_smooth if smooth else descend, len(problem.live))
+    return Evaluation(*map(np.asarray, program(kernel, problem, steps, tolerance)))
 
 
 def moved_to(process: Process, theta: np.ndarray) -> Process:

@@ -53,10 +53,11 @@ def test_a_failed_factorisation_is_reported_and_is_never_nan():
     assert gp.posterior(indefinite, jnp.ones(2), jnp.ones((1, 2)), jnp.ones(1))[1] == np.inf
 
 
-@pytest.mark.parametrize("matern", [False, True])
-def test_closed_form_gradient_of_every_term_matches_finite_differences(matern):
-    values = np.c_[Y, np.cos(A[:, 1])]
-    latents = Latents(A, 2, values, np.array([1.0, 0.5]), np.full(values.shape, 1e-3))
+@pytest.mark.parametrize(("matern", "runs"), [(False, 12), (True, 12), (True, gp.LARGEST_SOLVE + 30)])
+def test_closed_form_gradient_of_every_term_matches_finite_differences(matern, runs):
+    points = np.random.default_rng(0).uniform(-1, 1, (runs, 3))
+    values = np.c_[np.sin(points.sum(1)), np.cos(points[:, 1])]
+    latents = Latents(points, 2, values, np.array([1.0, 0.5]), np.full(values.shape, 1e-3))
     (posed,) = pose(latents, [Candidate(matern, shared=True, features=True)], Config())
     theta = posed.kernel.theta + np.random.default_rng(1).normal(0, 0.5, len(posed.kernel.theta))
 

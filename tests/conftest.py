@@ -1,6 +1,8 @@
 """Settings for every test, and models that several files share."""
 
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -9,10 +11,21 @@ import pytest
 from hypothesis import settings
 
 import dcjax
+from dcjax.host import QUICK_OPTIONS
 from tests import toys
 
+
+def known_flag(flag):
+    """XLA aborts on a flag that it does not know, so each is tried in a process of its own."""
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    return subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True).returncode == 0
+
+
 os.environ.setdefault("MPLBACKEND", "agg")
-# Compilation is most of the suite's time, so its workers and their subprocesses share one cache.
+# Compilation is most of the suite's time, so its workers and their subprocesses share quick settings and one cache.
+if "XLA_FLAGS" not in os.environ:
+    flags = (f"--{name}={value}".lower() for name, value in QUICK_OPTIONS.items())
+    os.environ["XLA_FLAGS"] = " ".join(filter(known_flag, flags))
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.mkdtemp(prefix="dcjax-tests-"))))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])

@@ -70,7 +70,7 @@ def _cores() -> int:
 def _quick_options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
     trivial, known = jax.jit(lambda x: x).lower(0.0), {}
-    options = QUICK_OPTIONS | {"xla_cpu_parallel_codegen_split_count": _cores()}
+    options: dict[str, Any] = QUICK_OPTIONS | {"xla_cpu_parallel_codegen_split_count": _cores()}
     for name, value in options.items() if jax.default_backend() == "cpu" else ():
         with suppress(jax.errors.JaxRuntimeError):
             trivial.compile({name: value})

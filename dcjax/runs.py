@@ -41,7 +41,7 @@ def real_array(values: Any, name: str) -> np.ndarray:
     if np.ma.isMaskedArray(values):
         return np.where(np.ma.getmaskarray(values), np.nan, real_array(values.data, name))
     if isinstance(values, list | tuple):
-        rows = [row if np.isscalar(row) else real_array(row, f"{name}, run {i},") for i, row in enumerate(values)]
+        rows: list = [v if np.isscalar(v) else real_array(v, f"{name}, run {i},") for i, v in enumerate(values)]
         shapes = [np.shape(row) for row in rows]
         if len(set(shapes)) > 1:
             usual = max(dict.fromkeys(shapes), key=shapes.count)

@@ -12,7 +12,7 @@ from dcjax.candidates import Latents, Process
 from dcjax.config import Config
 from dcjax.host import as_working, in_parallel, padded, quickly_compiled
 from dcjax.model import Bank
-from dcjax.process import covariance, unpack
+from dcjax.process import Evaluation, covariance, unpack
 from dcjax.sparse import Conditioned
 from dcjax.starts import evaluated, runs_in
 
@@ -22,6 +22,7 @@ WEIGHT_POWER = 2
 TRUSTED_RUNS = 16
 # Hyperparameters have seen the run that is left out, which flatters the error by about this many runs' worth.
 OPTIMISM = 8
+REFINEMENTS = 4
 
 
 class HeldOut(NamedTuple):
@@ -34,6 +35,22 @@ class HeldOut(NamedTuple):
     variance: Float[np.ndarray, "n columns"]
 
 
+def _refined(process: Process, evaluation: Evaluation, alpha: Float[np.ndarray, "n q"]) -> Float[np.ndarray, "n q"]:
+    """Iterative refinement. Without it, float32 weights miss the runs by many times the noise and bias predictions."""
+    (runs, columns), points = alpha.shape, process.problem.points
+    prior = quickly_compiled(covariance, runs)(process.kernel, points, points)
+    matrix = np.asarray(prior, float)[:runs, :runs] + np.diag(evaluation.noise[:runs])
+    whiten = evaluation.whiten[:runs, :runs].astype(float)
+    miss = process.problem.targets[:runs, :columns] - matrix @ alpha
+    for _ in range(REFINEMENTS):
+        step = whiten.T @ (whiten @ miss)
+        effect = matrix @ step
+        # Whole steps diverge if the factor is poor; the best length cannot.
+        length = np.sum(miss * effect, axis=0) / (np.sum(effect**2, axis=0) + 1e-300)
+        alpha, miss = alpha + length * step, miss - length * effect
+    return alpha
+
+
 def _exact(process: Process, moved: np.ndarray) -> tuple[Conditioned, HeldOut]:
     problem, runs = process.problem, runs_in(process.problem)
     evaluation = evaluated(process)
@@ -42,6 +59,8 @@ def _exact(process: Process, moved: np.ndarray) -> tuple[Conditioned, HeldOut]:
     whiten = evaluation.whiten[:runs, :runs].astype(float)
     targets = problem.targets[:runs, : len(process.columns)]
     alpha, precision = whiten.T @ (whiten @ targets), np.einsum("ij,ij->j", whiten, whiten)
+    if targets.dtype == np.float32:
+        alpha = _refined(process, evaluation, alpha)
     misses = alpha / precision[:, None]
     chained = mean = targets - misses
     if not np.array_equal(moved, problem.points):

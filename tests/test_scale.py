@@ -88,6 +88,14 @@ def test_float32_fits_every_simulator(name):
         assert dcjax.metrics.rmse(found.mean, truth) < 0.5 * np.sqrt(truth.var(0).mean())
 
 
+def test_float32_error_bars_hold_when_the_kernel_is_nearly_singular():
+    xs, x = (dcjax.nested_design(*simulators.HEAT_BOUNDS, [runs], seed) for runs, seed in ((256, 2), (32, 0)))
+    ys, truth = [np.asarray(simulators.heat(xs[0], 16, 10))], np.asarray(simulators.heat(x[0], 16, 10))
+    with jax.enable_x64(False):
+        found = dcjax.predict(dcjax.fit(xs, ys, dcjax.Config.paper(rank=8)), x[0])
+        assert np.mean(abs(found.mean - truth) <= 1.96 * found.std) > 0.95
+
+
 @pytest.mark.parametrize("what", ["loss", "training", "respca", "prediction"])
 def test_compiled_paths_lower_for_accelerators(data, model, what):
     with jax.enable_x64(False):

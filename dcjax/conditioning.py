@@ -12,7 +12,7 @@ from dcjax.candidates import Latents, Process
 from dcjax.config import Config
 from dcjax.host import as_working, in_parallel, padded, quickly_compiled
 from dcjax.model import Bank
-from dcjax.process import Evaluation, covariance, unpack
+from dcjax.process import covariance, unpack
 from dcjax.sparse import Conditioned
 from dcjax.starts import evaluated, runs_in
 
@@ -35,13 +35,14 @@ class HeldOut(NamedTuple):
     variance: Float[np.ndarray, "n columns"]
 
 
-def _refined(process: Process, evaluation: Evaluation, alpha: Float[np.ndarray, "n q"]) -> Float[np.ndarray, "n q"]:
+def _refined(
+    alpha: Float[np.ndarray, "n q"],
+    targets: Float[np.ndarray, "n q"],
+    matrix: Float[np.ndarray, "n n"],
+    whiten: Float[np.ndarray, "n n"],
+) -> Float[np.ndarray, "n q"]:
     """Iterative refinement. Without it, float32 weights miss the runs by many times the noise and bias predictions."""
-    (runs, columns), points = alpha.shape, process.problem.points
-    prior = quickly_compiled(covariance, runs)(process.kernel, points, points)
-    matrix = np.asarray(prior, float)[:runs, :runs] + np.diag(evaluation.noise[:runs])
-    whiten = evaluation.whiten[:runs, :runs].astype(float)
-    miss = process.problem.targets[:runs, :columns] - matrix @ alpha
+    miss = targets - matrix @ alpha
     for _ in range(REFINEMENTS):
         step = whiten.T @ (whiten @ miss)
         effect = matrix @ step
@@ -56,18 +57,22 @@ def _exact(process: Process, moved: np.ndarray) -> tuple[Conditioned, HeldOut]:
     evaluation = evaluated(process)
     if not np.isfinite(evaluation.loss):
         raise ValueError("A kernel matrix has no Cholesky factor; switch on jax_enable_x64, or thin out close runs.")
-    whiten = evaluation.whiten[:runs, :runs].astype(float)
+
+    def with_runs(points: Float[np.ndarray, "rows width"]) -> Float[np.ndarray, "n n"]:
+        return np.asarray(quickly_compiled(covariance, runs)(process.kernel, points, problem.points))[:runs, :runs]
+
+    whiten, noise = evaluation.whiten[:runs, :runs].astype(float), evaluation.noise[:runs]
     targets = problem.targets[:runs, : len(process.columns)]
     alpha, precision = whiten.T @ (whiten @ targets), np.einsum("ij,ij->j", whiten, whiten)
     if targets.dtype == np.float32:
-        alpha = _refined(process, evaluation, alpha)
+        alpha = _refined(alpha, targets, with_runs(problem.points).astype(float) + np.diag(noise), whiten)
     misses = alpha / precision[:, None]
     chained = mean = targets - misses
     if not np.array_equal(moved, problem.points):
-        cross = np.asarray(quickly_compiled(covariance, runs)(process.kernel, moved, problem.points))[:runs, :runs]
+        cross = with_runs(moved)
         chained = cross @ alpha - np.einsum("ki,ki->i", whiten, whiten @ cross.T)[:, None] * misses
     held_out = HeldOut(mean, chained, np.broadcast_to(1 / precision[:, None], mean.shape))
-    return Conditioned(whiten, evaluation.noise[:runs], np.zeros(runs), alpha, evaluation.loss), held_out
+    return Conditioned(whiten, noise, np.zeros(runs), alpha, evaluation.loss), held_out
 
 
 def _inducing(process: Process, moved: np.ndarray, inducing: np.ndarray) -> tuple[Conditioned, HeldOut]:

@@ -31,14 +31,18 @@ def invert(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, last]])
 
 
+def _transposed_dot(a: Float[Array, "k n"], b: Float[Array, "k m"]) -> Float[Array, "n m"]:
+    # XLA has a much faster product for operands in their plain layout, and would otherwise fold the transpose in.
+    return dot(*jax.lax.optimization_barrier((a.T, b)))
+
+
 def precision_from(whiten: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Wᵀ W for a lower triangular W. A large one is multiplied in blocks, which skips its zeros."""
-    # XLA has a much faster product for operands in their plain layout, and would otherwise fold the transpose in.
     if len(whiten) <= LARGEST_SOLVE:
-        return dot(*jax.lax.optimization_barrier((whiten.T, whiten)))
+        return _transposed_dot(whiten, whiten)
     half = len(whiten) // 2
     left, lower = whiten[:, :half], whiten[half:]
-    corner, rows = (dot(*jax.lax.optimization_barrier(pair)) for pair in ((left.T, left), (lower[:, half:].T, lower)))
+    corner, rows = _transposed_dot(left, left), _transposed_dot(lower[:, half:], lower)
     return jnp.block([[corner, rows[:, :half].T], [rows]])
 
 

@@ -36,6 +36,7 @@ def test_fields_stream_from_disk(kind, tmp_path, monkeypatch):
     expected = dcjax.predict_mean(dcjax.fit(xs, ys, PAPER), toys.QUERY)
     stored = [on_disk(kind, tmp_path / f"level{f}", y) for f, y in enumerate(ys)]
     monkeypatch.setattr(blocks, "DISK_BLOCK_BYTES", 2**21)
+    monkeypatch.setattr(blocks, "MEMORY_BLOCK_BYTES", 2**21)  # A memory map is read as an array in memory.
     tracemalloc.start()
     model = dcjax.fit(xs, stored, PAPER)
     peak = tracemalloc.get_traced_memory()[1]
@@ -93,7 +94,7 @@ def test_float32_error_bars_hold_when_the_kernel_is_nearly_singular():
     ys, truth = [np.asarray(simulators.heat(xs[0], 16, 10))], np.asarray(simulators.heat(x[0], 16, 10))
     with jax.enable_x64(False):
         found = dcjax.predict(dcjax.fit(xs, ys, dcjax.Config.paper(rank=8)), x[0])
-        assert np.mean(abs(found.mean - truth) <= 1.96 * found.std) > 0.95
+        assert dcjax.metrics.coverage(found.mean, found.var, truth) > 0.95
 
 
 @pytest.mark.parametrize("what", ["loss", "training", "respca", "prediction"])

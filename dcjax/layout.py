@@ -3,7 +3,6 @@
 from operator import attrgetter
 from typing import Any
 
-import jax
 import numpy as np
 
 from dcjax.config import Config
@@ -88,7 +87,7 @@ def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     """The model, from arrays of the right shapes."""
 
     def take(prefix: str, names: tuple[str, ...]) -> dict[str, Any]:
-        return {name: jax.device_put(arrays[prefix + name]) for name in names}
+        return {name: arrays[prefix + name] for name in names}
 
     levels = []
     for f, level in enumerate(header["levels"]):

@@ -8,15 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
     import jaxopt
 
 ValueAndGradient = Callable[[PyTree], tuple[Any, PyTree]]
-LINE_SEARCH_STEPS = 6
+LINE_SEARCH_STEPS = 12
+# Each failed trial shrinks the step by this much. jaxopt's own 0.8 needs ten trials for each factor of ten.
+BACKTRACKING = 0.25
 PATIENCE = 10
+# Stands in for a loss that is not finite, from which SciPy's line search cannot back off.
+FAILED_TRIAL = 1e6
 
 
 class Outcome(NamedTuple):
@@ -26,35 +30,65 @@ class Outcome(NamedTuple):
     loss: Any
     iterations: Any
     converged: Any
+    """Whether both the last gain and the `promised_gain` were within the tolerance. A mere stall does not count."""
+
+
+def promised_gain(
+    params: Float[Any, " p"], gradient: Float[Any, " p"], lower: Float[Any, " p"], upper: Float[Any, " p"]
+) -> Float[Any, ""]:
+    """What a Newton step within the bounds would gain at unit curvature. It is zero only at a stationary point."""
+    step = (-gradient).clip(lower - params, upper - params)
+    return -(step * (gradient + step / 2)).sum()
+
+
+def _flat(tree: PyTree) -> Float[np.ndarray, " p"]:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
 
 
 def minimise_on_host(
     objective: ValueAndGradient, start: PyTree, bounds: tuple[PyTree, PyTree], iterations: int, tolerance: float
 ) -> Outcome:
-    """L-BFGS-B through jaxopt's SciPy wrapper, until an iteration gains less than `tolerance`.
+    """L-BFGS-B through jaxopt's SciPy wrapper, until less than `tolerance` is gained and promised.
 
-    The parameters should be scaled to unit curvature.
+    The parameters should be scaled to unit curvature. Returns the best point it met.
     """
     first, first_gradient = objective(start)
-    best = Outcome(start, first, 0, False)
+    best, best_gradient, previous = Outcome(start, first, 0, False), first_gradient, first
 
-    def gain(params: PyTree) -> tuple[Any, PyTree]:
-        nonlocal best
+    def change(params: PyTree) -> tuple[Any, PyTree]:
+        nonlocal best, best_gradient
         params = jax.tree.map(np.asarray, params)
-        unmoved = all(jax.tree.leaves(jax.tree.map(np.array_equal, params, start)))
+        unmoved = np.array_equal(_flat(params), _flat(start))
         value, gradient = (first, first_gradient) if unmoved else objective(params)
         if value < best.loss:
-            best = best._replace(params=params, loss=value)
-        # SciPy's test on the value is relative, so it sees the change from the start. It cannot back off from inf.
-        return min(value - first, 1e6), gradient
+            best, best_gradient = best._replace(params=params, loss=value), gradient
+        return value - first if np.isfinite(value) else FAILED_TRIAL, gradient
 
-    options = {"ftol": tolerance, "gtol": 0.0, "maxls": LINE_SEARCH_STEPS}
+    def stationary() -> bool:
+        return bool(promised_gain(*map(_flat, (best.params, best_gradient, *bounds))) <= tolerance)
+
+    def after_iteration(_: PyTree) -> None:
+        nonlocal previous
+        if previous - best.loss <= tolerance and stationary():
+            raise StopIteration
+        previous = best.loss
+
+    if not np.isfinite(first):
+        return best
+    # SciPy's own tests are off: `ftol` is relative to the loss, whose zero is arbitrary.
+    options = {"ftol": 0.0, "gtol": 0.0, "maxls": LINE_SEARCH_STEPS}
     solver = jaxopt.ScipyBoundedMinimize(
-        fun=gain, value_and_grad=True, jit=False, method="l-bfgs-b", maxiter=iterations, options=options
+        fun=change,
+        value_and_grad=True,
+        jit=False,
+        method="l-bfgs-b",
+        maxiter=iterations,
+        options=options,
+        callback=after_iteration,
     )
     state = solver.run(start, bounds).state
-    # Status 1 is the iteration limit. Status 2 is a line search that rounding has left nothing to gain.
-    return best._replace(iterations=max(1, state.iter_num), converged=state.status != 1 and np.isfinite(best.loss))
+    at_limit = state.status == 1
+    return best._replace(iterations=max(1, state.iter_num), converged=not at_limit and stationary())
 
 
 def _differentiable(objective: ValueAndGradient) -> Callable[[Array], Array]:
@@ -62,6 +96,20 @@ def _differentiable(objective: ValueAndGradient) -> Callable[[Array], Array]:
     value = jax.custom_vjp(lambda params: objective(params)[0])
     value.defvjp(objective, lambda gradient, scale: (scale * gradient,))
     return value
+
+
+class _Search(NamedTuple):
+    """The state of `minimise_traced` between iterations."""
+
+    params: Float[Array, " p"]
+    state: Any
+    best: Outcome
+    promise: Float[Array, ""]
+    """The promised gain at the best point."""
+    idle: Any
+    """The iterations since the last one that gained more than the tolerance."""
+    stuck: Any
+    """Whether the line search found no lower point."""
 
 
 def minimise_traced(
@@ -72,7 +120,7 @@ def minimise_traced(
     tolerance: float,
     optimizer: Any = None,
 ) -> Outcome:
-    """jaxopt's traceable L-BFGS-B, or a projected optax optimiser. Returns the best point it met."""
+    """jaxopt's traceable L-BFGS-B, or a projected optax optimiser. It stops as `minimise_on_host` does."""
     flat, unflatten = ravel_pytree(start)
     lower, upper = (ravel_pytree(side)[0] for side in bounds)
 
@@ -84,29 +132,35 @@ def minimise_traced(
     stepper = _lbfgsb_stepper if optimizer is None else _optax_stepper
     state, step = stepper(flat_objective, flat, lower, upper, optimizer)
     # A first-order method may climb for a while before it gains.
-    patience = 2 if optimizer is None else PATIENCE
+    patience = 1 if optimizer is None else PATIENCE
 
-    def advance(carry: tuple) -> tuple:
-        params, state, best, idle = carry
-        params, state, seen, value = step(params, state)
-        better = value < best.loss
-        idle = jnp.where(value < best.loss - tolerance, 0, idle + 1)
+    def advance(search: _Search) -> _Search:
+        params, state, (seen, value, gradient), stuck = step(search.params, search.state)
+        best, better = search.best, value < search.best.loss
+        idle = jnp.where(value < best.loss - tolerance, 0, search.idle + 1)
         loss = jnp.where(better, value, best.loss)
-        done = (idle >= patience) & jnp.isfinite(loss)
-        return params, state, Outcome(jnp.where(better, seen, best.params), loss, best.iterations + 1, done), idle
+        promise = jnp.where(better, promised_gain(seen, gradient, lower, upper), search.promise)
+        converged = ((idle >= patience) | stuck) & (promise <= tolerance)
+        best = Outcome(jnp.where(better, seen, best.params), loss, best.iterations + 1, converged)
+        return _Search(params, state, best, promise, idle, stuck)
 
-    worst = Outcome(flat, jnp.asarray(jnp.inf, flat.dtype), 0, False)
-    carry = (flat, state, worst, 0)
-    best = jax.lax.while_loop(lambda c: (c[2].iterations < iterations) & ~c[2].converged, advance, carry)[2]
+    def unfinished(search: _Search) -> Array:
+        return (search.best.iterations < iterations) & ~search.best.converged & ~search.stuck
+
+    infinite = jnp.asarray(jnp.inf, flat.dtype)
+    first = _Search(flat, state, Outcome(flat, infinite, 0, False), promise=infinite, idle=0, stuck=False)
+    best = jax.lax.while_loop(unfinished, advance, first).best
     return best._replace(params=unflatten(best.params))
 
 
 def _lbfgsb_stepper(
     objective: ValueAndGradient, start: Array, lower: Array, upper: Array, _: None
 ) -> tuple[Any, Callable]:
-    solver = jaxopt.LBFGSB(
-        fun=objective, value_and_grad=True, maxls=LINE_SEARCH_STEPS, linesearch="backtracking", implicit_diff=False
+    # Armijo's condition alone: Wolfe's may ask for a longer step, which backtracking can never find.
+    search = jaxopt.BacktrackingLineSearch(
+        objective, value_and_grad=True, maxiter=LINE_SEARCH_STEPS, condition="armijo", decrease_factor=BACKTRACKING
     )
+    solver = jaxopt.LBFGSB(objective, value_and_grad=True, linesearch=search, linesearch_init="max", implicit_diff=False)
 
     @jax.default_matmul_precision("highest")  # On a TPU, jaxopt's own products would be in bfloat16.
     def step(params: Array, state: Any) -> tuple:
@@ -114,7 +168,7 @@ def _lbfgsb_stepper(
         # jaxopt takes a step even when its line search fails or meets NaN.
         fell = after.value < state.value
         params, state = jax.tree.map(lambda new, old: jnp.where(fell, new, old), (moved, after), (params, state))
-        return params, state, params, state.value
+        return params, state, (params, state.value, state.grad), ~fell
 
     return solver.init_state(start, (lower, upper)), step
 
@@ -136,7 +190,7 @@ def _optax_stepper(
         change, state = optimizer.update(
             gradient, state, params, value=value, grad=gradient, value_fn=lambda p: value_fn(jnp.clip(p, lower, upper))
         )
-        return jnp.clip(params + change, lower, upper), state, params, value
+        return jnp.clip(params + change, lower, upper), state, (params, value, gradient), False
 
     return optimizer.init(start), step
 

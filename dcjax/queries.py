@@ -96,4 +96,4 @@ def require_fields(model: Model, level: int, count: Any, what: str) -> None:
     """Refuse to build more fields than fit in memory."""
     offset = model.levels[level].offset
     remedy = "ask for fewer at a time, or for part of the field through dcjax.probe or dcjax.functional"
-    require_memory(count * prod(offset.shape) * offset.dtype.itemsize, what, remedy)
+    require_memory(count * prod(offset.shape) * offset.dtype.itemsize, what, remedy, like=offset)

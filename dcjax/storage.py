@@ -2,22 +2,19 @@
 
 import json
 import os
-import shutil
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from math import prod
 from pathlib import Path
 from tokenize import TokenError
-from typing import IO, Any
+from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from dcjax.files import writing
 from dcjax.host import working_dtype
 from dcjax.layout import build, describe, named_arrays, shapes_for
 from dcjax.memory import host_memory
@@ -46,38 +43,20 @@ class _RefusedError(Exception):
     """A cause that needs no further words."""
 
 
-@contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is whole and on the disk."""
-    draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def save(model: Model, path: str | os.PathLike) -> None:
     """Write a model to exactly this path. An existing file stays whole until the new one is.
 
     If the model is sharded across processes, all of them must call this, and process 0 writes.
     """
     check_model(model)
-    path, arrays = Path(path).resolve(), named_arrays(model)
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"{path} cannot be written, since its folder does not exist; create it first.")
+    arrays = named_arrays(model)
     if model.centre.ndim != 1:
         raise ValueError("model is a stack of models; save them one at a time.")
     spread = [name for name, array in arrays.items() if not getattr(array, "is_fully_addressable", True)]
     arrays |= {name: multihost_utils.process_allgather(arrays[name], tiled=True) for name in spread}
     if not spread or jax.process_index() == 0:
         header = {"format": "dcjax", "version": FORMAT_VERSION, "config": asdict(model.config), **describe(model)}
-        with _replacing(path) as file:
+        with writing(Path(path)) as file:
             np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
@@ -132,6 +111,7 @@ def _converted(array: np.ndarray, name: str) -> np.ndarray:
 
 
 def _read(archive: zipfile.ZipFile, max_bytes: float) -> Model:
+    """The model, still in NumPy arrays."""
     header = _header(archive)
     declared = {name.removesuffix(".npy"): _declared(archive, name.removesuffix(".npy")) for name in archive.namelist()}
     del declared["header"]
@@ -160,10 +140,12 @@ def load(path: str | os.PathLike, *, max_bytes: int = MOST_BYTES) -> Model:
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                return _read(archive, min(max_bytes, host_memory()))
+                model = _read(archive, min(max_bytes, host_memory()))
         except _RefusedError as cause:
             raise ValueError(f"{path} {cause}.") from None
         except DAMAGE as cause:
             raise ValueError(
                 f"{path} is cut short, damaged or not a dcjax model ({cause}); restore it or save it again."
             ) from cause
+    # Outside the handler: a failure of JAX's, such as a full GPU, is no fault of the file.
+    return jax.device_put(model)

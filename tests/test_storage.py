@@ -4,9 +4,11 @@ import io
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -106,6 +108,44 @@ dcjax.save(model, sys.argv[2])
     else:
         assert "File too large" in done.stderr
         assert list(tmp_path.iterdir()) == [target]
+
+
+@pytest.mark.parametrize("name", ["模" * 83 + ".npz", "m" * 255], ids=["CJK", "ASCII"])
+def test_the_longest_names_can_be_saved(paper, tmp_path, name):
+    dcjax.save(paper, tmp_path / name)
+    assert same_leaves(dcjax.load(tmp_path / name), paper)
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs named pipes")
+def test_what_is_not_a_file_is_never_replaced(paper, tmp_path, monkeypatch):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with ThreadPoolExecutor() as pool:
+        received = pool.submit(pipe.read_bytes)
+        dcjax.save(paper, pipe)
+    (tmp_path / "copy").write_bytes(received.result())
+    assert same_leaves(dcjax.load(tmp_path / "copy"), paper)
+    monkeypatch.setattr(dcjax.files, "READER_SECONDS", 0.1)
+    with pytest.raises(OSError, match="pipe that nothing reads"):
+        dcjax.save(paper, pipe)
+    assert pipe.is_fifo()
+    with pytest.raises(OSError, match="is a folder"):
+        dcjax.save(paper, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    with socket.socket(socket.AF_UNIX) as server:
+        server.bind("socket")
+        with pytest.raises(OSError, match="device or a socket"):
+            dcjax.save(paper, "socket")
+    assert (tmp_path / "socket").is_socket()
+
+
+def test_a_full_device_is_not_blamed_on_the_file(saved, monkeypatch):
+    def full(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+
+    monkeypatch.setattr(jax, "device_put", full)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="RESOURCE_EXHAUSTED"):
+        dcjax.load(saved)
 
 
 def test_foreign_newer_and_inconsistent_files_are_named(saved, tmp_path):

@@ -12,12 +12,13 @@ from dcjax.design import nested_design
 from dcjax.model import Model
 from dcjax.prediction import Prediction, predict, predict_mean, variance_by_level
 from dcjax.propagation import Propagation, propagate
+from dcjax.report import summary
 from dcjax.sampling import sample, sample_function
 from dcjax.sensitivity import SobolIndices, sobol_indices
 from dcjax.storage import load, save
 from dcjax.traceable import fit_traceable
 from dcjax.training import fit, refit
-from dcjax.validation import Validation, leave_one_out, summary
+from dcjax.validation import Validation, leave_one_out
 from dcjax.views import functional, probe
 
 __version__ = "0.1.0"

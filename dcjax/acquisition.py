@@ -8,13 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax.bank import moments, nuggets, posterior_covariance
+from dcjax.box import SAME_INPUT
+from dcjax.checks import arranged_inputs, real_array
 from dcjax.fields import inner_products, unit_of
 from dcjax.gp import dot
 from dcjax.latents import by_level, points_for, upward
 from dcjax.memory import require_memory
-from dcjax.model import Model, check_model, latent_gain
+from dcjax.model import Model, latent_gain
+from dcjax.precision import usable
 from dcjax.queries import check_count, check_query, standardise
-from dcjax.runs import SAME_INPUT, real_array
 from dcjax.starts import some_rows
 
 REFERENCE_POINTS = 256
@@ -25,6 +27,7 @@ class Suggestion(NamedTuple):
 
     level: Any
     x: Float[np.ndarray, "*batch inputs"]
+    """In the order of the inputs that the model was fitted to."""
     gain: Any
     """The share of the top level's variance over the candidates that the run is expected to remove."""
 
@@ -110,7 +113,9 @@ def suggest(model: Model, candidates: Any, costs: Any, *, batch: int | None = No
         costs: The cost of one run at each level, in any unit.
         batch: Choose this many runs, each allowing for those before it.
     """
-    levels, size = check_model(model) + 1, 1 if batch is None else check_count(batch, "batch")
+    model = usable(model)
+    candidates = real_array(arranged_inputs(candidates, model.schema.inputs, "candidates"), "candidates")
+    levels, size = len(model.levels), 1 if batch is None else check_count(batch, "batch")
     x, costs = check_query(model, candidates, "candidates")[0], real_array(costs, "costs").astype(float).ravel()
     if costs.shape != (levels,) or not ((costs > 0) & np.isfinite(costs)).all():
         raise ValueError(f"costs is {costs}; pass one positive number for each of the {levels} levels, cheapest first.")
@@ -142,5 +147,5 @@ def suggest(model: Model, candidates: Any, costs: Any, *, batch: int | None = No
             if not outlook.done[index]:
                 outlook.add(int(index))
     level, rows, gain = map(np.array, zip(*picks, strict=True))
-    chosen = real_array(candidates, "candidates").astype(float).reshape(x.shape)[rows]
+    chosen = candidates.astype(float).reshape(x.shape)[rows]
     return Suggestion(int(level[0]), chosen[0], float(gain[0])) if batch is None else Suggestion(level, chosen, gain)

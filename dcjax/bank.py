@@ -34,7 +34,9 @@ def nuggets(bank: Bank, u: Float[Array, "m width"], together: int = 0) -> Float[
 
     `together` counts further points that will be factorised with the bank's own.
     """
-    return jax.vmap(lambda kernel: process.nugget(kernel, u, len(bank.points) + together))(bank.kernels)
+    # A float32 fit was smoothed by float32's jitter, and is no more certain for being evaluated in float64.
+    dtype = u.dtype if bank.double else np.float32
+    return jax.vmap(lambda kernel: process.nugget(kernel, u, len(bank.points) + together, dtype))(bank.kernels)
 
 
 def by_owner(

@@ -1,29 +1,35 @@
-"""Reads the runs of several levels on one mesh, a block of cells at a time, from memory, disk or devices."""
+"""The runs of several levels on one mesh, a block of cells at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from dcjax.meshes import Mesh, interpolation
+from dcjax.sources import Source, Statistics, count, held_region
+from dcjax.stored import Region, chunk_shape, extent, is_stored, on_scratch, split, whole
 
-Region = tuple[slice, ...]
 # In memory a block should stay in the cache. On disk it should span many chunks, since each is read whole.
 MEMORY_BLOCK_BYTES = 2**23
 DISK_BLOCK_BYTES = 2**27
 LEAST_BLOCK_CELLS = 512
+# A stored level that one pass would read more often than this is first copied to scratch space.
+MOST_READS = 2
 
 
 class Block(NamedTuple):
-    """Some cells of every run. Masked cells have a mean of NaN and anomalies of zero."""
+    """Some cells of every run. Masked and constant cells have anomalies of zero."""
 
     anomalies: Float[np.ndarray, "runs cells"]
-    means: Float[np.ndarray, "levels cells"]
+    statistics: Statistics
+    pinned: Bool[np.ndarray, "levels cells"]
+    """Constant at a level, though not at one below it."""
+    gaps: Int[np.ndarray, " runs"]
+    sample: Float[np.ndarray, "runs picks"]
 
 
 class Part(NamedTuple):
@@ -35,91 +41,40 @@ class Part(NamedTuple):
     """False for a copy of a region that another process counts."""
 
 
-def extent(region: Region) -> tuple[int, ...]:
-    """The shape of a region."""
-    return tuple(part.stop - part.start for part in region)
-
-
-def relative(region: Region, within: Region) -> Region:
-    """A region, counted from the corner of a larger one."""
-    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, within, strict=True))
-
-
-def _split(region: Region, cells: int) -> Iterator[Region]:
-    shape = extent(region)
-    if prod(shape) <= cells:
-        yield region
-        return
-    step = max(1, cells // prod(shape[1:]))
-    for start in range(region[0].start, region[0].stop, step):
-        for rest in _split(region[1:], cells):
-            yield (slice(start, min(start + step, region[0].stop)), *rest)
-
-
-def _region(index: tuple[slice, ...], shape: tuple[int, ...]) -> Region:
-    return tuple(slice(*part.indices(size)[:2]) for part, size in zip(index[1:], shape[1:], strict=True))
-
-
-def _read(y: Any, region: Region, level: int) -> np.ndarray:
-    if isinstance(y, jax.Array):
-        for shard in y.addressable_shards:
-            held = _region(shard.index, y.shape)
-            inside = all(b.start <= a.start and a.stop <= b.stop for a, b in zip(region, held, strict=True))
-            if inside and len(shard.data) == len(y):
-                data = np.asarray(shard.data) if shard.device.platform == "cpu" else shard.data
-                return np.asarray(data[(slice(None), *relative(region, held))])
-        if not y.is_fully_addressable:
-            raise ValueError(
-                f"level {level} is sharded across processes unlike the level above it; shard all levels along "
-                "the same output axis, or give each process the whole of a coarser level as a NumPy array."
-            )
-    return np.asarray(y[(slice(None), *region)])
-
-
-def _centre(rows: Float[np.ndarray, "runs cells"], level: int) -> Float[np.ndarray, " cells"]:
-    """Subtract the mean in place and return it. A constant cell becomes exactly zero."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        mean = rows.mean(0)
-    if not np.isfinite(mean).all():
-        masked = np.isnan(rows).all(0)
-        broken = ~np.isfinite(rows) & ~masked
-        if broken.any():
-            runs = np.flatnonzero(broken.any(1))
-            raise ValueError(
-                f"level {level}, run {runs[0]} has NaN or infinite values ({len(runs)} of its runs do); "
-                "repeat or remove such runs. Only cells that are NaN in every run of a level are ignored."
-            )
-        rows[:, masked] = 0
-        mean[masked] = 0
-    else:
-        masked = np.zeros(len(mean), bool)
-    maybe = np.flatnonzero(rows[0] == rows[-1])
-    constant = maybe[(rows[:, maybe] == rows[0, maybe]).all(0)]
-    mean[constant] = rows[0, constant]
-    rows -= mean
-    return np.where(masked, np.nan, mean)
-
-
 class Reader:
-    """The runs of some levels, stacked and brought to the mesh of the last."""
+    """The runs of some levels, stacked and brought to the mesh of the last.
 
-    def __init__(self, ys: Sequence[Any], meshes: Sequence[Mesh]) -> None:
-        self.ys, self.mesh = ys, meshes[-1]
-        self.starts = np.cumsum([0, *(y.shape[0] for y in ys)])
-        self.native = [mesh.same_as(self.mesh) for mesh in meshes]
-        self.lifts = [
-            None if same else interpolation(mesh, self.mesh) for mesh, same in zip(meshes, self.native, strict=True)
-        ]
+    `several` says which levels have more than one distinct run: only there does a constant cell mean anything.
+    """
+
+    def __init__(self, sources: Sequence[Source], several: Sequence[bool]) -> None:
+        self.sources, self.mesh, self.several = sources, sources[-1].mesh, np.array(several, bool)
+        self.starts = np.cumsum([0, *(source.runs for source in sources)])
+        routes = [source.route(self.mesh) for source in sources]
+        self.comparable = np.array([same or lift is not None for same, lift in routes])
         self.sharding = self._sharding()
         self.parts = self._parts()
+        for source in sources:
+            if is_stored(source.y) and self._reads(source) > MOST_READS:
+                source.y = on_scratch(source.y, f"ys[{source.level}]")
+
+    def _reads(self, source: Source) -> int:
+        """About how often a pass reads each chunk. Interpolation may need any of them for any block."""
+        (same, lift), regions = source.route(self.mesh), self.regions(self.parts[0])
+        if not same:
+            return 0 if lift is None else len(regions)
+        return prod(
+            -(-chunk // block) for chunk, block in zip(chunk_shape(source.y)[1:], extent(regions[0]), strict=True)
+        )
 
     def _sharding(self) -> NamedSharding | None:
-        sharding = getattr(self.ys[-1], "sharding", None) if isinstance(self.ys[-1], jax.Array) else None
-        if sharding is None:
+        top = self.sources[-1]
+        if not isinstance(top.y, jax.Array):
             return None
-        if not isinstance(sharding, NamedSharding) or sharding.shard_shape(self.ys[-1].shape)[0] != len(self.ys[-1]):
+        sharding = top.y.sharding
+        if not isinstance(sharding, NamedSharding) or sharding.shard_shape(top.y.shape)[0] != top.runs:
             raise ValueError(
-                f"level {len(self.ys) - 1} is not sharded along its outputs alone; use a NamedSharding "
+                f"level {top.level} is not sharded along its outputs alone; use a NamedSharding "
                 "whose first entry is None, such as PartitionSpec(None, 'cells')."
             )
         # Automatic axes let the compiler carry the sharding through prediction.
@@ -127,52 +82,33 @@ class Reader:
 
     def _parts(self) -> list[Part]:
         if self.sharding is None:
-            return [Part(tuple(slice(0, size) for size in self.mesh.shape), [], True)]
-        groups: dict[str, list] = {}
-        for shard in self.ys[-1].addressable_shards:
+            return [Part(whole(self.mesh.shape), [], True)]
+        y, groups = self.sources[-1].y, dict[str, list]()
+        for shard in y.addressable_shards:
             groups.setdefault(str(shard.index), []).append(shard)
         return [
-            Part(
-                _region(same[0].index, self.ys[-1].shape),
-                [s.device for s in same],
-                any(s.replica_id == 0 for s in same),
-            )
+            Part(held_region(same[0], y.shape), [s.device for s in same], any(s.replica_id == 0 for s in same))
             for same in groups.values()
         ]
 
     def regions(self, part: Part) -> list[Region]:
         """The blocks of a part."""
-        in_memory = all(isinstance(y, np.ndarray | jax.Array) for y in self.ys)
-        cells = (MEMORY_BLOCK_BYTES if in_memory else DISK_BLOCK_BYTES) // (8 * int(self.starts[-1]))
-        return list(_split(part.region, max(cells, LEAST_BLOCK_CELLS)))
+        on_disk = any(is_stored(source.y) for source in self.sources)
+        cells = (DISK_BLOCK_BYTES if on_disk else MEMORY_BLOCK_BYTES) // (8 * int(self.starts[-1]))
+        return list(split(part.region, max(cells, LEAST_BLOCK_CELLS)))
 
-    def read(self, region: Region) -> Block:
-        """One block, in double precision. A level that cannot be brought to this mesh is zero on it."""
-        anomalies, means = np.empty((self.starts[-1], prod(extent(region)))), []
-        for level, y in enumerate(self.ys):
-            rows = anomalies[self.starts[level] : self.starts[level + 1]]
-            if self.native[level]:
-                rows.reshape(len(rows), *extent(region))[...] = _read(y, region, level)
-                means.append(_centre(rows, level))
-            else:
-                rows[...], mean = self._lifted(level, region)
-                means.append(mean)
-        return Block(anomalies, np.stack(means))
-
-    def _lifted(self, level: int, region: Region) -> tuple[np.ndarray, np.ndarray]:
-        y, lift = self.ys[level], self.lifts[level]
-        if lift is None:
-            return np.zeros(()), np.zeros(prod(extent(region)))
-        lift = lift[np.ravel_multi_index(tuple(np.mgrid[region]), self.mesh.shape).ravel()]
-        stride = prod(y.shape[2:])
-        first, last = lift.indices.min() // stride, lift.indices.max() // stride + 1
-        needed = (slice(first, last), *(slice(0, size) for size in y.shape[2:]))
-        rows = np.array(_read(y, needed, level), float, order="C").reshape(y.shape[0], -1)
-        mean = _centre(rows, level)
-        lift = lift[:, first * stride : last * stride]
-        # Masked cells give their weight to their neighbours.
-        share = np.maximum(lift @ np.isfinite(mean).astype(float), 1e-300)
-        return (lift @ rows.T).T / share, lift @ np.nan_to_num(mean) / share
+    def read(self, region: Region, picks: Int[np.ndarray, " picks"] | slice = slice(0)) -> Block:
+        """One block in double precision, with a sample of the cells that `picks` indexes in it."""
+        anomalies = np.empty((self.starts[-1], count(region)))
+        readings = [
+            source.read(self.mesh, region, rows, picks)
+            for source, rows in zip(self.sources, np.split(anomalies, self.starts[1:-1]), strict=True)
+        ]
+        statistics, gaps, samples = zip(*readings, strict=True)
+        stacked = Statistics(*map(np.stack, zip(*statistics, strict=True)))
+        constant = ~stacked.varies & ~np.isnan(stacked.mean) & self.several[:, None]
+        pinned = constant & np.logical_or.accumulate(stacked.varies)
+        return Block(anomalies, stacked, pinned, np.concatenate(gaps), np.vstack(samples))
 
     def total(self, local: np.ndarray) -> np.ndarray:
         """The sum over the processes that share the field, in double precision whatever the devices have."""

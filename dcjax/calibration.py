@@ -8,13 +8,16 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from dcjax.checks import arranged_inputs
 from dcjax.fields import combine, mean_field
 from dcjax.gp import dot, factorise
+from dcjax.host import is_traced
 from dcjax.latents import covariance_root
-from dcjax.model import Model, check_model, latent_gain
+from dcjax.model import Model, latent_gain
+from dcjax.precision import usable
 from dcjax.prediction import believe
-from dcjax.queries import as_real, check_query, is_traced
-from dcjax.views import at_cells, check_cells
+from dcjax.queries import as_field, as_real, check_query
+from dcjax.views import probed
 
 
 def _low_rank_normal(residual: Float[Array, " cells"], factors: Float[Array, "k cells"]) -> Float[Array, ""]:
@@ -38,12 +41,13 @@ def _log_likelihood(model: Model, x: Array, readings: Array, noise: Array) -> Ar
     top, frame = len(model.levels) - 1, model.frames[-1]
     seen = ~jnp.isnan(readings + model.levels[top].offset)
     noise = jnp.broadcast_to(noise, seen.shape)
+    lost = combine(model.levels[top].gain ** 2, (frame.lost / noise[None]) ** 2)
 
     def at_input(belief: Any) -> Array:
         sizes = jnp.sqrt(belief.outside) * model.levels[top].gain
         inside = combine(covariance_root(belief.covariance).T * latent_gain(model, top)[None], frame.basis)
         outside = jax.vmap(jnp.multiply)(sizes, frame.shapes).reshape(-1, *seen.shape)
-        spread = noise * jnp.sqrt(1 + combine(sizes**2, (frame.scatter / noise[None]) ** 2))
+        spread = noise * jnp.sqrt(1 + combine(sizes**2, (frame.scatter / noise[None]) ** 2) + lost)
         residual = jnp.where(seen, readings - mean_field(model, top, belief.mean[None])[0], 0) / spread
         factors = jnp.concatenate([inside, outside]) * (seen / spread)[None]
         volume = jnp.sum(seen * (jnp.log(spread) + jnp.log(2 * jnp.pi) / 2))
@@ -62,12 +66,11 @@ def log_likelihood(model: Model, x: Any, readings: Any, noise: Any, sensors: Any
         noise: The standard deviation of the readings: one number, or one for each.
         sensors: The cells that were read, in any form that `probe` takes. By default, all of them.
     """
-    top = check_model(model)
-    if sensors is not None:
-        model = at_cells(model, check_cells(sensors, model.levels[top].offset.shape, "sensors"))
-    x = as_real(x, "x")
+    model = usable(model) if sensors is None else probed(usable(model), sensors, "sensors")
+    x = as_real(arranged_inputs(x, model.schema.inputs, "x"), "x")
     points, bare = check_query(model, x)
-    shape, readings, noise = model.levels[top].offset.shape, as_real(readings, "readings"), as_real(noise, "noise")
+    readings, noise = as_field(model, -1, readings, "readings"), as_field(model, -1, noise, "noise")
+    shape = model.levels[-1].offset.shape
     if readings.shape != shape:
         raise ValueError(
             f"readings has shape {readings.shape}; pass {shape}, or say which cells were read through sensors."

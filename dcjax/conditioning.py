@@ -10,9 +10,9 @@ from jaxtyping import Float
 from dcjax import sparse
 from dcjax.candidates import Latents, Process
 from dcjax.config import Config
-from dcjax.host import as_working, in_parallel, padded, quickly_compiled
+from dcjax.host import as_working, in_parallel, padded, quickly_compiled, working_dtype
 from dcjax.model import Bank
-from dcjax.process import covariance, unpack
+from dcjax.process import OPTIMISM, covariance, unpack
 from dcjax.sparse import Conditioned
 from dcjax.starts import evaluated, runs_in
 
@@ -20,9 +20,6 @@ from dcjax.starts import evaluated, runs_in
 WEIGHT_POWER = 2
 # With this many runs, a latent's own error counts as much as the whole field's.
 TRUSTED_RUNS = 16
-# Hyperparameters have seen the run that is left out, which flatters the error by about this many runs' worth.
-OPTIMISM = 8
-REFINEMENTS = 4
 
 
 class HeldOut(NamedTuple):
@@ -35,51 +32,28 @@ class HeldOut(NamedTuple):
     variance: Float[np.ndarray, "n columns"]
 
 
-def _refined(
-    alpha: Float[np.ndarray, "n q"],
-    targets: Float[np.ndarray, "n q"],
-    matrix: Float[np.ndarray, "n n"],
-    whiten: Float[np.ndarray, "n n"],
-) -> Float[np.ndarray, "n q"]:
-    """Iterative refinement. Without it, float32 weights miss the runs by many times the noise and bias predictions."""
-    miss = targets - matrix @ alpha
-    for _ in range(REFINEMENTS):
-        step = whiten.T @ (whiten @ miss)
-        effect = matrix @ step
-        # Whole steps diverge if the factor is poor; the best length cannot.
-        length = np.sum(miss * effect, axis=0) / (np.sum(effect**2, axis=0) + 1e-300)
-        alpha, miss = alpha + length * step, miss - length * effect
-    return alpha
-
-
 def _exact(process: Process, moved: np.ndarray) -> tuple[Conditioned, HeldOut]:
     problem, runs = process.problem, runs_in(process.problem)
     evaluation = evaluated(process)
     if not np.isfinite(evaluation.loss):
         raise ValueError("A kernel matrix has no Cholesky factor; switch on jax_enable_x64, or thin out close runs.")
-
-    def with_runs(points: Float[np.ndarray, "rows width"]) -> Float[np.ndarray, "n n"]:
-        return np.asarray(quickly_compiled(covariance, runs)(process.kernel, points, problem.points))[:runs, :runs]
-
     whiten, noise = evaluation.whiten[:runs, :runs].astype(float), evaluation.noise[:runs]
-    targets = problem.targets[:runs, : len(process.columns)]
-    alpha, precision = whiten.T @ (whiten @ targets), np.einsum("ij,ij->j", whiten, whiten)
-    if targets.dtype == np.float32:
-        alpha = _refined(alpha, targets, with_runs(problem.points).astype(float) + np.diag(noise), whiten)
+    targets, alpha = (part[:runs, : len(process.columns)].astype(float) for part in (problem.targets, evaluation.alpha))
+    precision = np.einsum("ij,ij->j", whiten, whiten)
     misses = alpha / precision[:, None]
     chained = mean = targets - misses
     if not np.array_equal(moved, problem.points):
-        cross = with_runs(moved)
+        cross = np.asarray(quickly_compiled(covariance, runs)(process.kernel, moved, problem.points))[:runs, :runs]
         chained = cross @ alpha - np.einsum("ki,ki->i", whiten, whiten @ cross.T)[:, None] * misses
     held_out = HeldOut(mean, chained, np.broadcast_to(1 / precision[:, None], mean.shape))
-    return Conditioned(whiten, noise, np.zeros(runs), alpha, evaluation.loss), held_out
+    return Conditioned(whiten, noise, np.zeros(runs), targets, alpha, evaluation.loss), held_out
 
 
 def _inducing(process: Process, moved: np.ndarray, inducing: np.ndarray) -> tuple[Conditioned, HeldOut]:
     """One run among many hardly moves a sparse process, so its fit stands in for leaving the run out."""
-    problem, runs = process.problem, runs_in(process.problem)
+    problem, runs, columns = process.problem, runs_in(process.problem), len(process.columns)
     posterior = jax.device_get(sparse.condition(process.kernel, problem, inducing))
-    posterior = posterior._replace(alpha=posterior.alpha[:, : len(process.columns)])
+    posterior = posterior._replace(targets=posterior.targets[:, :columns], alpha=posterior.alpha[:, :columns])
     if not all(np.isfinite(part).all() for part in posterior):
         raise ValueError(
             "The inducing points' kernel matrix is singular; switch on jax_enable_x64, or lower `inducing`."
@@ -123,11 +97,13 @@ def condition(
     )
     # Padding lets a model with one more run reuse the compiled predictions.
     size = runs + -runs % 8 if inducing is None else len(inducing)
-    alpha, spread, owner = np.zeros((count, rank, size)), np.ones((count, rank)), np.zeros((count, rank), int)
+    targets, alpha = np.zeros((2, count, rank, size))
+    spread, owner = np.ones((count, rank)), np.zeros((count, rank), int)
     mean, chained, variance = np.zeros((3, count, runs, rank))
     for index, (process, (posterior, held_out)) in enumerate(zip(processes, found, strict=True)):
         c, columns = process.candidate, process.columns
         owner[c, columns], alpha[c, columns] = index, padded(posterior.alpha / process.scales, size).T
+        targets[c, columns] = padded(posterior.targets / process.scales, size).T
         mean[c][:, columns], chained[c][:, columns] = held_out.mean / process.scales, held_out.chained / process.scales
         variance[c][:, columns] = held_out.variance
     misses = (mean - latents.values) ** 2
@@ -145,11 +121,13 @@ def condition(
         whiten=np.stack([padded(posterior.whiten, size, size) for posterior, _ in found]),
         noise=np.stack([padded(posterior.noise, size) for posterior, _ in found]),
         slack=np.stack([padded(posterior.slack, size) for posterior, _ in found]),
+        targets=targets,
         alpha=alpha,
         spread=spread,
         weight=weight,
         owner=tuple(map(tuple, owner.tolist())),
         plain=count == 1 and not (kernels.matern.any() or on.slope.any() or on.constant.any()),
+        double=working_dtype() == np.float64,
     )
     return (
         as_working(bank),

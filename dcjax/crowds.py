@@ -4,11 +4,13 @@ A crowd adds next to nothing, but it would outvote the rest of the design in the
 """
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
+from dcjax.box import SAME_INPUT
 from dcjax.runs import Runs
 
 LEAST_CROWD = 8
@@ -16,24 +18,29 @@ LEAST_CROWD = 8
 SPACING_SHARE = 0.1
 WIDEST = 0.01
 FIELD_SHARE = 0.02
+# Even two runs are a crowd if they agree this closely: each would make leaving out the other look easy.
+TWIN_SHARE = 1e-3
 
 
-def _kept(runs: Runs, coordinates: Float[np.ndarray, "rows k"], needed: Bool[np.ndarray, " n"]) -> np.ndarray:
+def _kept(
+    runs: Runs, coordinates: Float[np.ndarray, "rows k"], needed: Bool[np.ndarray, " n"], twins: bool
+) -> Bool[np.ndarray, " n"]:
     """Which runs stay: one of each crowd, and those that a higher level pairs with."""
     count, inputs = runs.x.shape
     tree, reach = KDTree(runs.x), min(WIDEST, 2 * SPACING_SHARE * count ** (-1 / inputs))
-    crowded = np.flatnonzero(tree.query(runs.x, [LEAST_CROWD], p=np.inf, distance_upper_bound=reach)[0] < np.inf)
+    least, reach, share = (2, min(reach, SAME_INPUT), TWIN_SHARE) if twins else (LEAST_CROWD, reach, FIELD_SHARE)
+    crowded = np.flatnonzero(tree.query(runs.x, [least], p=np.inf, distance_upper_bound=reach)[0] < np.inf)
     kept, leaders = np.ones(count, bool), needed.copy()
     if not len(crowded):
         return kept
     fields = runs.merge @ coordinates
-    alike = FIELD_SHARE * np.sqrt(fields.var(0).sum())
+    alike = share * np.sqrt(fields.var(0).sum())
     partners = sum((pairs[crowded] >= 0 for pairs in runs.pairs), np.zeros(len(crowded)))
     for run in crowded[np.lexsort((np.negative(partners), ~needed[crowded]))]:
         if kept[run]:
             near = np.array(tree.query_ball_point(runs.x[run], reach, p=np.inf))
             near = near[np.linalg.norm(fields[near] - fields[run], axis=1) <= alike]
-            if len(near) >= LEAST_CROWD:
+            if len(near) >= least:
                 leaders[run] = True
                 kept[near] = leaders[near]
     return kept
@@ -42,10 +49,10 @@ def _kept(runs: Runs, coordinates: Float[np.ndarray, "rows k"], needed: Bool[np.
 def thin_crowds(levels: Sequence[Runs], coordinates: Sequence[Float[np.ndarray, "_ _"]]) -> list[Runs]:
     """The levels without their crowds, given the coordinates of each level's rows."""
     levels = list(levels)
-    for f in reversed(range(len(levels))):
+    for f, twins in product(reversed(range(len(levels))), (False, True)):
         runs, above = levels[f], levels[f + 1 :]
         needed = np.isin(np.arange(len(runs.x)), [row for one in above for row in one.pairs[f]])
-        kept = _kept(runs, coordinates[f], needed)
+        kept = _kept(runs, coordinates[f], needed, twins)
         levels[f] = Runs(runs.x[kept], runs.merge[np.flatnonzero(kept)], [pairs[kept] for pairs in runs.pairs])
         for g, one in enumerate(above, f + 1):
             renumbered = np.where(one.pairs[f] < 0, -1, np.cumsum(kept)[one.pairs[f]] - 1)

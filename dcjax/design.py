@@ -7,9 +7,15 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from dcjax.names import NO_NAMES, Names, arranged, names_of
 
-def check_bounds(low: ArrayLike, high: ArrayLike, inputs: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of a box as two float vectors."""
+
+def check_bounds(
+    low: ArrayLike, high: ArrayLike, inputs: int | None = None, names: Names = NO_NAMES
+) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of a box as two float vectors, in the order of these names or else of the lower corner's."""
+    names = names if names.any() else names_of(low)
+    low, high = arranged(low, names, "low"), arranged(high, names, "high")
     low, high = np.atleast_1d(np.asarray(low, float)), np.atleast_1d(np.asarray(high, float))
     inputs = len(low) if inputs is None else inputs
     for name, corner in (("low", low), ("high", high)):

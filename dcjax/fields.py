@@ -98,18 +98,32 @@ def latent_variance(
     return jnp.maximum(quadratic_forms(frame_of(model, level).basis, forms, independent), 0)
 
 
-def outside_variance(model: Model, level: int, outside: Float[Array, "m levels"]) -> Float[Array, "m *field"]:
-    """The variance of what the bases cannot express."""
-    frame = frame_of(model, level)
-    return combine(outside * model.levels[level].gain[None] ** 2, jnp.sum(frame.shapes**2, axis=1) + frame.scatter**2)
+def outside_variance(
+    model: Model, level: int, outside: Float[Array, "m levels"], counted: np.ndarray | bool = True
+) -> Float[Array, "m *field"]:
+    """The variance of what the bases cannot express, from the levels that are `counted`."""
+    frame, shares = frame_of(model, level), model.levels[level].gain ** 2 * counted
+    patterns = jnp.sum(frame.shapes**2, axis=1) + frame.scatter**2
+    return combine(outside * shares[None], patterns) + combine(shares[None], frame.lost**2)
 
 
 def field_variance(
-    model: Model, level: int, covariance: Float[Array, "m latents latents"], outside: Float[Array, "m levels"]
+    model: Model,
+    level: int,
+    covariance: Float[Array, "m latents latents"],
+    outside: Float[Array, "m levels"],
+    counted: np.ndarray | bool = True,
 ) -> Float[Array, "m *field"]:
     """The whole pointwise variance of a prediction."""
     inside = latent_variance(model, level, covariance, independent=model.levels[0].bank.rank)
-    return masked(model, level, inside + outside_variance(model, level, outside))
+    return masked(model, level, inside + outside_variance(model, level, outside, counted))
+
+
+def missed_share(model: Model, level: int, outside: float) -> Float[Array, "*field"]:
+    """The share of each cell's variation over the runs that the bases miss, with their patterns at this weight."""
+    held = combine(latent_gain(model, level) ** 2, frame_of(model, level).basis ** 2)
+    missed = outside_variance(model, level, jnp.full((1, level + 1), outside, held.dtype))[0]
+    return missed / jnp.where(missed > 0, held + missed, 1)
 
 
 def inner_products(

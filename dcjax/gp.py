@@ -21,13 +21,21 @@ def factorise(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
 
 
+def _divided(rows: Float[Array, "m n"], factor: Float[Array, "n n"]) -> Float[Array, "m n"]:
+    """rows @ factor⁻¹."""
+    return jax.lax.linalg.triangular_solve(factor, rows, left_side=False, lower=True)
+
+
 def invert(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse of a lower triangular matrix."""
+    """The inverse W of a lower triangular matrix L.
+
+    It is solved by rows, which keeps W L close to the identity. By columns only L W is, and whitening loses digits.
+    """
     if len(factor) <= LARGEST_SOLVE:
-        return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+        return _divided(jnp.eye(len(factor), dtype=factor.dtype), factor)
     half = len(factor) // 2
     first, last = invert(factor[:half, :half]), invert(factor[half:, half:])
-    corner = -solve_triangular(factor[half:, half:], dot(factor[half:, :half], first), lower=True)
+    corner = -_divided(dot(last, factor[half:, :half]), factor[:half, :half])
     return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, last]])
 
 

@@ -1,6 +1,8 @@
 """Running compiled programs from plain Python: few distinct shapes, and every core busy."""
 
+import inspect
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -32,6 +34,14 @@ def as_working(tree: Item) -> Item:
     return jax.tree.map(lambda leaf: np.asarray(leaf, working_dtype()), tree)
 
 
+def warn(message: str) -> None:
+    """A warning that points at the user's own line, however deep in the package it arises."""
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("dcjax", "contextlib"):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, stacklevel=depth)
+
+
 def bucket(size: int) -> int:
     """The size to pad to. Each lies just above a round number, so that one more run seldom needs a new program."""
     for limit in (FEW_ROWS, 72, 136, 264):
@@ -53,6 +63,11 @@ def aligned(shape: tuple[int, ...]) -> np.ndarray:
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(working_dtype()).reshape(shape)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value is unknown until a transformed function runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def on_one_cpu(array: Any) -> bool:

@@ -12,12 +12,18 @@ from jaxtyping import Array, Float
 from dcjax.candidates import Process
 from dcjax.host import as_working, in_parallel
 from dcjax.optimize import Outcome, minimise_on_host, minimise_traced
-from dcjax.process import Evaluation, Kernel, Problem, evaluate
+from dcjax.process import Evaluation, Kernel, Problem, evaluate, worthwhile_gain
 from dcjax.starts import evaluated, moved_to
 
-# The fall in the loss, for each process, that is worth another joint iteration.
-JOINT_TOLERANCE = 0.02
+# Rounding alone moves a float32 loss by about this many times the tolerance that float64 is held to.
+FLOAT32_SLACK = 10
 Batch = tuple[Kernel, Problem]
+
+
+def _tolerance(problems: Sequence[Problem]) -> Float[Any, ""]:
+    """The fall in the summed loss that is worth another joint iteration."""
+    slack = FLOAT32_SLACK if problems[0].points.dtype == np.float32 else 1
+    return slack * sum(worthwhile_gain(problem).sum() for problem in problems)
 
 
 def _units(curvature: Float[Any, "*batch p p"]) -> Float[Any, "*batch p"]:
@@ -28,7 +34,9 @@ def _units(curvature: Float[Any, "*batch p p"]) -> Float[Any, "*batch p"]:
 def _evaluate_all(thetas: Sequence[Array], batches: Sequence[Batch]) -> list[Evaluation]:
     # A loop, not vmap: batched Cholesky factorisations inside an optimiser can deadlock the CPU backend.
     return [
-        jax.lax.map(lambda one: evaluate(*one)._replace(whiten=None), (kernel._replace(theta=theta), problem))
+        jax.lax.map(
+            lambda one: evaluate(*one)._replace(whiten=None, alpha=None), (kernel._replace(theta=theta), problem)
+        )
         for theta, (kernel, problem) in zip(thetas, batches, strict=True)
     ]
 
@@ -55,7 +63,7 @@ def train_traced(batches: Sequence[Batch], iterations: int, optimizer: Any = Non
 
     lower = [(problem.lower - kernel.theta) / unit for (kernel, problem), unit in zip(batches, units, strict=True)]
     upper = [(problem.upper - kernel.theta) / unit for (kernel, problem), unit in zip(batches, units, strict=True)]
-    tolerance = JOINT_TOLERANCE * sum(len(origin) for origin in origins)
+    tolerance = _tolerance([problem for _, problem in batches])
     outcome = minimise_traced(
         objective, jax.tree.map(jnp.zeros_like, origins), (lower, upper), iterations, tolerance, optimizer
     )
@@ -100,6 +108,6 @@ def train_jointly(levels: Sequence[Sequence[Process]], iterations: int, optimize
 
     lower = each(lambda p, unit: (p.problem.lower - p.kernel.theta) / unit, levels, units)
     upper = each(lambda p, unit: (p.problem.upper - p.kernel.theta) / unit, levels, units)
-    tolerance = JOINT_TOLERANCE * sum(map(len, levels))
+    tolerance = float(_tolerance([p.problem for level in levels for p in level]))
     outcome = minimise_on_host(objective, [0 * unit for unit in units], (lower, upper), iterations, tolerance)
     return outcome._replace(params=best)

@@ -1,5 +1,7 @@
 """Covariance functions with one length scale, or one variance, for each input (ARD)."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -15,11 +17,12 @@ def squared_distance(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Ar
     return sum(((a[:, j, None] - b[None, :, j]) ** 2 for j in range(a.shape[1])), zero)
 
 
-def correlation(squared: Float[Array, "*shape"], matern: Array | bool) -> Float[Array, "*shape"]:
+def correlation(squared: Float[Any, "*shape"], matern: Array | bool) -> Float[Any, "*shape"]:
     """Matérn-5/2 or squared exponential. The choice is data, so that one compiled program serves both."""
     # The floor keeps the square root's gradient finite at distance zero.
-    r = jnp.sqrt(5 * jnp.maximum(squared, jnp.finfo(squared.dtype).eps ** 2))
-    return jnp.where(matern, 1 + r + 5 * squared / 3, 1) * jnp.exp(jnp.where(matern, -r, -squared / 2))
+    xp = squared.__array_namespace__()
+    r = xp.sqrt(5 * xp.maximum(squared, xp.finfo(squared.dtype).eps ** 2))
+    return xp.where(matern, 1 + r + 5 * squared / 3, 1) * xp.exp(xp.where(matern, -r, -squared / 2))
 
 
 def correlation_slope(squared: Float[Array, "*shape"], matern: Array | bool) -> Float[Array, "*shape"]:

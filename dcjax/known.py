@@ -1,6 +1,5 @@
 """Cheap fields that were really computed at the query inputs."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax.fields import inner_products, mean_field, unit_of
-from dcjax.host import working_dtype
+from dcjax.host import is_traced, warn, working_dtype
 from dcjax.latents import Given, Givens, by_level
 from dcjax.model import Model, frame_of, latent_gain
-from dcjax.queries import as_real, is_traced
+from dcjax.queries import as_field
 
 Known = dict[int, Float[Array, "m *field"]]
 
@@ -27,7 +26,7 @@ def check_known(model: Model, known: Any, count: int, bare: bool, top: int) -> K
             raise ValueError(
                 f"known has a field for level {level!r}; only levels below {top}, the predicted one, can help."
             )
-        offset, values = model.levels[level].offset, as_real(values, f"known[{level}]")
+        offset, values = model.levels[level].offset, as_field(model, level, values, f"known[{level}]")
         values = values[None] if bare and values.shape == offset.shape else values
         if values.shape != (count, *offset.shape):
             raise ValueError(
@@ -38,11 +37,16 @@ def check_known(model: Model, known: Any, count: int, bare: bool, top: int) -> K
             raise ValueError(
                 f"known[{level}] is not finite in run {np.argwhere(broken)[0, 0]}; repeat it, or predict without it."
             )
+        if model.schema.view and model.schema.one_mesh:
+            warn(
+                f"known[{level}] changes nothing, since a probe or a functional cannot tell the latents from so few "
+                "values. Pass the whole field to the whole model."
+            )
+            continue
         if top == len(model.levels) - 1 and not is_traced(model) and level in model.left_out:
-            warnings.warn(
+            warn(
                 f"known[{level}] changes nothing, since the model left that level out. "
-                "To force it in, fit with Config(without=['selection']).",
-                stacklevel=3,
+                "To force it in, fit with Config(without=['selection'])."
             )
         checked[int(level)] = values.astype(working_dtype())
     return checked
@@ -73,8 +77,13 @@ def remainder(
     It can be carried up only where the levels share a mesh.
     """
     parts: dict[int, Array] = {}
-    for f in sorted(known) if len(model.frames) == 1 else ():
-        below = sum(model.levels[f].gain[g] * part for g, part in parts.items())
+
+    def carried(f: int) -> Array | float:
+        # A cell that a level holds constant stays so.
+        free = frame_of(model, f).metric[None] > 0
+        return sum(jnp.where(free, model.levels[f].gain[g] * part, 0) for g, part in parts.items())
+
+    for f in sorted(known) if model.schema.one_mesh else ():
         own = mean_field(model, f, jnp.hstack(by_level(model, latents)[: f + 1]))
-        parts[f] = jnp.nan_to_num(known[f] - own - below)
-    return sum(model.levels[top].gain[g] * part for g, part in parts.items()), np.isin(np.arange(top + 1), list(parts))
+        parts[f] = jnp.nan_to_num(known[f] - own - carried(f))
+    return carried(top), np.isin(np.arange(top + 1), list(parts))

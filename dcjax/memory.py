@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cache
 from math import prod
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, cast
 
 import jax
 
@@ -48,7 +48,7 @@ def device_memory(like: Any = None) -> float:
     elif isinstance(like, jax.Array) and like.size:
         device = next(iter(like.sharding.addressable_devices), device)
         shards = like.size // prod(like.sharding.shard_shape(like.shape))
-        processes = len({one.process_index for one in like.sharding.device_set})
+        processes = len({cast(Any, one).process_index for one in like.sharding.device_set})
     stats = device.memory_stats() or {}
     return stats["bytes_limit"] * shards if "bytes_limit" in stats else host_memory() * min(shards, processes)
 

@@ -1,28 +1,51 @@
 """Where each level's cells lie, which quantity each holds, and interpolation from one mesh to another."""
 
+import hashlib
 from collections.abc import Sequence
-from functools import reduce
+from dataclasses import dataclass
+from functools import cached_property, reduce
 from math import prod
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from dcjax.runs import real_array
+from dcjax.checks import Data, real_array
+from dcjax.names import Arrangement, arranged, names_of
 
 Points = Float[np.ndarray, "points dimensions"]
 
 
-class Mesh(NamedTuple):
-    """A product of axes, each with a size and perhaps with positions, and a quantity label for each cell."""
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """A product of axes, each with a size and perhaps with positions, and the quantity that each cell holds."""
 
     shape: tuple[int, ...]
     sizes: tuple[int, ...]
     axes: tuple[Points | None, ...]
-    labels: Int[np.ndarray, "*field"]
+    quantities: Int[np.ndarray, "*#field"]
+    """It has length one along an axis where it does not change."""
+
+    @property
+    def labels(self) -> Int[np.ndarray, "*field"]:
+        """The quantity of each cell."""
+        return np.broadcast_to(self.quantities, self.shape)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """A hash of the contents."""
+        arrays = [self.quantities.astype(np.int64), *(axis for axis in self.axes if axis is not None)]
+        shapes = self.shape, self.sizes, self.quantities.shape, [getattr(axis, "shape", ()) for axis in self.axes]
+        return hashlib.blake2b(repr(shapes).encode() + b"".join(array.tobytes() for array in arrays)).digest()
+
+    def can_hold(self, quantities: Int[np.ndarray, "..."]) -> bool:
+        """Whether these labels broadcast to the field."""
+        return quantities.ndim == len(self.shape) and all(
+            own in (1, size) for own, size in zip(quantities.shape, self.shape, strict=True)
+        )
 
     def same_as(self, other: "Mesh") -> bool:
         """Whether cell i of one is cell i of the other."""
@@ -57,34 +80,57 @@ def _axes(coords: Any, shape: tuple[int, ...], level: int) -> tuple[tuple[int, .
     return shape, tuple(None if axis is None else axis.reshape(len(axis), -1) for axis in axes)
 
 
-def _labels(quantities: Any, shape: tuple[int, ...], level: int) -> Int[np.ndarray, "*field"]:
+def _rearranged(
+    sizes: tuple[int, ...], axes: tuple[Points | None, ...], shape: tuple[int, ...], order: Arrangement
+) -> tuple[tuple[int, ...], tuple[Points | None, ...]]:
+    """The sizes and positions of a field of this shape, once it is put in that order."""
+    if not order.axes:
+        return sizes, axes
+    if len(axes) < len(shape):
+        cells = order.apply(np.arange(prod(shape)).reshape(shape)).ravel()
+        return sizes, tuple(None if points is None else points[cells] for points in axes)
+    moved = zip((axes[axis] for axis in order.axes), order.entries, strict=True)
+    axes = tuple(points if points is None or rows is None else points[rows] for points, rows in moved)
+    return tuple(sizes[axis] for axis in order.axes), axes
+
+
+def _labels(quantities: Any, shape: tuple[int, ...], level: int) -> Int[np.ndarray, "*#field"]:
     if quantities is None:
-        return np.broadcast_to(0, shape)
+        return np.zeros((1,) * len(shape), int)
     if isinstance(quantities, Integral):
         axis = int(quantities)
         if not -len(shape) <= axis < len(shape):
             raise ValueError(
                 f"quantities is axis {axis}, but level {level} has fields of shape {shape}; name one of theirs."
             )
-        return np.broadcast_to(np.indices(shape, sparse=True)[axis], shape)
+        return np.indices(shape, sparse=True)[axis]
     labels = np.asarray(quantities)
     if labels.shape != shape or labels.dtype.kind not in "iub":
         raise ValueError(f"quantities has shape {labels.shape}; level {level} needs an integer for each cell, {shape}.")
     return np.unique(labels, return_inverse=True)[1].reshape(shape)
 
 
-def describe_meshes(shapes: Sequence[tuple[int, ...]], coords: Sequence | None, quantities: Any) -> list[Mesh]:
-    """Each level's mesh, from the arguments of `fit`."""
-    coords = [None] * len(shapes) if coords is None else coords
-    if not isinstance(coords, list | tuple) or len(coords) != len(shapes):
-        raise ValueError(
-            f"coords must be a list with one entry for each of the {len(shapes)} levels; use None to skip one."
-        )
-    per_level = isinstance(quantities, list | tuple) and len(quantities) == len(shapes) and np.ndim(quantities[0]) > 0
-    return [
-        Mesh(shape, *_axes(coords[f], shape, f), _labels(quantities[f] if per_level else quantities, shape, f))
-        for f, shape in enumerate(shapes)
-    ]
+def plain_mesh(shape: tuple[int, ...]) -> Mesh:
+    """A mesh of which only the shape is known."""
+    return Mesh(shape, *_axes(None, shape, 0), _labels(None, shape, 0))
+
+
+def describe_meshes(data: Data, coords: Sequence | None, quantities: Any) -> list[Mesh]:
+    """Each level's mesh, from the arguments of `fit`. What is given for one level follows its axes as they came."""
+    levels, meshes = len(data.ys), []
+    coords = [None] * levels if coords is None else coords
+    if not isinstance(coords, list | tuple) or len(coords) != levels:
+        raise ValueError(f"coords must be a list with one entry for each of the {levels} levels; use None to skip one.")
+    per_level = isinstance(quantities, list | tuple) and len(quantities) == levels and np.ndim(quantities[0]) > 0
+    for f, (y, names, order) in enumerate(zip(data.ys, data.fields, data.orders, strict=True)):
+        shape, own = tuple(map(int, y.shape[1:])), quantities[f] if per_level else quantities
+        given = tuple(shape[index] for index in np.argsort(order.axes)) if order.axes else shape
+        if names_of(own).any():
+            own = arranged(own, names, "quantities")
+        elif per_level and np.shape(own) == given:
+            own = order.apply(own)
+        meshes.append(Mesh(shape, *_rearranged(*_axes(coords[f], given, f), given, order), _labels(own, shape, f)))
+    return meshes
 
 
 def _simplex_weights(source: Points, target: Points) -> tuple[np.ndarray, np.ndarray]:

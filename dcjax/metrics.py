@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from dcjax.names import arranged, names_of
 from dcjax.queries import as_real
 
 __all__ = ["coverage", "mae_field", "rmse"]
 
 
 def _errors(mean: Any, truth: Any) -> tuple[Array, Array]:
-    mean, truth = as_real(mean, "mean"), as_real(truth, "truth")
+    mean, truth = as_real(mean, "mean"), as_real(arranged(truth, names_of(mean), "truth"), "truth")
     if mean.shape != truth.shape:
         raise ValueError(f"mean has shape {mean.shape} and truth {truth.shape}; compare fields of the same shape.")
     known = ~jnp.isnan(truth.astype(float))
@@ -33,7 +34,7 @@ def mae_field(mean: Any, truth: Any) -> Float[Array, "*field"]:
 
 def coverage(mean: Any, var: Any, truth: Any, probability: float = 0.95) -> Float[Array, ""]:
     """The share of true values inside the central normal intervals of this probability."""
-    (errors, known), var = _errors(mean, truth), as_real(var, "var")
+    (errors, known), var = _errors(mean, truth), as_real(arranged(var, names_of(mean), "var"), "var")
     if var.shape != errors.shape:
         raise ValueError(f"var has shape {var.shape}; pass one variance for each value, {errors.shape}.")
     if not 0 < probability < 1:

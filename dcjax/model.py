@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dcjax.config import Config
 from dcjax.process import Kernel
+from dcjax.schema import Schema
 
 
 def _static() -> Any:
@@ -33,6 +34,8 @@ class Bank:
     noise: Float[Any, "kernels n"]
     slack: Float[Any, "kernels n"]
     """The uncertainty left at inducing points, in whitened form; zero for an exact process."""
+    targets: Float[Any, "candidates rank n"]
+    """The latents at the points: as observed, or the posterior mean at inducing points."""
     alpha: Float[Any, "candidates rank n"]
     spread: Float[Any, "candidates rank"]
     """Takes a kernel's variance to a latent's."""
@@ -41,6 +44,8 @@ class Bank:
     """The kernel of each candidate's latents."""
     plain: bool = _static()
     """Whether there is one candidate, with squared exponential kernels alone."""
+    double: bool = _static()
+    """Whether it was conditioned in float64, so that `alpha` and `whiten` do not survive rounding."""
 
     @property
     def rank(self) -> int:
@@ -87,8 +92,10 @@ class Frame:
     shapes: Float[Array, "levels shapes *field"]
     scatter: Float[Array, "levels *field"]
     """The standard deviation of the independent part."""
+    lost: Float[Array, "levels *field"]
+    """The standard deviation of what no run reduces: in cells that are too small for the basis, or that have gaps."""
     metric: Float[Array, "*field"]
-    """The weight of each cell when fields are compared; zero where masked."""
+    """The weight of each cell when fields are compared; zero where masked, or held constant."""
 
 
 @register_dataclass
@@ -103,7 +110,9 @@ class Model:
 
     levels: tuple[Level, ...]
     frames: tuple[Frame, ...]
-    """One for all levels if they share a mesh, else one each."""
+    """One for all levels if their cells are alike, else one each."""
+    knee: Float[Array, " inputs"]
+    """Positive for an input that is modelled in its logarithm. See `Box`."""
     centre: Float[Array, " inputs"]
     radius: Float[Array, " inputs"]
     loss: Float[Array, ""]
@@ -111,6 +120,7 @@ class Model:
     success: Float[Array, ""]
     varying: tuple[int, ...] = _static()
     config: Config = _static()
+    schema: Schema = _static()
 
     @property
     def iterations(self) -> Int[Array, ""]:

@@ -33,6 +33,10 @@ class Outcome(NamedTuple):
     """Whether both the last gain and the `promised_gain` were within the tolerance. A mere stall does not count."""
 
 
+class _ConvergedError(Exception):
+    """Ends SciPy's run from inside a line search."""
+
+
 def promised_gain(
     params: Float[Any, " p"], gradient: Float[Any, " p"], lower: Float[Any, " p"], upper: Float[Any, " p"]
 ) -> Float[Any, ""]:
@@ -53,28 +57,31 @@ def minimise_on_host(
     The parameters should be scaled to unit curvature. Returns the best point it met.
     """
     first, first_gradient = objective(start)
-    best, best_gradient, previous = Outcome(start, first, 0, False), first_gradient, first
-
-    def change(params: PyTree) -> tuple[Any, PyTree]:
-        nonlocal best, best_gradient
-        params = jax.tree.map(np.asarray, params)
-        unmoved = np.array_equal(_flat(params), _flat(start))
-        value, gradient = (first, first_gradient) if unmoved else objective(params)
-        if value < best.loss:
-            best, best_gradient = best._replace(params=params, loss=value), gradient
-        return value - first if np.isfinite(value) else FAILED_TRIAL, gradient
+    best, best_gradient = Outcome(start, first, 1, False), first_gradient
 
     def stationary() -> bool:
         return bool(promised_gain(*map(_flat, (best.params, best_gradient, *bounds))) <= tolerance)
 
-    def after_iteration(_: PyTree) -> None:
-        nonlocal previous
-        if previous - best.loss <= tolerance and stationary():
-            raise StopIteration
-        previous = best.loss
+    def change(params: PyTree) -> tuple[Any, PyTree]:
+        nonlocal best, best_gradient
+        params = jax.tree.map(np.asarray, params)
+        if np.array_equal(_flat(params), _flat(start)):
+            return 0.0, first_gradient
+        value, gradient = objective(params)
+        gained = value < best.loss - tolerance
+        if value < best.loss:
+            best, best_gradient = best._replace(params=params, loss=value), gradient
+        # At each trial, since rounding can keep a line search going at an optimum.
+        if not gained and stationary():
+            raise _ConvergedError
+        return value - first if np.isfinite(value) else FAILED_TRIAL, gradient
+
+    def count_iteration(_: PyTree) -> None:
+        nonlocal best
+        best = best._replace(iterations=min(best.iterations + 1, iterations))
 
     if not np.isfinite(first):
-        return best
+        return best._replace(iterations=0)
     # SciPy's own tests are off: `ftol` is relative to the loss, whose zero is arbitrary.
     options = {"ftol": 0.0, "gtol": 0.0, "maxls": LINE_SEARCH_STEPS}
     solver = jaxopt.ScipyBoundedMinimize(
@@ -84,11 +91,13 @@ def minimise_on_host(
         method="l-bfgs-b",
         maxiter=iterations,
         options=options,
-        callback=after_iteration,
+        callback=count_iteration,
     )
-    state = solver.run(start, bounds).state
-    at_limit = state.status == 1
-    return best._replace(iterations=max(1, state.iter_num), converged=not at_limit and stationary())
+    try:
+        at_limit = solver.run(start, bounds).state.status == 1
+    except _ConvergedError:
+        at_limit = False
+    return best._replace(converged=not at_limit and stationary())
 
 
 def _differentiable(objective: ValueAndGradient) -> Callable[[Array], Array]:
@@ -160,7 +169,9 @@ def _lbfgsb_stepper(
     search = jaxopt.BacktrackingLineSearch(
         objective, value_and_grad=True, maxiter=LINE_SEARCH_STEPS, condition="armijo", decrease_factor=BACKTRACKING
     )
-    solver = jaxopt.LBFGSB(objective, value_and_grad=True, linesearch=search, linesearch_init="max", implicit_diff=False)
+    solver = jaxopt.LBFGSB(
+        objective, value_and_grad=True, linesearch=search, linesearch_init="max", implicit_diff=False
+    )
 
     @jax.default_matmul_precision("highest")  # On a TPU, jaxopt's own products would be in bfloat16.
     def step(params: Array, state: Any) -> tuple:

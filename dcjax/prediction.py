@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax.fields import field_variance, mean_field, mean_field_on_host
 from dcjax.gp import dot
-from dcjax.host import on_one_cpu
+from dcjax.host import is_traced, on_one_cpu
 from dcjax.known import Known, check_known, project, remainder
 from dcjax.latents import (
     Belief,
@@ -26,7 +26,8 @@ from dcjax.latents import (
 )
 from dcjax.model import Model, check_model, frame_of
 from dcjax.moment_matching import moment_matching
-from dcjax.queries import check_count, check_key, check_query, is_traced, require_fields, standardise
+from dcjax.precision import usable
+from dcjax.queries import check_count, check_key, check_query, require_fields, standardise
 
 Method = Literal["monte_carlo", "moments", "mean"]
 DRAWS = 64
@@ -93,7 +94,10 @@ def _predict(
 ) -> Prediction:
     belief = believe(model, x, top, project(model, known), method, key, draws)
     beyond, complete = remainder(model, known, top, belief.mean)
-    variance = field_variance(model, top, belief.covariance, jnp.where(complete[None], 0, belief.outside))
+    variance = field_variance(model, top, belief.covariance, belief.outside, ~complete)
+    # No mean is better than its own rounding, which shows in float32 when a field varies little for its size.
+    rounding = (jnp.finfo(variance.dtype).eps * model.levels[top].offset[None] / 2) ** 2
+    variance = jnp.where(variance > 0, jnp.maximum(variance, rounding), variance)
     prediction = Prediction(mean_field(model, top, belief.mean) + beyond, variance)
     return jax.tree.map(lambda part: part[0], prediction) if bare else prediction
 
@@ -107,7 +111,7 @@ def predict_mean(model: Model, x: Any, *, level: int = -1, known: Any = None) ->
         level: The fidelity to predict.
         known: Cheap fields that were computed at `x`, as `{level: fields}`. A bare array is level 0's.
     """
-    top = check_model(model, level)
+    model, top = usable(model), check_model(model, level)
     x, bare = check_query(model, x)
     require_fields(model, top, x.shape[0], f"Predicting {x.shape[0]} fields")
     plain = known is None and not bare and not is_traced(x) and on_one_cpu(frame_of(model, top).basis)
@@ -140,7 +144,7 @@ def predict(
             at all, with only the `"mean"` passed on.
         draws: The least number of Monte Carlo draws. It rises to twice the number of lower latents.
     """
-    top = check_model(model, level)
+    model, top = usable(model), check_model(model, level)
     if method not in ("monte_carlo", "moments", "mean"):
         raise ValueError(f"method is {method!r}; choose 'monte_carlo', 'moments' or 'mean'.")
     x, bare = check_query(model, x)
@@ -162,8 +166,8 @@ def _variance_by_level(model: Model, x: Array) -> Array:
         return jnp.stack([dot(root[:, owner == f], root[:, owner == f].T) for f in range(top + 1)])
 
     parts = jax.lax.map(shares, belief.covariance)
-    own = jnp.eye(top + 1, dtype=x.dtype)
-    return jnp.stack([field_variance(model, top, parts[:, f], belief.outside * own[f][None]) for f in range(top + 1)])
+    own = np.eye(top + 1, dtype=bool)
+    return jnp.stack([field_variance(model, top, parts[:, f], belief.outside, own[f]) for f in range(top + 1)])
 
 
 def variance_by_level(model: Model, x: Any) -> Float[Array, "levels m *field"]:
@@ -171,7 +175,7 @@ def variance_by_level(model: Model, x: Any) -> Float[Array, "levels m *field"]:
 
     A level's part includes its effect on the levels above it, so a large one says where runs are missing.
     """
-    top = check_model(model)
+    model, top = usable(model), check_model(model)
     x, bare = check_query(model, x)
     require_fields(model, top, (top + 2) * x.shape[0], f"Splitting the variance of {x.shape[0]} fields")
     parts = _variance_by_level(model, x)

@@ -12,13 +12,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from dcjax import kernels
 from dcjax.gp import dot, factorise, invert, precision_from
 
 CURVATURE_COLUMNS = 8
+NEWTON_STEPS = 40
+# The fall in the loss, for each target value, that is worth another step.
+NEWTON_TOLERANCE = 0.001
+# Hyperparameters have seen a run that is left out, which flatters its error by about this many runs' worth.
+OPTIMISM = 8
 LONGEST_STEP = 2.5
 # On noise-free data the curvature is overstated. A step that ends with this share of its slope left was too short.
 STILL_STEEP = 0.3
@@ -91,6 +96,7 @@ class Evaluation(NamedTuple):
     """The inverse of the Cholesky factor."""
     noise: Float[Any, " n"]
     """All that was added to the diagonal."""
+    alpha: Float[Any, "n columns"]
 
 
 def jitter(dtype: Any, runs: int) -> float:
@@ -139,9 +145,9 @@ def variance(kernel: Kernel, u: Float[Array, "n width"]) -> Float[Array, " n"]:
     return terms.amplitude + jnp.sum(u**2 * terms.slope[None], axis=1) + terms.constant
 
 
-def nugget(kernel: Kernel, u: Float[Array, "n width"], runs: int) -> Float[Array, " n"]:
-    """The learned noise plus the jitter for a training set of this size."""
-    return kernel.terms(u.shape[1]).noise + jitter(u.dtype, runs) * variance(kernel, u)
+def nugget(kernel: Kernel, u: Float[Array, "n width"], runs: int, dtype: Any = None) -> Float[Array, " n"]:
+    """The learned noise plus the jitter for a training set of this size, by default in the points' precision."""
+    return kernel.terms(u.shape[1]).noise + jitter(dtype or u.dtype, runs) * variance(kernel, u)
 
 
 def prior_loss(theta: Float[Array, " p"], problem: Problem) -> Float[Array, ""]:
@@ -166,14 +172,20 @@ def evaluate(kernel: Kernel, problem: Problem) -> Evaluation:
     identity = jnp.eye(runs, dtype=u.dtype)
     factor = factorise(smooth + dot(trend, trend.T) + identity * (noise + 1 - live)[None])
     whiten = invert(factor)
-    white = dot(whiten, problem.targets)
-    alpha = dot(whiten.T, white)
+    # By substitution. Products with the inverse would miss the runs by many times the noise, and bias predictions.
+    white = solve_triangular(factor, problem.targets, lower=True)
+    alpha = solve_triangular(factor, white, lower=True, trans="T")
     log_volume = jnp.log(jnp.diag(factor)).sum() + live.sum() * jnp.log(2 * jnp.pi) / 2
     loss = jnp.sum(white**2) / 2 + problem.count * log_volume + prior_loss(kernel.theta, problem)
+    precision = precision_from(whiten)
+    # No run is more certain than its noise, unless rounding has left the matrix nearly singular. The determinant
+    # would reward that, and the predictions suffer.
+    too_certain = jnp.maximum(jnp.diag(precision) * noise, 1)
+    loss += problem.count * jnp.log(too_certain).sum()
 
     rate = smooth * kernels.correlation_slope(squared, kernel.matern > 0) * (1 - identity)
     p, s = jnp.hstack([a, a[:, :inputs]]), jnp.hstack([a, 2 * by_bend[:, :inputs]])
-    weight = problem.count * precision_from(whiten) - dot(alpha, alpha.T)
+    weight = problem.count * precision - dot(alpha, alpha.T)
     by_noise = jnp.diag(weight) * live
     weight = weight * (1 + jitter(u.dtype, runs) * identity)
     weighted = weight * rate
@@ -183,21 +195,26 @@ def evaluate(kernel: Kernel, problem: Problem) -> Evaluation:
     gradient = jnp.hstack(parts) / 2 + problem.prior_precision * (kernel.theta - problem.prior_mean)
 
     # Sums of independent columns have the same expected curvature, at a fraction of the cost.
-    alpha = alpha.reshape(runs, -1, min(CURVATURE_COLUMNS, alpha.shape[1])).sum(1)[:, :, None]
+    pooled = alpha.reshape(runs, -1, min(CURVATURE_COLUMNS, alpha.shape[1])).sum(1)[:, :, None]
     p, s, trend = p[:, None], s[:, None], trend[:, None]
-    stacked = jnp.concatenate([s * alpha, p * alpha, p * s * alpha, alpha], axis=2)
+    stacked = jnp.concatenate([s * pooled, p * pooled, p * s * pooled, pooled], axis=2)
     moved = dot(rate, stacked.reshape(runs, -1)).reshape(stacked.shape)
     k = p.shape[2]
     v_shape = p * s * moved[..., -1:] - p * moved[..., :k] - s * moved[..., k : 2 * k] + moved[..., 2 * k : -1]
-    v_trend = trend * jnp.sum(trend * alpha, axis=0, keepdims=True)
-    v_amplitude = dot(smooth, alpha[..., 0])[..., None] + jitter(u.dtype, runs) * terms.amplitude * alpha
-    v = jnp.concatenate([v_shape, v_trend[..., :-1], v_amplitude, v_trend[..., -1:], terms.noise * alpha], axis=2)
+    v_trend = trend * jnp.sum(trend * pooled, axis=0, keepdims=True)
+    v_amplitude = dot(smooth, pooled[..., 0])[..., None] + jitter(u.dtype, runs) * terms.amplitude * pooled
+    v = jnp.concatenate([v_shape, v_trend[..., :-1], v_amplitude, v_trend[..., -1:], terms.noise * pooled], axis=2)
     v = dot(whiten, v.reshape(runs, -1)).reshape(-1, len(gradient))
     curvature = dot(v.T, v) / 2 + jnp.diag(problem.prior_precision)
 
     sound = jnp.isfinite(loss + gradient.sum() + jnp.trace(curvature))
     gradient, curvature = jnp.where(sound, gradient, 0), jnp.where(sound, curvature, 0)
-    return Evaluation(kernel.theta, jnp.where(sound, loss, jnp.inf), gradient, curvature, whiten, noise)
+    return Evaluation(kernel.theta, jnp.where(sound, loss, jnp.inf), gradient, curvature, whiten, noise, alpha)
+
+
+def worthwhile_gain(problem: Problem) -> Float[Any, "*batch"]:
+    """The least fall in the loss that is worth another step."""
+    return NEWTON_TOLERANCE * problem.count * problem.live.sum(-1)
 
 
 def _newton_step(
@@ -216,13 +233,13 @@ def _newton_step(
     return jnp.clip(best.theta + step, problem.lower, problem.upper), promise
 
 
-def descend(kernel: Kernel, problem: Problem, steps: int | Array, tolerance: float | Array) -> Evaluation:
+def descend(kernel: Kernel, problem: Problem, steps: int | Array) -> Evaluation:
     """Up to `steps` damped Newton steps. With none it only evaluates, in the same compiled program."""
     runs, size, dtype = len(problem.live), len(kernel.theta), kernel.theta.dtype
 
     def unfinished(state: tuple) -> Array:
         taken, _, _, damping, _, promise = state
-        return (taken <= steps) & (promise > tolerance) & (damping < 1e4)
+        return (taken <= steps) & (promise > worthwhile_gain(problem)) & (damping < 1e4)
 
     def attempt(state: tuple) -> tuple:
         taken, theta, best, damping, stretch, _ = state
@@ -236,7 +253,7 @@ def descend(kernel: Kernel, problem: Problem, steps: int | Array, tolerance: flo
         theta, promise = _newton_step(best, damping, stretch, problem)
         return taken + 1, theta, best, damping, stretch, promise
 
-    shapes = [(size,), (), (size,), (size, size), (runs, runs), (runs,)]
+    shapes = [(size,), (), (size,), (size, size), (runs, runs), (runs,), problem.targets.shape]
     worst = Evaluation(*(jnp.full(shape, jnp.inf, dtype) for shape in shapes))
     damping, stretch = jnp.asarray(3, dtype), jnp.asarray(1, dtype)
     start = (0, jnp.clip(kernel.theta, problem.lower, problem.upper), worst, damping, stretch, worst.loss)

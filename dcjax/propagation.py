@@ -11,11 +11,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax.fields import latent_variance, masked, mean_field, outside_variance
 from dcjax.gp import dot
-from dcjax.host import progress
+from dcjax.host import is_traced, progress
 from dcjax.latents import Belief, antithetic, covariance_root, in_batches, monte_carlo, values_per_input
 from dcjax.model import Model, check_model, latent_gain
+from dcjax.precision import usable
 from dcjax.prediction import DRAWS, believe
-from dcjax.queries import check_key, check_query, is_traced, standardise
+from dcjax.queries import check_key, check_query, standardise
 
 SAMPLES_AT_ONCE = 2048
 MANY_SAMPLES = 8192
@@ -76,8 +77,10 @@ def _quantiles(model: Model, drawn: np.ndarray, outside: np.ndarray, shares: np.
     frame, level, rng = model.frames[-1], model.levels[-1], np.random.default_rng(0)
     cells = level.offset.size
     basis, offset = np.asarray(frame.basis).reshape(-1, cells), np.asarray(level.offset).ravel()
-    deviation = np.asarray(jnp.sqrt(jnp.sum(frame.shapes**2, axis=1) + frame.scatter**2)).reshape(-1, cells)
-    noise = np.sqrt(outside) * np.asarray(level.gain) * rng.standard_normal(outside.shape)
+    patterns = jnp.sqrt(jnp.sum(frame.shapes**2, axis=1) + frame.scatter**2)
+    deviation = np.concatenate([patterns, frame.lost]).reshape(-1, cells)
+    sizes = np.c_[np.sqrt(outside), np.ones_like(outside)] * np.tile(level.gain, 2)
+    noise = sizes * rng.standard_normal(sizes.shape)
     weights = np.c_[drawn * np.asarray(latent_gain(model, -1)), noise]
     result, step = np.empty((len(shares), cells), offset.dtype), max(1, QUANTILE_VALUES // len(drawn))
     for start in progress(range(0, cells, step), "quantiles"):
@@ -97,7 +100,7 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
         quantiles: Probabilities in [0, 1]. They cost time in samples × outputs, and cannot be traced.
         key: For the emulator's part of the quantiles. Without it the draws are fixed.
     """
-    top = check_model(model)
+    model, top = usable(model), check_model(model)
     x, shares = check_query(model, x)[0], np.atleast_1d(np.asarray(quantiles, float))
     if not len(x):
         raise ValueError("x has no samples; pass draws of the inputs as (samples, inputs).")

@@ -1,6 +1,5 @@
 """Checks the inputs at which a model is asked for predictions."""
 
-import warnings
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -10,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dcjax.host import working_dtype
+from dcjax.box import warp
+from dcjax.checks import arranged_inputs, check_real, real_array
+from dcjax.host import is_traced, warn, working_dtype
 from dcjax.memory import require_memory
 from dcjax.model import Model
-from dcjax.runs import check_real, real_array
+from dcjax.names import arranged
 
 # In half-widths of the design, from its centre.
 FAR_OUTSIDE = 2.0
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any value is unknown until a transformed function runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+# Rounding an input by more than this many half-widths moves the field by more than a typical error bar.
+COARSE_ROUNDING = 2e-4
 
 
 def as_real(values: Any, name: str) -> Any:
@@ -31,6 +29,11 @@ def as_real(values: Any, name: str) -> Any:
     values = jnp.asarray(values)
     check_real(values.dtype, name)
     return values
+
+
+def as_field(model: Model, level: int, values: Any, name: str) -> Any:
+    """`as_real`, with named axes in the order of a level's field."""
+    return as_real(arranged(values, model.schema.fields[level], name), name)
 
 
 def check_count(count: Any, name: str, least: int = 1) -> int:
@@ -55,7 +58,7 @@ def check_query(model: Model, x: Any, name: str = "x") -> tuple[Float[Array, "m 
 
     A vector is one point, unless the model has a single input: then it is many, and a scalar is one.
     """
-    x, inputs = as_real(x, name), len(model.centre)
+    x, inputs = as_real(arranged_inputs(x, model.schema.inputs, name), name), len(model.centre)
     bare = x.ndim == 0 if inputs == 1 else x.shape == (inputs,)
     if bare or (x.ndim == 1 and (inputs == 1 or x.shape == (0,))):
         x = x.reshape(1 if bare else x.shape[0], inputs)
@@ -76,20 +79,26 @@ def check_query(model: Model, x: Any, name: str = "x") -> tuple[Float[Array, "m 
 
 def _warn_if_outside(model: Model, x: np.ndarray, name: str) -> None:
     fixed = ~np.isin(np.arange(x.shape[1]), model.varying)
+    knee, centre, radius = (np.asarray(part, float) for part in (model.knee, model.centre, model.radius))
     # An input that never varied is ignored, so any other value of it is outside the design.
-    outside = abs(x - np.asarray(model.centre)) > np.asarray(model.radius) * np.where(fixed, 1e-4, FAR_OUTSIDE)
+    outside = abs(warp(x.astype(float), knee) - centre) > radius * np.where(fixed, 1e-4, FAR_OUTSIDE)
     if outside.any():
         row, column = np.argwhere(outside)[0]
-        warnings.warn(
+        warn(
             f"{name} is far outside the design in row {row}, input {column} ({x[row, column]:.4g}), "
-            "so the prediction is a guess. Check the units and the order of the inputs, or add runs there.",
-            stacklevel=4,
+            "so the prediction is a guess. Check the units and the order of the inputs, or add runs there."
+        )
+    coarse = ~fixed & (np.finfo(working_dtype()).eps * abs(centre) > COARSE_ROUNDING * radius)
+    if coarse.any():
+        warn(
+            f"input {coarse.argmax()} varies too little for its size to be resolved in {working_dtype()}, so the error "
+            "bars may be too narrow. Switch on jax_enable_x64, or subtract its typical value before fitting."
         )
 
 
 def standardise(model: Model, x: Float[Array, "m inputs"]) -> Float[Array, "m varying"]:
     """The inputs as the processes see them."""
-    return ((x - model.centre[None]) / model.radius[None])[:, np.asarray(model.varying)]
+    return ((warp(jnp.asarray(x), model.knee) - model.centre[None]) / model.radius[None])[:, np.asarray(model.varying)]
 
 
 def require_fields(model: Model, level: int, count: Any, what: str) -> None:

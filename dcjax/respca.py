@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
+
+from dcjax.gp import dot
 
 __all__ = ["Components", "pca", "respca"]
 
@@ -21,14 +24,40 @@ class Components(NamedTuple):
     """The mean square, over the runs, of what the basis leaves out."""
 
 
-@jax.jit
-def decompose(
-    centred: Float[Array, "runs outputs"],
-) -> tuple[Float[Array, "runs k"], Float[Array, " k"], Float[Array, "k outputs"]]:
+Decomposition = tuple[Float[Array, "runs k"], Float[Array, " k"], Float[Array, "k outputs"]]
+
+
+@jax.custom_jvp
+def decompose(centred: Float[Array, "runs outputs"]) -> Decomposition:
     """The thin SVD, with signs fixed by the runs so that they do not depend on the outputs' order or rotation."""
     left, sizes, right = jnp.linalg.svd(centred, full_matrices=False)
     signs = jnp.where(jnp.sum(left**3, axis=0) < 0, -1, 1)
     return left * signs[None], sizes, right * signs[:, None]
+
+
+@decompose.defjvp
+def _decompose_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Decomposition, Decomposition]:
+    """The usual derivative (Townsend, 2016), except that vectors do not turn toward those of an equal singular value.
+
+    Any turn within their common subspace is as good as another, and the usual formula divides by zero there.
+    """
+    (centred,), (change,) = primals, tangents
+    left, sizes, right = decompose(centred)
+    unit = jax.lax.stop_gradient(jnp.where(sizes[0] > 0, sizes[0], 1))
+    s, change = sizes / unit, change / unit
+    rounding = 4 * np.sqrt(max(centred.shape)) * jnp.finfo(s.dtype).eps
+
+    def reciprocal(values: Array, resolved: Array) -> Array:
+        return resolved / jnp.where(resolved, values, 1)
+
+    difference, total = s[None] - s[:, None], s[None] + s[:, None]
+    gaps, inverse = reciprocal(difference * total, abs(difference) > rounding), reciprocal(s, s > rounding)
+    by_right, by_left = dot(change, right.T), dot(left.T, change)
+    inner = dot(left.T, by_right)
+    left_turn, right_turn = inner * s[None], inner * s[:, None]
+    d_left = dot(left, gaps * (left_turn + left_turn.T)) + (by_right - dot(left, inner)) * inverse[None]
+    d_right = dot((gaps * (right_turn + right_turn.T)).T, right) + (by_left - dot(inner, right)) * inverse[:, None]
+    return (left, sizes, right), (d_left, unit * jnp.diag(inner), d_right)
 
 
 @partial(jax.jit, static_argnames="rank")
@@ -36,13 +65,16 @@ def pca(y: Float[Array, "runs *field"], rank: int) -> Components:
     """The leading `rank` principal components, or as many as the runs and outputs support."""
     if rank < 1:
         raise ValueError(f"rank is {rank}; ask for at least 1 component.")
-    mean = y.mean(0)
+    # Through the first run, so that a constant cell of any size is centred to exactly zero.
+    y = y.astype(jnp.result_type(float, y))
+    mean = y[0] + (y - y[:1]).mean(0)
     centred = (y - mean[None]).reshape(len(y), -1)
     rank = max(1, min(rank, len(y) - 1, centred.shape[1]))
-    left, sizes, right = decompose(centred)
-    scores = left[:, :rank] * sizes[None, :rank]
-    dropped = jnp.mean((centred - jnp.matmul(scores, right[:rank], precision="highest")) ** 2, axis=0)
-    return Components(mean, right[:rank].reshape(rank, *mean.shape), scores, dropped.reshape(mean.shape))
+    basis = decompose(centred)[2][:rank]
+    # As projections, the scores have the right derivative even where the basis could turn freely.
+    scores = dot(centred, basis.T)
+    dropped = jnp.mean((centred - dot(scores, basis)) ** 2, axis=0)
+    return Components(mean, basis.reshape(rank, *mean.shape), scores, dropped.reshape(mean.shape))
 
 
 @partial(jax.jit, static_argnames="ranks")

@@ -18,6 +18,7 @@ from dcjax.gp import dot, factorise
 from dcjax.latents import by_level, in_batches, outside_basis, points_for, upward, values_per_input
 from dcjax.memory import require_memory
 from dcjax.model import Bank, Model, check_model, frame_of
+from dcjax.precision import usable
 from dcjax.process import Kernel
 from dcjax.queries import check_count, check_key, check_query, require_fields, standardise
 
@@ -47,25 +48,40 @@ def _mixed(
 def _outside_draw(model: Model, u: Float[Array, "m inputs"], key: PRNGKeyArray) -> Float[Array, "m *field"]:
     """What the bases cannot express: one pattern for each level, scaled to its variance at each input."""
     top = len(model.levels) - 1
-    frame, keys = frame_of(model, top), jax.random.split(key)
+    frame, gain, keys = frame_of(model, top), model.levels[top].gain, jax.random.split(key)
     variances = by_level(model, upward(model, u, top, {})[1])
     outside = jnp.stack([outside_basis(*pair) for pair in zip(model.levels, variances, strict=True)], axis=1)
-    normals = jax.random.normal(keys[0], frame.shapes.shape[:2], u.dtype)
-    patterns = jax.vmap(combine)(normals, frame.shapes) + frame.scatter * jax.random.normal(
+    normals = jax.random.normal(keys[0], (top + 1, frame.shapes.shape[1] + 1), u.dtype)
+    patterns = jax.vmap(combine)(normals[:, 1:], frame.shapes) + frame.scatter * jax.random.normal(
         keys[1], frame.scatter.shape, u.dtype
     )
-    return combine(jnp.sqrt(outside) * model.levels[top].gain[None], patterns)
+    # How lost cells are correlated is unknown. Moving together, they leave no sum over them too certain.
+    lost = combine(normals[:, 0] * gain, frame.lost)
+    return combine(jnp.sqrt(outside) * gain[None], patterns) + lost[None]
+
+
+def _root(covariance: Float[Array, "m m"], nugget: Float[Array, " m"], more: Float[Array, " m"]) -> Float[Array, "m m"]:
+    """A factor of the covariance plus the nugget. Whatever else it takes to find one, each variance stays as it is."""
+
+    def has_factor(matrix: Array) -> Array:
+        return jnp.isfinite(factorise(jax.lax.stop_gradient(matrix))).all()
+
+    variance = jnp.maximum(jnp.diag(covariance), 0) + nugget
+    # Rounding spoils a covariance of many close points. More jitter mends it, or at worst independent draws do.
+    exact, jittered = covariance + jnp.diag(nugget), covariance + jnp.diag(more)
+    matrix = jax.lax.cond(
+        has_factor(exact), lambda: exact, lambda: jnp.where(has_factor(jittered), jittered, jnp.diag(variance))
+    )
+    return factorise(matrix) * jnp.sqrt(variance / jnp.diag(matrix))[:, None]
 
 
 def _joint_draw(bank: Bank, points: Float[Array, "m width"]) -> Callable[[PRNGKeyArray], Float[Array, "m rank"]]:
     """A sampler of the latents, jointly over the points."""
     means = by_owner(bank, cross_covariance(bank, points), bank.alpha)
     covariance = posterior_covariance(bank, points, points)
-    noise = nuggets(bank, points, len(points))
-    roots = jax.lax.map(lambda pair: factorise(pair[0] + jnp.diag(pair[1])), (covariance, noise))
-    # Where rounding leaves no factor, the points are drawn independently: each still has the right variance.
-    alone = jax.vmap(jnp.diag)(jnp.sqrt(jnp.maximum(jnp.diagonal(covariance, axis1=1, axis2=2), 0) + noise))
-    roots = jnp.where(jnp.isfinite(roots).all((1, 2), keepdims=True), roots, alone)
+    roots = jax.lax.map(
+        lambda parts: _root(*parts), (covariance, nuggets(bank, points), nuggets(bank, points, len(points)))
+    )
 
     def draw(key: PRNGKeyArray) -> Array:
         normals = jax.random.normal(key, (*bank.spread.shape, len(points) + 1), points.dtype)
@@ -91,7 +107,7 @@ def _sample(model: Model, x: Array, key: PRNGKeyArray, n: int) -> Array:
 
 def sample(model: Model, x: Any, key: PRNGKeyArray, n: int) -> Float[Array, "n m *field"]:
     """Draw `n` sets of fields, each jointly over the inputs `x` and through all levels."""
-    top, n = check_model(model), check_count(n, "n", 0)
+    model, top, n = usable(model), check_model(model), check_count(n, "n", 0)
     x, bare = check_query(model, x)
     require_fields(model, top, n * len(x), f"Sampling {n} × {len(x)} fields")
     size = 3 * max(len(level.bank.whiten) for level in model.levels) * len(x) ** 2 * x.dtype.itemsize
@@ -178,11 +194,17 @@ def _evaluate(model: Model, paths: list[Path], key: PRNGKeyArray, x: Array) -> A
     return inside + _outside_draw(model, standardise(model, x), key)
 
 
-def _call(model: Model, paths: list[Path], key: PRNGKeyArray, x: Any) -> Array:
+def _call(double: bool, model: Model, paths: list[Path], keys: PRNGKeyArray, x: Any) -> Array:
+    model = usable(model)
+    if double != model.levels[0].bank.double:  # Paths that were drawn in float64 survive rounding no better than it.
+        paths = draw_paths(model, keys[0])
     x, bare = check_query(model, x)
     require_fields(model, -1, 2 * x.shape[0], f"Drawing {x.shape[0]} fields")
-    fields = _evaluate(model, paths, key, x)
+    fields = _evaluate(model, paths, keys[1], x)
     return fields[0] if bare else fields
+
+
+_CALLS = {double: partial(_call, double) for double in (False, True)}
 
 
 def sample_function(model: Model, key: PRNGKeyArray) -> Callable[[Any], Float[Array, "m *field"]]:
@@ -190,6 +212,5 @@ def sample_function(model: Model, key: PRNGKeyArray) -> Callable[[Any], Float[Ar
 
     The same input always gives the same field. Over many keys, the mean and variance are those of `predict`.
     """
-    check_model(model)
-    keys = jax.random.split(check_key(key))
-    return Partial(_call, model, draw_paths(model, keys[0]), keys[1])
+    model, keys = usable(model), jax.random.split(check_key(key))
+    return Partial(_CALLS[model.levels[0].bank.double], model, draw_paths(model, keys[0]), keys)

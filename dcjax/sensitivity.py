@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from dcjax.box import unwarp
 from dcjax.design import check_bounds, sobol_points
-from dcjax.fields import inner_products, masked, quadratic_forms, unit_of
+from dcjax.fields import inner_products, masked, missed_share, quadratic_forms, unit_of
 from dcjax.host import progress
-from dcjax.model import Model, check_model, latent_gain
+from dcjax.model import Model, latent_gain
+from dcjax.precision import usable
 from dcjax.prediction import latent_means
 from dcjax.queries import check_count, check_key, check_query
 from dcjax.sampling import draw_paths, follow_paths
@@ -102,6 +104,8 @@ def _indices(model: Model, matrices: Array, changes: Array, sharded: bool) -> So
         cells = jax.tree.map(
             lambda part: part.swapaxes(0, 1).reshape(-1, flat.shape[1])[:, :count].reshape(-1, *basis.shape[1:]), found
         )
+    # The latents cannot say what moves a cell that they have lost.
+    cells = cells[0], jnp.hypot(cells[1], missed_share(model, top, outside=0)[None])
     overall = _estimate(lambda forms: jnp.sum(forms * gram[None], axis=(1, 2)), matrices, changes)
     parts = [*(masked(model, top, part) for part in cells), *overall]
     return SobolIndices(*(half for part in parts for half in jnp.split(part, 2)))
@@ -119,9 +123,9 @@ def sobol_indices(
         samples: Base samples. The emulator runs at `inputs + 2` times as many points.
         key: Chooses the samples and the function draws. Without it they are fixed.
     """
-    check_model(model)
+    model = usable(model)
     inputs, count = len(model.centre), check_count(samples, "samples", 2 * REPLICATES) // REPLICATES
-    low, high = check_bounds(low, high, inputs)
+    low, high = check_bounds(low, high, inputs, model.schema.inputs)
     check_query(model, np.stack([low, high]), "[low, high]")
     found = []
     for part in progress(
@@ -144,6 +148,5 @@ def _overall(model: Model, x: Array) -> Array:
 def overall_totals(model: Model) -> Float[np.ndarray, " inputs"]:
     """A quick estimate of the aggregated total indices over the box of the runs."""
     unit = _design(DRAWN_SAMPLES * 2, len(model.centre), 0)
-    return np.asarray(_overall(model, np.asarray(model.centre) + np.asarray(model.radius) * (2 * unit - 1)))[
-        len(model.centre) :
-    ]
+    knee, centre, radius = (np.asarray(part, float) for part in (model.knee, model.centre, model.radius))
+    return np.asarray(_overall(model, unwarp(centre + radius * (2 * unit - 1), knee)))[len(centre) :]

@@ -24,6 +24,7 @@ class Conditioned(NamedTuple):
     whiten: Float[Any, "m m"]
     noise: Float[Any, " m"]
     slack: Float[Any, " m"]
+    targets: Float[Any, "m columns"]
     alpha: Float[Any, "m columns"]
     loss: Float[Any, ""]
 
@@ -101,12 +102,11 @@ def condition(kernel: Kernel, problem: Problem, inducing: Float[Array, "m width"
     triangle = whole[:size]
     _, sizes, rotation = jnp.linalg.svd(triangle[:, :size])
     slack, inverse = jnp.minimum(1 / sizes, 1), invert(factor)
-    alpha = dot(inverse.T, solve_triangular(triangle[:, :size], triangle[:, size:]))
+    alpha = solve_triangular(factor, solve_triangular(triangle[:, :size], triangle[:, size:]), lower=True, trans="T")
     whiten = jnp.sqrt(1 - slack**2)[:, None] * dot(rotation, inverse)
     loss = jnp.sum(whole[size:] ** 2) / 2 + problem.count * (volumes.sum() / 2 + jnp.log(sizes).sum())
-    return Conditioned(
-        whiten, jitter + added * jnp.diag(prior), slack, alpha, loss + process.prior_loss(kernel.theta, problem)
-    )
+    noise, loss = jitter + added * jnp.diag(prior), loss + process.prior_loss(kernel.theta, problem)
+    return Conditioned(whiten, noise, slack, dot(prior, alpha), alpha, loss)
 
 
 @jax.jit

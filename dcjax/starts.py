@@ -8,27 +8,23 @@ from dcjax.candidates import Process
 from dcjax.config import Config
 from dcjax.host import bucket, padded, quickly_compiled
 from dcjax.priors import starting_points
-from dcjax.process import Evaluation, Kernel, Problem, descend
+from dcjax.process import NEWTON_STEPS, Evaluation, Kernel, Problem, descend
 
 SCREENING_RUNS = 72
 SCREENING_STEPS = 3
-NEWTON_STEPS = 40
-# The fall in the loss, for each target value, that is worth another step.
-NEWTON_TOLERANCE = 0.001
 
 
-def _descend_smooth(kernel: Kernel, problem: Problem, steps: int, tolerance: float) -> Evaluation:
+def _descend_smooth(kernel: Kernel, problem: Problem, steps: int) -> Evaluation:
     """`descend`, with the choice of the squared exponential compiled in."""
-    return descend(kernel._replace(matern=0), problem, steps, tolerance)
+    return descend(kernel._replace(matern=0), problem, steps)
 
 
 def newton(kernel: Kernel, problem: Problem, steps: int) -> Evaluation:
     """`descend`, with its result on the host."""
-    tolerance = NEWTON_TOLERANCE * problem.count * problem.live.sum()
     # Only models without Matérn candidates pose one column, so this costs no model a further program.
     smooth = problem.targets.shape[1] == 1 and not kernel.matern
     program = quickly_compiled(_descend_smooth if smooth else descend, len(problem.live))
-    return Evaluation(*map(np.asarray, program(kernel, problem, steps, tolerance)))
+    return Evaluation(*map(np.asarray, program(kernel, problem, steps)))
 
 
 def moved_to(process: Process, theta: np.ndarray) -> Process:

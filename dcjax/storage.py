@@ -14,15 +14,17 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from dcjax import migration
 from dcjax.files import writing
-from dcjax.host import working_dtype
+from dcjax.host import as_working, working_dtype
 from dcjax.layout import build, describe, named_arrays, shapes_for
 from dcjax.memory import host_memory
 from dcjax.model import Model, check_model
+from dcjax.precision import usable, warn_beyond_range
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MOST_BYTES = 16 * 2**30
-MOST_HEADER_BYTES = 2**22
+MOST_HEADER_BYTES = 2**28
 # All that zipfile, NumPy and json are known to raise for bytes that are not what they claim to be.
 DAMAGE = (
     zipfile.BadZipFile,
@@ -93,25 +95,27 @@ def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
         raise foreign
     if header["version"] > FORMAT_VERSION:
         raise _RefusedError(f"has format version {header['version']}, newer than {FORMAT_VERSION}; upgrade dcjax")
-    if header["version"] != FORMAT_VERSION:
+    if header["version"] not in (1, FORMAT_VERSION):
         raise ValueError(f"format version {header['version']} never existed")
     return header
 
 
-def _converted(array: np.ndarray, name: str) -> np.ndarray:
+def _checked(array: np.ndarray, name: str) -> np.ndarray:
+    array = array.astype(array.dtype.newbyteorder("="), copy=False)
     # Masked cells are NaN in the offsets. An unknown error is infinite, as are a failed fit's loss and scatter.
     allowed = (
         np.isnan(array) if name.endswith("offset") else np.isposinf(array) & name.endswith(("error", "loss", "scatter"))
     )
     if not (np.isfinite(array) | allowed).all():
         raise ValueError(f"{name} is not finite")
-    if np.abs(array, where=~allowed, out=np.zeros_like(array)).max(initial=0) > np.finfo(working_dtype()).max:
+    largest = np.abs(array, where=~allowed, out=np.zeros_like(array)).max(initial=0)
+    if largest > np.finfo(working_dtype()).max and not name.startswith("mesh"):
         raise _RefusedError(f"has values in {name} beyond float32; switch on jax_enable_x64 before loading it")
-    return array.astype(working_dtype(), copy=False)
+    return array
 
 
-def _read(archive: zipfile.ZipFile, max_bytes: float) -> Model:
-    """The model, still in NumPy arrays."""
+def _read(archive: zipfile.ZipFile, max_bytes: float) -> tuple[Model, int]:
+    """The model in NumPy arrays of the file's own precision, and the file's version."""
     header = _header(archive)
     declared = {name.removesuffix(".npy"): _declared(archive, name.removesuffix(".npy")) for name in archive.namelist()}
     del declared["header"]
@@ -120,15 +124,24 @@ def _read(archive: zipfile.ZipFile, max_bytes: float) -> Model:
         raise _RefusedError(
             f"declares {size:,} bytes of arrays, beyond the limit of {max_bytes:,.0f}; raise max_bytes if you trust it"
         )
+    old = header["version"] == 1
+    if old:
+        header = migration.upgraded_header(header, double=declared["level0.alpha"][1].itemsize == 8)
     expected = shapes_for(header)
-    for name in expected.keys() | declared.keys():
-        if name not in declared or declared[name][0] != expected.get(name) or declared[name][1].kind != "f":
+    stored = {name: shape for name, shape in expected.items() if not (old and migration.is_new(name))}
+    kinds = {name: "i" if name.endswith("quantities") else "f" for name in expected}
+    for name in stored.keys() | declared.keys():
+        if name not in declared or declared[name][0] != stored.get(name) or declared[name][1].kind != kinds[name]:
             raise ValueError(f"{name} is missing, unknown, or of the wrong shape or type")
-    return build(header, {name: _converted(_array(archive, name), name) for name in expected})
+    arrays = {name: _checked(_array(archive, name), name) for name in stored}
+    arrays |= {name: np.zeros(expected[name], kinds[name]) for name in expected.keys() - stored.keys()}
+    return build(header, arrays), header["version"]
 
 
 def load(path: str | os.PathLike, *, max_bytes: int = MOST_BYTES) -> Model:
     """Read a model onto one device, in JAX's current precision. Nothing in the file is executed.
+
+    Where JAX is in float32, a float64 model's processes are trained again for it, which takes a few seconds.
 
     Args:
         path: A file written by `save`, by this release or an earlier one.
@@ -140,7 +153,7 @@ def load(path: str | os.PathLike, *, max_bytes: int = MOST_BYTES) -> Model:
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                model = _read(archive, min(max_bytes, host_memory()))
+                model, version = _read(archive, min(max_bytes, host_memory()))
         except _RefusedError as cause:
             raise ValueError(f"{path} {cause}.") from None
         except DAMAGE as cause:
@@ -148,4 +161,6 @@ def load(path: str | os.PathLike, *, max_bytes: int = MOST_BYTES) -> Model:
                 f"{path} is cut short, damaged or not a dcjax model ({cause}); restore it or save it again."
             ) from cause
     # Outside the handler: a failure of JAX's, such as a full GPU, is no fault of the file.
-    return jax.device_put(model)
+    model = migration.completed(model) if version == 1 else model
+    warn_beyond_range(model)
+    return jax.device_put(as_working(usable(model)))

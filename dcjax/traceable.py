@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dcjax.box import enclosing_box, knees, warp
+from dcjax.checks import check_data, check_levels
 from dcjax.config import INGREDIENTS, Config, ranks_for
-from dcjax.gp import dot
-from dcjax.host import as_working
+from dcjax.host import as_working, is_traced
 from dcjax.joint import Batch, train_traced
 from dcjax.kernels import squared_distance
 from dcjax.model import Bank, Frame, Level, Model, Record
 from dcjax.priors import prior, starting_points
-from dcjax.process import CURVATURE_COLUMNS, Kernel, Problem, descend, evaluate
-from dcjax.queries import as_real, is_traced
+from dcjax.process import CURVATURE_COLUMNS, NEWTON_STEPS, Kernel, Problem, descend, evaluate
+from dcjax.queries import as_real
 from dcjax.respca import Components, respca
-from dcjax.runs import LOOSEST_MATCH, check_data, check_levels, enclosing_box, pair_runs, require_nested
-from dcjax.starts import NEWTON_STEPS, NEWTON_TOLERANCE
+from dcjax.runs import LOOSEST_MATCH, pair_runs, require_nested
+from dcjax.schema import Schema, schema_for
 
 
 def _pose(points: Float[Array, "n width"], inputs: int, values: Float[Array, "n rank"], config: Config) -> Batch:
@@ -36,7 +37,7 @@ def _pose(points: Float[Array, "n width"], inputs: int, values: Float[Array, "n 
         fixed = jax.lax.stop_gradient(problem)
         steps = NEWTON_STEPS if runs > 1 else 0
         thetas, losses = jax.lax.map(
-            lambda theta: descend(kernel._replace(theta=theta), fixed, steps, NEWTON_TOLERANCE * runs * count)[:2],
+            lambda theta: descend(kernel._replace(theta=theta), fixed, steps)[:2],
             starts,
         )
         return kernel._replace(theta=thetas[losses.argmin()]), problem
@@ -44,11 +45,22 @@ def _pose(points: Float[Array, "n width"], inputs: int, values: Float[Array, "n 
     return jax.lax.map(one, targets)
 
 
+def _unit_latents(
+    part: Components, y: Float[Array, "n *field"]
+) -> tuple[Float[Array, " rank"], Float[Array, "n rank"]]:
+    """The size of each component, and its scores at unit variance. One that is only rounding has neither."""
+    squares = jnp.mean(part.scores**2, axis=0)
+    varying = jnp.where(jnp.ptp(y, axis=0, keepdims=True) > 0, y, 0)
+    real = squares > jnp.sum((4 * jnp.finfo(y.dtype).eps * varying) ** 2) / len(y)
+    sizes = jnp.sqrt(jnp.where(real, squares, 1))
+    return sizes * real, part.scores * (real / sizes)[None]
+
+
 def _bank(batch: Batch, thetas: Array, values: Float[Array, "n rank"]) -> Bank:
     kernels, rank = batch[0]._replace(theta=thetas), values.shape[1]
     found = jax.lax.map(lambda one: evaluate(*one), (kernels, batch[1]))
     owner = np.arange(rank) % len(thetas)
-    alpha = dot(found.whiten[owner].swapaxes(1, 2), dot(found.whiten[owner], values.T[..., None]))[None, ..., 0]
+    alpha = found.alpha.swapaxes(1, 2).reshape(1, -1, len(values))[:, :rank]
     ones = jnp.ones((1, rank), values.dtype)
     return Bank(
         batch[1].points[0],
@@ -56,11 +68,13 @@ def _bank(batch: Batch, thetas: Array, values: Float[Array, "n rank"]) -> Bank:
         found.whiten,
         found.noise,
         0 * found.noise,
+        values.T[None],
         alpha,
         ones,
         ones,
         (tuple(owner.tolist()),),
         True,
+        values.dtype == np.float64,
     )
 
 
@@ -70,17 +84,26 @@ def _level(f: int, bank: Bank, parts: Sequence[Components], sizes: Array) -> Lev
     kept, link = jnp.sum(sizes**2), number(np.arange(f) == f - 1)
     whole = kept + parts[f].dropped.sum()
     record = Record(
-        number(len(bank.points)), number(bank.rank), jnp.where(whole > 0, kept / whole, 1), number(np.inf), link, link
+        number(len(bank.points)),
+        number(bank.rank),
+        jnp.where(whole > 0, kept / jnp.where(whole > 0, whole, 1), 1),
+        number(np.inf),
+        link,
+        link,
     )
     feed = number(np.eye(lower)[:, lower - len(parts[f - 1].basis) :] if f else np.zeros((0, 0)))
     offset = jnp.stack([part.mean for part in parts[: f + 1]]).sum(0)
     return Level(bank, feed, number(np.ones(f + 1)), offset, number(1), 0 * sizes, record)
 
 
-@partial(jax.jit, static_argnames=("config", "ranks", "optimizer"))
-def _fit(xs: list[Array], ys: list[Array], config: Config, ranks: tuple[int, ...], optimizer: Any) -> Model:
+@partial(jax.jit, static_argnames=("config", "ranks", "schema", "optimizer"))
+def _fit(
+    xs: list[Array], ys: list[Array], config: Config, ranks: tuple[int, ...], schema: Schema, optimizer: Any
+) -> Model:
     sound = jnp.stack([jnp.isfinite(array).all() for array in (*xs, *ys)]).all()
     xs, ys = ([jnp.where(jnp.isfinite(array), array, 0) for array in arrays] for arrays in (xs, ys))
+    knee = knees(jax.lax.stop_gradient(xs[0]))
+    xs = [warp(x, knee) for x in xs]
     low, high = xs[0].min(0), xs[0].max(0)
     centre, radius = (low + high) / 2, jnp.where(high > low, (high - low) / 2, jnp.maximum(jnp.abs(low), 1))
     us = [(x - centre[None]) / radius[None] for x in xs]
@@ -89,8 +112,7 @@ def _fit(xs: list[Array], ys: list[Array], config: Config, ranks: tuple[int, ...
         sound &= distance.min(1).max() <= LOOSEST_MATCH**2
     pairs = [distance.argmin(1) for distance in distances]
     parts = respca(ys, pairs, ranks)
-    sizes = [jnp.sqrt(jnp.mean(part.scores**2, axis=0)) for part in parts]
-    values = [part.scores / jnp.where(size > 0, size, 1)[None] for part, size in zip(parts, sizes, strict=True)]
+    sizes, values = zip(*map(_unit_latents, parts, ys), strict=True)
     points = [us[0], *(jnp.hstack([u, below[rows]]) for u, below, rows in zip(us[1:], values, pairs, strict=False))]
     batches = [_pose(u, len(centre), z, config) for u, z in zip(points, values, strict=True)]
     outcome = train_traced(jax.lax.stop_gradient(batches), config.max_iterations, optimizer)
@@ -98,12 +120,13 @@ def _fit(xs: list[Array], ys: list[Array], config: Config, ranks: tuple[int, ...
     levels = tuple(_level(f, bank, parts, sizes[f]) for f, bank in enumerate(banks))
     basis = jnp.concatenate([jax.vmap(jnp.multiply)(size, part.basis) for size, part in zip(sizes, parts, strict=True)])
     scatter = jnp.sqrt(jax.lax.stop_gradient(jnp.stack([part.dropped for part in parts])))
-    frame = Frame(
-        basis, jnp.zeros_like(scatter)[:, None], jnp.where(sound, scatter, jnp.inf), jnp.ones_like(scatter[0])
-    )
+    none = jnp.zeros_like(scatter)
+    frame = Frame(basis, none[:, None], jnp.where(sound, scatter, jnp.inf), none, jnp.ones_like(scatter[0]))
     status = (jnp.where(sound, outcome.loss, jnp.inf), outcome.iterations, outcome.converged & sound)
     loss, steps, success = (jnp.asarray(part, centre.dtype) for part in status)
-    return Model(levels, (frame,), centre, radius, loss, steps, success, tuple(range(len(centre))), config)
+    return Model(
+        levels, (frame,), knee, centre, radius, loss, steps, success, tuple(range(len(centre))), config, schema
+    )
 
 
 def fit_traceable(xs: Sequence[Any], ys: Sequence[Any], config: Config, *, optimizer: Any = None) -> Model:
@@ -127,13 +150,15 @@ def fit_traceable(xs: Sequence[Any], ys: Sequence[Any], config: Config, *, optim
         )
     # Tracers still have shapes to check.
     known = [np.zeros(jnp.shape(x)) if is_traced(x) else x for x in xs]
-    known, fields = check_data(known, [np.broadcast_to(0, jnp.shape(y)) if is_traced(y) else y for y in ys])
-    nested = [np.zeros((1, 1))] * len(xs) if is_traced(xs) else known
-    require_nested(pair_runs(nested, enclosing_box(nested)), [y.shape[1:] for y in fields])
-    for f, y in enumerate(fields):
-        if not (finite := np.isfinite(y).reshape(len(y), -1).all(1)).all():
+    data = check_data(known, [np.broadcast_to(0, jnp.shape(y)) if is_traced(y) else y for y in ys])
+    nested = [np.zeros((1, 1))] * len(xs) if is_traced(xs) else data.xs
+    require_nested(pair_runs(nested, enclosing_box(nested)), [tuple(y.shape[1:]) for y in data.ys])
+    xs = [as_real(x, "xs").reshape(own.shape) if is_traced(x) else own for x, own in zip(xs, data.xs, strict=True)]
+    ys = [as_real(y if is_traced(y) else own, f"ys[{f}]") for f, (y, own) in enumerate(zip(ys, data.ys, strict=True))]
+    for f, y in enumerate(ys):
+        if not is_traced(y) and not (finite := np.isfinite(y).reshape(len(y), -1).all(1)).all():
             raise ValueError(
                 f"level {f}, run {finite.argmin()} has NaN or infinite values; remove it, or call dcjax.fit for masks."
             )
-    xs = [as_real(x, "xs").astype(float).reshape(shaped.shape) for x, shaped in zip(xs, known, strict=True)]
-    return _fit(xs, [as_real(y, "ys").astype(float) for y in ys], config, ranks, optimizer)
+    xs, ys = ([array.astype(float) for array in arrays] for arrays in (xs, ys))
+    return _fit(xs, ys, config, ranks, schema_for(data, None, None), optimizer)

@@ -7,21 +7,27 @@ import jax
 import numpy as np
 
 from dcjax.assembly import assemble
-from dcjax.blocks import Reader
+from dcjax.box import Box, enclosing_box
 from dcjax.candidates import candidates_for
+from dcjax.checks import Data, check_data
 from dcjax.config import Config, ranks_for
 from dcjax.crowds import thin_crowds
 from dcjax.host import as_working, padded, serial_blas
 from dcjax.joint import train_jointly
-from dcjax.meshes import describe_meshes
-from dcjax.model import Level, Model, check_model
+from dcjax.model import Level, Model
 from dcjax.optimize import Outcome
+from dcjax.precision import usable, warn_beyond_range
 from dcjax.residuals import look_below, own_runs
-from dcjax.runs import check_data, enclosing_box, pair_runs, require_nested, warn_if_reversed
+from dcjax.runs import pair_runs, require_nested, warn_if_reversed
+from dcjax.schema import Schema, schema_for
 from dcjax.selection import choose_link
-from dcjax.span import Span, measure_span
+from dcjax.span import Span
 from dcjax.stage import Link, Setting, Settled, Stage, lay_out, settle, train_each
 from dcjax.starts import moved_to
+from dcjax.survey import survey_levels
+
+# Length scales are relative to the box, so they are kept only while it grows or shrinks by less than this.
+MOST_GROWTH = 1.5
 
 
 def fit(
@@ -50,7 +56,10 @@ def fit(
         ValueError: If the data or the settings cannot be used. The message names the level, run and remedy.
         TypeError: If an argument is of the wrong kind, such as text or complex values.
     """
-    return fit_from(None, 0, xs, ys, Config() if config is None else config, coords, quantities, optimizer)
+    data = check_data(xs, ys)
+    return fit_from(
+        None, 0, data, schema_for(data, coords, quantities), Config() if config is None else config, optimizer
+    )
 
 
 def refit(
@@ -64,28 +73,40 @@ def refit(
 ) -> Model:
     """Fit again after adding runs, from a model's hyperparameters, scales and choice of levels.
 
+    If the runs cover a much wider or narrower box than before, those no longer apply, and it trains afresh.
+
     Args:
         model: The earlier model.
         xs: All inputs, old and new.
         ys: All fields, old and new.
         train: Optimise the hyperparameters from where they are, instead of keeping them.
-        coords: As in `fit`.
-        quantities: As in `fit`.
+        coords: As in `fit`. By default, those that the model was given.
+        quantities: As in `fit`. By default, those that the model was given.
     """
-    xs, ys = check_same_problem(model, xs, ys)
-    return fit_from(model, len(xs), xs, ys, model.config, coords, quantities, train=train)
+    model = usable(model)
+    data = check_same_problem(model, xs, ys)
+    return fit_from(model, len(xs), data, schema_for(data, coords, quantities, model.schema), model.config, train=train)
 
 
-def check_same_problem(model: Model, xs: Sequence[Any], ys: Sequence[Any]) -> tuple[list[np.ndarray], list[Any]]:
-    """The checked data, if it has the model's levels and inputs."""
-    check_model(model)
-    xs, ys = check_data(xs, ys)
-    if len(xs) != len(model.levels) or xs[0].shape[1] != len(model.centre):
+def check_same_problem(model: Model, xs: Sequence[Any], ys: Sequence[Any]) -> Data:
+    """The checked data in the model's order of names, if it has the model's levels and inputs."""
+    data = check_data(xs, ys, model.schema.inputs, () if model.schema.view else model.schema.fields)
+    if len(xs) != len(model.levels) or data.xs[0].shape[1] != len(model.centre):
         raise ValueError(
             f"The model has {len(model.levels)} levels and {len(model.centre)} inputs, and xs has {len(xs)} and "
-            f"{xs[0].shape[1]}; call fit for a different problem."
+            f"{data.xs[0].shape[1]}; call fit for a different problem."
         )
-    return xs, ys
+    return data
+
+
+def _inherited_box(model: Model, xs: Sequence[np.ndarray]) -> Box | None:
+    """The box of these runs on the model's own scales, if its length scales still mean the same there."""
+    box = enclosing_box(xs, np.asarray(model.knee, float))
+    centre, radius = (np.asarray(part, float)[list(model.varying)] for part in (model.centre, model.radius))
+    if box.varying != model.varying:
+        return None
+    growth, shift = box.radius[list(box.varying)] / radius, abs(box.centre[list(box.varying)] - centre) / radius
+    return box if (np.maximum(growth, 1 / growth) <= MOST_GROWTH).all() and (shift <= MOST_GROWTH - 1).all() else None
 
 
 def _inherit(setting: Setting, earlier: Level) -> tuple[Stage, bool]:
@@ -99,9 +120,8 @@ def _inherit(setting: Setting, earlier: Level) -> tuple[Stage, bool]:
     return stage._replace(processes=list(map(moved_to, stage.processes, as_working(thetas[kernels])))), True
 
 
-def _spans(readers: Sequence[Reader], total: int) -> list[Span]:
+def _by_level(spans: Sequence[Span], total: int) -> list[Span]:
     """Each level's span, with a row for every run of every level."""
-    spans = [measure_span(reader) for reader in readers]
     spans = [span._replace(coordinates=padded(span.coordinates, total)) for span in spans]
     if len(spans) > 1:
         return spans
@@ -125,50 +145,49 @@ def _finish(settled: list[Settled], config: Config, optimizer: Any) -> tuple[lis
 def fit_from(
     start: Model | None,
     inherited: int,
-    xs: Sequence,
-    ys: Sequence,
+    data: Data,
+    schema: Schema,
     config: Config,
-    coords: Any,
-    quantities: Any,
     optimizer: Any = None,
     train: bool = True,
 ) -> Model:
     """Fit, with the lowest `inherited` levels starting from an earlier model. Without `train` they stay there,
     and there is no joint run."""
-    xs, ys = check_data(xs, ys)
-    ranks, box = ranks_for(config, len(xs)), enclosing_box(xs)
-    runs, shapes = pair_runs(xs, box), [tuple(y.shape[1:]) for y in ys]
-    warn_if_reversed(runs)
+    xs, ranks = data.xs, ranks_for(config, len(data.xs))
     earlier: Sequence[Level] = ()
-    if start is not None and start.varying == box.varying:
+    if start is not None and (box := _inherited_box(start, xs)):
         earlier = start.levels[:inherited]
-    meshes = describe_meshes(shapes, coords, quantities)
-    one_mesh = all(mesh.same_as(meshes[-1]) for mesh in meshes)
-    readers = [Reader(ys[:top], meshes[:top]) for top in range(len(ys) if one_mesh else 1, len(ys) + 1)]
+    else:
+        box, train = enclosing_box(xs), True
+    runs, shapes = pair_runs(xs, box), [mesh.shape for mesh in schema.meshes]
+    warn_if_reversed(runs)
+    several = [len(level.x) > 1 for level in runs]
+    readers, spans = survey_levels([box.standardise(x) for x in xs], data.ys, schema, several)
     starts = readers[-1].starts
-    spans = _spans(readers, starts[-1])
+    spans = _by_level(spans, starts[-1])
     runs = thin_crowds(runs, [span.coordinates[starts[f] : starts[f + 1]] for f, span in enumerate(spans)])
     if "stand_ins" in config.without:
         require_nested(runs, shapes)
     settled: list[Settled] = []
     for f, rank in enumerate(ranks):
-        lower, reader = [one.known for one in settled], readers[0 if one_mesh else f]
+        lower, reader = [one.known for one in settled], readers[min(f, len(readers) - 1)]
         below = look_below(runs[f], lower, spans[f].coordinates)
         setting = Setting(runs[f], own_runs(runs[f], starts[f], starts[-1]), spans[: f + 1], lower, below, rank, config)
         # A level that had only a few runs chose its link on next to no evidence.
         if f < len(earlier) and 2 * float(earlier[f].record.runs) > len(runs[f].x):
             stage, warm = _inherit(setting, earlier[f])
         else:
-            comparable = [reader.native[g] or reader.lifts[g] is not None for g in range(f)]
-            link = choose_link(setting, np.array(comparable, bool))
+            link = choose_link(setting, reader.comparable[:f])
             stage, warm = lay_out(setting, link, candidates_for(config, any(link.parents))), False
         settled.append(settle(train_each(stage, warm) if train or not warm else stage))
     if train:
         settled, outcome = _finish(settled, config, optimizer)
     else:
         outcome = Outcome(None, 0, 0, False)
-    small = as_working(
-        (box.centre, box.radius, sum(one.loss for one in settled), outcome.iterations, outcome.converged)
-    )
-    centre, radius, loss, steps, success = jax.device_put(small)
-    return Model(*assemble(settled, readers), centre, radius, loss, steps, success, box.varying, config)
+    loss = sum(one.loss for one in settled)
+    knee, centre, radius = jax.device_put(as_working((box.knee, box.centre, box.radius)))
+    loss, steps, success = jax.device_put(as_working((loss, outcome.iterations, outcome.converged)))
+    levels, frames = assemble(settled, readers)
+    model = Model(levels, frames, knee, centre, radius, loss, steps, success, box.varying, config, schema)
+    warn_beyond_range(model)
+    return model

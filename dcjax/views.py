@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -11,21 +12,26 @@ import numpy as np
 from jaxtyping import Array
 
 from dcjax.fields import unit_of
-from dcjax.model import Frame, Model, check_model
-from dcjax.queries import as_real, is_traced
+from dcjax.host import is_traced
+from dcjax.model import Frame, Model
+from dcjax.names import NO_NAMES, Names, arranged
+from dcjax.precision import usable
+from dcjax.queries import as_field, as_real
 
 
-def _viewed(model: Model, view: Callable[[Array], Array], scatter: Array, metric: Array) -> Model:
+def _viewed(model: Model, of_frame: Callable[[Frame], Frame], of_offset: Callable[[Array], Array]) -> Model:
     """The model with a linear map applied to every field on the top level's mesh."""
-    frame = Frame(view(model.frames[-1].basis), view(model.frames[-1].shapes), scatter, metric)
-    first = 0 if len(model.frames) == 1 else len(model.levels) - 1
+    schema, top = model.schema, len(model.levels) - 1
+    first = 0 if schema.one_mesh else top
+    frames = tuple(of_frame(frame) if schema.one_mesh or f == top else frame for f, frame in enumerate(model.frames))
     levels = tuple(
-        replace(level, offset=view(level.offset)) if f >= first else level for f, level in enumerate(model.levels)
+        replace(level, offset=of_offset(level.offset)) if f >= first else level for f, level in enumerate(model.levels)
     )
-    return replace(model, levels=levels, frames=(*model.frames[:-1], frame))
+    fields = (*schema.fields[:first], *(NO_NAMES for _ in levels[first:]))
+    return replace(model, levels=levels, frames=frames, schema=replace(schema, fields=fields, view=True))
 
 
-def check_cells(cells: Any, shape: tuple[int, ...], name: str) -> tuple[Array, ...]:
+def _check_cells(cells: Any, shape: tuple[int, ...], name: str) -> tuple[Array, ...]:
     """One index array for each axis of the field."""
     forms = f"pass flat indices, rows of {len(shape)} indices, a tuple of index arrays, or a mask of shape {shape}"
     if not shape:
@@ -45,17 +51,28 @@ def check_cells(cells: Any, shape: tuple[int, ...], name: str) -> tuple[Array, .
     if not is_traced(cells) and (wrong := ((cells < -limits) | (cells >= limits)).any(1)).any():
         raise ValueError(f"{name} has the index {cells[wrong][0].tolist()}, outside a field of shape {shape}; mend it.")
     cells = cells % limits[None]
-    return jnp.unravel_index(cells[:, 0], shape) if flat else tuple(jnp.asarray(cells).T)
+    return cells.__array_namespace__().unravel_index(cells[:, 0], shape) if flat else tuple(cells.T)
 
 
 @jax.jit
-def at_cells(model: Model, cells: tuple[Array, ...]) -> Model:
-    """`probe`, for indices that have been checked."""
-
+def _at_cells(model: Model, cells: tuple[Array, ...]) -> Model:
     def view(rows: Array) -> Array:
         return rows[(..., *cells)]
 
-    return _viewed(model, view, view(model.frames[-1].scatter), view(model.frames[-1].metric))
+    return _viewed(model, partial(jax.tree.map, view), view)
+
+
+def probed(model: Model, cells: Any, name: str) -> Model:
+    """`probe`, with the argument's name for errors. Cells that have names keep them."""
+    names, shape = model.schema.fields[-1], model.levels[-1].offset.shape
+    if getattr(cells, "dtype", None) == np.dtype(bool):
+        cells = arranged(cells, names, name)
+    cells = _check_cells(cells, shape, name)
+    view = _at_cells(model, cells)
+    if len(names.labels) != 1 or names.labels[0] is None or is_traced(cells):
+        return view
+    own = Names((None,), (tuple(names.labels[0][cell] for cell in np.asarray(cells[0])),))
+    return replace(view, schema=replace(view.schema, fields=(*view.schema.fields[:-1], own)))
 
 
 def probe(model: Model, cells: Any) -> Model:
@@ -66,22 +83,25 @@ def probe(model: Model, cells: Any) -> Model:
         cells: Flat indices `(k,)`, index rows `(k, field axes)`, a tuple with an index array for each axis,
             or a boolean mask. The new field has shape `(k,)`.
     """
-    return at_cells(model, check_cells(cells, model.levels[check_model(model)].offset.shape, "cells"))
+    return probed(usable(model), cells, "cells")
 
 
 @jax.jit
 def _weighted(model: Model, weights: Array) -> Model:
-    frame = model.frames[-1]
-    axes = list(range(-frame.metric.ndim, 0))
+    offset = model.levels[-1].offset
+    axes, weights = list(range(-offset.ndim, 0)), weights * jnp.broadcast_to(~jnp.isnan(offset), weights.shape)
 
-    def apply(rows: Array, weights: Array) -> Array:
-        return jnp.tensordot(
-            rows, weights * jnp.broadcast_to(frame.metric > 0, weights.shape), (axes, axes), precision="highest"
-        )
+    def apply(rows: Array, weights: Array = weights) -> Array:
+        return jnp.tensordot(jnp.nan_to_num(rows), weights, (axes, axes), precision="highest")
 
-    unit = unit_of(frame.scatter)
-    scatter = unit * jnp.sqrt(apply((frame.scatter / unit) ** 2, weights**2))
-    return _viewed(model, lambda rows: apply(jnp.nan_to_num(rows), weights), scatter, jnp.ones_like(scatter[0]))
+    def of_frame(frame: Frame) -> Frame:
+        unit = unit_of(frame.scatter)
+        scatter = unit * jnp.sqrt(apply((frame.scatter / unit) ** 2, weights**2))
+        # How lost cells are correlated is unknown, so they count at their worst.
+        lost = apply(frame.lost, abs(weights))
+        return Frame(apply(frame.basis), apply(frame.shapes), scatter, lost, jnp.ones_like(scatter[0]))
+
+    return _viewed(model, of_frame, apply)
 
 
 def functional(model: Model, weights: Any) -> Model:
@@ -91,7 +111,8 @@ def functional(model: Model, weights: Any) -> Model:
         model: A fitted model.
         weights: Of the field's shape for one number, or `(k, *field)` for `k` of them. Masked cells count as zero.
     """
-    offset, weights = model.levels[check_model(model)].offset, as_real(weights, "weights")
+    model = usable(model)
+    offset, weights = model.levels[-1].offset, as_field(model, -1, weights, "weights")
     if weights.shape[max(0, weights.ndim - offset.ndim) :] != offset.shape:
         raise ValueError(
             f"weights has shape {weights.shape}; pass the field's shape {offset.shape}, or a stack of such."

@@ -12,9 +12,12 @@ from dcjax.baselines._manifold import fit_isomap_gp, fit_kpca_gp
 from dcjax.baselines._nargp import fit_nargp
 from dcjax.baselines._pca_gp import fit_pca_gp
 from dcjax.baselines._reduction import Data, Predictor
+from dcjax.box import Box, enclosing_box
+from dcjax.checks import arranged_inputs, check_data, real_array
 from dcjax.config import Config, ranks_for
 from dcjax.host import serial_blas
-from dcjax.runs import Box, check_data, enclosing_box, pair_runs, real_array, require_nested
+from dcjax.names import NO_NAMES, Names
+from dcjax.runs import pair_runs, require_nested
 
 __all__ = ["MULTI_FIDELITY", "SINGLE_FIDELITY", "Baseline", "fit", "predict"]
 
@@ -34,6 +37,7 @@ class Baseline(NamedTuple):
 
     box: Box
     predictor: Predictor
+    inputs: Names = NO_NAMES
 
 
 @serial_blas()
@@ -49,19 +53,19 @@ def fit(method: str, xs: Sequence[Any], ys: Sequence[Any], rank: int | float = 8
     """
     if method not in _FITS:
         raise ValueError(f"method is {method!r}; choose from {tuple(_FITS)}.")
-    xs, ys = check_data(xs, ys)
+    xs, ys, inputs, *_ = check_data(xs, ys)
     if method in SINGLE_FIDELITY:
         xs, ys = xs[-1:], ys[-1:]
     box = enclosing_box(xs)
     runs = pair_runs(xs, box)
     require_nested(runs, [y.shape[1:] for y in ys])
-    return Baseline(box, _FITS[method](Data(runs, ys, ranks_for(Config(rank=rank), 1)[0])))
+    return Baseline(box, _FITS[method](Data(runs, ys, ranks_for(Config(rank=rank), 1)[0])), inputs)
 
 
 @serial_blas()
 def predict(model: Baseline, x: Any) -> Float[Array, "m *field"]:
     """The predicted mean field at the inputs `(m, inputs)`."""
-    x, box = real_array(x, "x"), model.box
+    x, box = real_array(arranged_inputs(x, model.inputs, "x"), "x"), model.box
     if x.ndim != 2 or x.shape[1] != len(box.centre) or not len(x) or not np.isfinite(x).all():
         raise ValueError(f"x has shape {x.shape}; pass finite inputs as (points, {len(box.centre)}).")
-    return model.predictor(((x - box.centre) / box.radius)[:, list(box.varying)])
+    return model.predictor(box.standardise(x.astype(float)))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from dcjax import kernels
 from dcjax.baselines._reduction import Data, Predictor, Reduction
 from dcjax.baselines._regression import PAPER, as_latents, trained
+from dcjax.checks import real_array
 from dcjax.gp import dot
 from dcjax.host import as_working
 from dcjax.memory import require_memory
@@ -100,7 +101,7 @@ def fit_hogp(data: Data) -> Predictor:
     (runs,), shape = data.runs, data.ys[0].shape
     needed = 8 * (8 * int(np.prod(shape)) + 6 * sum(size**2 for size in shape))
     require_memory(needed, "HOGP", "use fewer runs or a smaller field, or another method")
-    y = (runs.merge @ np.asarray(data.ys[0], float).reshape(shape[0], -1)).reshape(-1, *shape[1:])
+    y = (runs.merge @ real_array(data.ys[0], "ys").astype(float).reshape(shape[0], -1)).reshape(-1, *shape[1:])
     if not np.isfinite(y).all():
         raise ValueError("ys has NaN or infinite values, which HOGP cannot skip; remove those runs or fill the cells.")
     centre, spread = y.mean(0), float(np.sqrt(y.var(0).mean())) or 1.0

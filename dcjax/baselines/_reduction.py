@@ -9,10 +9,12 @@ from scipy import sparse
 
 from dcjax.blocks import Reader
 from dcjax.config import Rank
-from dcjax.meshes import describe_meshes
+from dcjax.meshes import plain_mesh
 from dcjax.residuals import count_for
 from dcjax.runs import Runs
+from dcjax.sources import Source
 from dcjax.span import build_fields, measure_span
+from dcjax.stored import fetch
 
 Predictor = Callable[[Float[np.ndarray, "m inputs"]], Float[Array, "m *field"]]
 
@@ -33,7 +35,7 @@ class _Stacked:
         self.shape = (sum(y.shape[0] for y in ys), *ys[-1].shape[1:])
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        return np.concatenate([y[index] for y in self.ys])
+        return np.concatenate([fetch(y, index) for y in self.ys])
 
 
 class Reduction:
@@ -41,9 +43,12 @@ class Reduction:
 
     def __init__(self, data: Data) -> None:
         stacked = _Stacked(data.ys) if len(data.ys) > 1 else data.ys[0]
-        self.reader = Reader([stacked], describe_meshes([stacked.shape[1:]], None, None))
+        self.reader = Reader([Source(stacked, plain_mesh(tuple(stacked.shape[1:])))], [False])
+        span, survey = measure_span(self.reader)
+        if survey.gaps[0].any():
+            raise ValueError("ys has runs with NaN in some cells, which a rival cannot skip; remove those runs.")
         self.merge = sparse.block_diag([runs.merge for runs in data.runs], format="csr")
-        coordinates = self.merge @ measure_span(self.reader).coordinates
+        coordinates = self.merge @ span.coordinates
         self.coordinates = coordinates - coordinates.mean(0)
         self.data = data
 
@@ -57,7 +62,9 @@ class Reduction:
     def fields(self, weights: Float[np.ndarray, "m runs"]) -> Float[Array, "m *field"]:
         """The mean run plus weighted sums of the centred runs."""
         mixes = (weights + (1 - weights.sum(1, keepdims=True)) / weights.shape[1]) @ self.merge
-        return build_fields(self.reader, [(len(mixes),)], lambda block, _: [mixes @ block.anomalies + block.means])[0]
+        return build_fields(
+            self.reader, [(len(mixes),)], lambda block, _: [mixes @ block.anomalies + block.statistics.mean]
+        )[0]
 
     def from_scores(self, predicted: Float[np.ndarray, "m rank"], known: Sequence[np.ndarray]) -> Array:
         """The fields that have these scores, given the `known` ones from `scores`."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import block_diag
 
 from dcjax.blocks import Block, Reader
 from dcjax.host import as_working, working_dtype
@@ -45,6 +46,7 @@ def _frame(
     parts = [basis, np.stack([settled[f].known.offset for f in owners]), *errors]
     mix, cuts = _mixer(np.vstack([part[:, :runs] for part in parts])), np.cumsum([len(part) for part in parts])[:-1]
     by_means = np.vstack([s.shapes[:, total : total + levels] for s in shortfalls])
+    held_out = block_diag(*(one.held_out.variance.mean(0) for one in settled))
     largest = float(np.sqrt(np.finfo(working_dtype()).max))
 
     def combine(block: Block, labels: np.ndarray) -> list[np.ndarray]:
@@ -59,8 +61,12 @@ def _frame(
         metric = np.where(np.isnan(means[-1]) | pinned, 0, span.weights[labels] / span.weights.max(initial=1e-300))
         shapes = np.vstack(errors[:levels]) + by_means @ np.nan_to_num(means)
         patterns, scatter, leftover = np.split(np.stack([np.einsum("ij,ij->j", part, part) for part in errors]), 3)
-        lost = np.maximum(leftover - patterns - scatter, 0) + np.where(pinned, 0, block.statistics.gap_variance)
-        lost[-1, pinned] += unwitnessed + block.statistics.gap_variance[-1, pinned]
+        gaps = block.statistics.gap_variance
+        if block.statistics.gap_odds.any():
+            # The processes count a filled value as evidence, so the variance is raised to that of fewer runs.
+            gaps = gaps + block.statistics.gap_odds * (held_out @ rows**2 + patterns + scatter)
+        lost = np.maximum(leftover - patterns - scatter, 0) + np.where(pinned, 0, gaps)
+        lost[-1, pinned] += unwitnessed + gaps[-1, pinned]
         return [rows, shapes, np.sqrt(scatter), np.sqrt(lost), metric, *(offsets + means[owners])]
 
     leading = [(len(basis),), (levels, ERROR_SHAPES), (levels,), (levels,), (), *(() for _ in owners)]

@@ -89,8 +89,8 @@ def _complete(whiteners: Float[np.ndarray, "mixtures runs runs"], values: Values
         if present < LEAST_VALUES:
             best, scale = np.zeros_like(best), np.maximum(squares[0], typical / KERNEL_WEIGHTS[0])
         filled[np.ix_(missing, cells)] = -(root @ along)[best, :, np.arange(len(cells))].T
-        variance[np.ix_(missing, cells)] = np.sum(root**2, axis=2)[best].T * scale
-        shares = np.bincount(best, scale / np.maximum(spread[cells], scale * 1e-12), len(whiteners))
+        variance[np.ix_(missing, cells)] = uncertain = np.sum(root**2, axis=2)[best].T * scale
+        shares = np.bincount(best, scale / (spread[cells] + uncertain.sum(0) / runs + 1e-300), len(whiteners))
         total[np.ix_(missing, missing)] += np.tensordot(shares, root @ root.swapaxes(1, 2), 1)
     return Completion(np.where(absent, filled + centre, values), variance, total)
 

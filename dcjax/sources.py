@@ -30,6 +30,8 @@ class Statistics(NamedTuple):
     """The size of the mean, which sets the rounding error. A constant cell has none, however large it is."""
     gap_variance: Float[np.ndarray, "*levels cells"]
     """The variance of a value that was filled in."""
+    gap_odds: Float[np.ndarray, "*levels cells"]
+    """How many values were filled in, for each that was given."""
 
 
 class Reading(NamedTuple):
@@ -91,7 +93,7 @@ class Source:
         no_gaps = np.zeros(self.runs, int)
         if lift is None:
             out[...], zero = 0, np.zeros(count(cells))
-            return Reading(Statistics(zero, zero > 0, zero, zero), no_gaps, out[:, picks].copy())
+            return Reading(Statistics(zero, zero > 0, zero, zero, zero), no_gaps, out[:, picks].copy())
         lift = lift[flat(cells, mesh.shape)]
         needed = np.unique(lift.indices)
         rows, lift = np.empty((self.runs, len(needed))), lift[:, needed]
@@ -99,8 +101,8 @@ class Source:
         # Masked cells give their weight to their neighbours.
         share = np.maximum(lift @ np.isfinite(own.mean).astype(float), 1e-300)
         out[...] = (lift @ rows.T).T / share
-        mean, varies, size, gap_variance = (lift @ np.nan_to_num(part.astype(float)) / share for part in own)
-        return Reading(Statistics(mean, varies > 0, size, gap_variance), no_gaps, out[:, picks].copy())
+        lifted = Statistics(*(lift @ np.nan_to_num(part.astype(float)) / share for part in own))
+        return Reading(lifted._replace(varies=lifted.varies > 0), no_gaps, out[:, picks].copy())
 
     def _region(self, region: Region) -> np.ndarray:
         y = self.y
@@ -139,7 +141,7 @@ class Source:
     def _centred(self, cells: Cells, rows: Float[np.ndarray, "runs cells"], picks: Any) -> Reading:
         self._values(cells, rows)
         sample, gaps = rows[:, picks].copy(), np.zeros(self.runs, int)
-        masked, gap_variance = np.zeros(rows.shape[1], bool), np.zeros(rows.shape[1])
+        masked, (gap_variance, gap_odds) = np.zeros(rows.shape[1], bool), np.zeros((2, rows.shape[1]))
         with np.errstate(invalid="ignore", over="ignore"):
             mean = rows.mean(0)
             if len(odd := np.flatnonzero(~np.isfinite(mean))):
@@ -147,6 +149,7 @@ class Source:
                 absent = np.isnan(part)
                 masked[odd] = absent.all(0)
                 gaps = absent[:, ~masked[odd]].sum(1)
+                gap_odds[odd] = ~masked[odd] * absent.sum(0) / np.maximum(self.runs - absent.sum(0), 1)
                 rows[:, odd], gap_variance[odd] = self._completed(part, flat(cells, self.mesh.shape)[odd])
                 mean[odd] = rows[:, odd].mean(0)
                 sample = sample if self.fill is None else rows[:, picks].copy()
@@ -155,7 +158,7 @@ class Source:
             rows -= mean
         rows[:, constant] = 0
         statistics = Statistics(
-            np.where(masked, np.nan, mean), ~constant, np.where(constant, 0, abs(mean)), gap_variance
+            np.where(masked, np.nan, mean), ~constant, np.where(constant, 0, abs(mean)), gap_variance, gap_odds
         )
         return Reading(statistics, gaps, sample)
 

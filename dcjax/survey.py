@@ -1,12 +1,12 @@
 """The first look at the fields: their spans, their gaps, and runs that look failed."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from dcjax.blocks import Reader
+from dcjax.box import Box
+from dcjax.checks import Data
 from dcjax.failures import failed_runs
 from dcjax.gaps import Filler
 from dcjax.host import warn
@@ -42,19 +42,18 @@ def _describe_gaps(level: int, survey: Survey) -> str:
     )
 
 
-def survey_levels(
-    us: Sequence[Float[np.ndarray, "_ inputs"]], ys: Sequence[Any], schema: Schema, several: Sequence[bool]
-) -> tuple[list[Reader], list[Span]]:
+def survey_levels(data: Data, box: Box, schema: Schema, several: Sequence[bool]) -> tuple[list[Reader], list[Span]]:
     """Readers and their spans: one for all levels if their cells are alike, else one for each level."""
+    us = [box.standardise(x) for x in data.xs]
     sources: list[Source] = []
-    for y, mesh in zip(ys, schema.meshes, strict=True):
+    for y, mesh in zip(data.ys, schema.meshes, strict=True):
         sources.append(Source(y, mesh, sources[-1] if sources else None))
     shared = None
     if schema.one_mesh:
         readers = [Reader(sources, several)]
         span, shared = measure_span(readers[0])
         spans = [span]
-    if shared is None or len(ys) > 1 and (shared.pinned or any(gaps.any() for gaps in shared.gaps)):
+    if shared is None or len(us) > 1 and (shared.pinned or any(gaps.any() for gaps in shared.gaps)):
         shared, readers, spans = None, [], []
     reports, sound = [], np.zeros(0, bool)
     for f, u in enumerate(us):
@@ -69,7 +68,7 @@ def survey_levels(
             reports.append(_describe_gaps(f, survey))
             sources[f].fill = Filler(u, sample, us[f - 1] if f else lower_u, survey.samples[f - 1] if f else lower)
             spans[-1] = measure_span(readers[-1])[0]
-        sound = ~failed_runs(u, sample, lower_u, lower)
+        sound = ~failed_runs(data.xs[f], u, sample, lower_u, lower)
         if not sound.all():
             _warn_of_failures(f, ~sound)
     if reports:

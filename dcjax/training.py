@@ -162,7 +162,7 @@ def fit_from(
     runs, shapes = pair_runs(xs, box), [mesh.shape for mesh in schema.meshes]
     warn_if_reversed(runs)
     several = [len(level.x) > 1 for level in runs]
-    readers, spans = survey_levels([box.standardise(x) for x in xs], data.ys, schema, several)
+    readers, spans = survey_levels(data, box, schema, several)
     starts = readers[-1].starts
     spans = _by_level(spans, starts[-1])
     runs = thin_crowds(runs, [span.coordinates[starts[f] : starts[f + 1]] for f, span in enumerate(spans)])

@@ -18,7 +18,10 @@ def spoil(array, value, dtype=float):
 
 
 BAD_DATA = {
-    "a crashed run": (lambda x, y: (x, spoil(y, np.nan)), r"level 1, run 3.*remove"),
+    "a crashed run": (
+        lambda x, y: (x, np.where(np.arange(8)[:, None, None] == 3, np.nan, y)),
+        r"level 1, run 3.*remove",
+    ),
     "an overflow": (lambda x, y: (x, spoil(y, np.inf)), r"level 1, run 3.*remove"),
     "a missing input": (lambda x, y: (spoil(x, np.nan), y), r"level 1.*run 3, input 0.*remove"),
     "transposed inputs": (lambda x, y: (x.T, y), r"level 1.*transpose"),

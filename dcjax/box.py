@@ -16,6 +16,8 @@ LEAST_RATIO = 20
 LEAST_ODDS = 20
 # A geometric sequence needs no such odds. This is how far its values may stray, as a share of the range.
 GEOMETRIC = 0.02
+# Kolmogorov's statistic that n uniform draws exceed once in a hundred times is this over √n.
+KOLMOGOROV = 1.63
 
 
 class Box(NamedTuple):
@@ -63,7 +65,9 @@ def knees(x: Float[Any, "runs inputs"]) -> Float[Any, " inputs"]:
     log_density_ratio = xp.log(width / log_width)[None] - xp.log(xp.hypot(x, knee[None]))
     log_odds = xp.where(new & (even < 1), log_density_ratio, 0).sum(0)
     convincing = (log_odds > np.log(LEAST_ODDS)) | (log_unevenness < GEOMETRIC)
-    return xp.where(wide & convincing & (log_unevenness < unevenness / 2), knee, 0)
+    by_chance = KOLMOGOROV / xp.sqrt(steps + 1)
+    evener = log_unevenness < xp.clip(by_chance, unevenness / 2, unevenness)
+    return xp.where(wide & convincing & evener, knee, 0)
 
 
 def enclosing_box(xs: Sequence[np.ndarray], knee: Float[np.ndarray, " inputs"] | None = None) -> Box:

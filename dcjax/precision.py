@@ -134,7 +134,12 @@ def usable(model: Model) -> Model:
     if not needs_retraining(model):
         return model
     convert = _converted if is_traced(model) else _converted_once
-    return replace(model, levels=tuple(replace(level, bank=convert(model, f)) for f, level in enumerate(model.levels)))
+    model = replace(model, levels=tuple(replace(level, bank=convert(model, f)) for f, level in enumerate(model.levels)))
+    if working_dtype() == np.float64:
+        return model
+    # JAX leaves its own float64 arrays as they are, even where it is in float32.
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda leaf: leaf.astype(np.float32), model)
 
 
 def warn_beyond_range(model: Model) -> None:

@@ -77,9 +77,13 @@ def unwitnessed_variance(settled: Settled, anomalies: Float[np.ndarray, "runs ce
     A cell that stays put while the level below moves is held fixed. If both are quiet, a front may not have come yet.
     """
     setting, variance = settled.stage.setting, np.zeros(anomalies.shape[1])
-    anomalies, sizes = padded(anomalies, setting.own.shape[1]), setting.spans[-1].sizes
-    for known, at_runs, size in zip(setting.lower, setting.below.fields, sizes, strict=False):
+    anomalies, coordinates = padded(anomalies, setting.own.shape[1]), setting.spans[-1].coordinates
+    own_size = (setting.own @ coordinates).var(0).sum()
+    for known, at_runs in zip(setting.lower, setting.below.fields, strict=True):
         here, everywhere = at_runs @ anomalies, known.own @ anomalies
-        excess = np.mean((everywhere - here.mean(0)) ** 2, axis=0) - QUIET * here.var(0)
-        variance = np.maximum(variance, excess * (sizes[-1] / size if size and sizes[-1] else 1) ** 2)
+        squares, size = (everywhere - here.mean(0)) ** 2, (at_runs @ coordinates).var(0).sum()
+        # The bar is the same at every input, so the farthest move must lie within two standard deviations.
+        reach = np.maximum(squares.mean(0), squares.max(0) / 4)
+        excess = np.where(squares.mean(0) > QUIET * here.var(0), reach, 0)
+        variance = np.maximum(variance, excess * (own_size / size if size and own_size else 1))
     return variance

@@ -35,6 +35,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(params=[True, False], ids=["float64", "float32"])
+def precision(request):
+    with jax.enable_x64(request.param):
+        yield
+
+
 @pytest.fixture(scope="session")
 def data():
     return toys.runs(24, 8)

@@ -16,12 +16,6 @@ TRUTH = toys.field(toys.QUERY)
 CONFIGS = pytest.mark.parametrize("config", [dcjax.Config(), dcjax.Config.paper(4)], ids=["default", "paper"])
 
 
-@pytest.fixture(params=[True, False], ids=["float64", "float32"])
-def precision(request):
-    with jax.enable_x64(request.param):
-        yield
-
-
 def answer(xs, ys, config=None, x=toys.QUERY):
     prediction = jax.device_get(dcjax.predict(dcjax.fit(xs, ys, config), x))
     assert not (prediction.var < 0).any()

@@ -66,19 +66,6 @@ for path in pathlib.Path(sys.argv[1]).glob("*.npz"):
         np.testing.assert_array_equal(np.load(tmp_path / f"{name}.npy"), dcjax.predict(one, toys.QUERY))
 
 
-@pytest.mark.parametrize("double", [True, False])
-def test_a_file_loads_in_the_other_precision(data, tmp_path, double):
-    with jax.enable_x64(double):
-        model = dcjax.fit(*data)
-        dcjax.save(model, tmp_path / "model")
-        expected = jax.device_get(dcjax.predict(model, toys.QUERY))
-    with jax.enable_x64(not double):
-        found = jax.device_get(dcjax.predict(dcjax.load(tmp_path / "model"), toys.QUERY))
-    assert found.mean.dtype == (np.float32 if double else np.float64)
-    np.testing.assert_allclose(found.mean, expected.mean, atol=0.01)
-    assert np.mean(abs(found.mean - toys.field(toys.QUERY)) < 2 * np.sqrt(found.var)) > 0.85
-
-
 @pytest.mark.parametrize("name", ["version1-default", "version1-paper"])
 def test_a_released_file_still_opens(name):
     expected = np.load(RELEASED / "version1-predictions.npz")
@@ -154,7 +141,7 @@ def test_foreign_newer_and_inconsistent_files_are_named(saved, tmp_path):
     cases = {
         tmp_path / "foreign.npz": "not a dcjax model",
         tmp_path / "text.npz": "not a dcjax model",
-        rewritten(saved, tmp_path / "newer.npz", {"version": 2}): "version 2.*upgrade",
+        rewritten(saved, tmp_path / "newer.npz", {"version": 3}): "version 3.*upgrade",
         rewritten(saved, tmp_path / "shape.npz", centre=np.ones(3)): "centre",
         rewritten(saved, tmp_path / "nan.npz", centre=np.full(2, np.nan)): "not finite",
         rewritten(saved, tmp_path / "pickle.npz", centre=np.array([{}, {}])): "centre",

@@ -35,6 +35,20 @@ def error(model, truth=None, **options):
     return float(np.sqrt(np.nanmean((np.asarray(dcjax.predict_mean(model, QUERY, **options)) - truth) ** 2)))
 
 
+def judged(prediction, truth=None, cells=...):
+    """The RMSE over the truth's spread between inputs, and the share of true values inside the 95% intervals."""
+    truth = field(QUERY) if truth is None else truth
+    mean, var, truth = (np.asarray(part, float)[:, cells] for part in (*prediction, truth))
+    return np.sqrt(np.mean((mean - truth) ** 2) / truth.var(0).mean()), np.mean(abs(mean - truth) <= 1.96 * var**0.5)
+
+
+def assert_alike(found, expected, cells=...):
+    """Two predictions agree to within a small part of their error bars, since rounding can move an optimiser."""
+    (mean, var), (expected_mean, expected_var) = ([np.asarray(part)[:, cells] for part in p] for p in (found, expected))
+    assert np.mean((mean - expected_mean) ** 2) < 0.01 * expected_var.mean()
+    assert 0.8 < var.mean() / expected_var.mean() < 1.25
+
+
 def python(*arguments, cwd=ROOT, env=None):
     """The output of a new Python process, which must succeed."""
     done = subprocess.run(

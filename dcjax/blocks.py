@@ -10,6 +10,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Bool, Float, Int
 
+from dcjax.host import working_dtype
+from dcjax.memory import require_memory
 from dcjax.sources import Source, Statistics, count, held_region
 from dcjax.stored import Region, chunk_shape, extent, is_stored, on_scratch, split, whole
 
@@ -19,6 +21,8 @@ DISK_BLOCK_BYTES = 2**27
 LEAST_BLOCK_CELLS = 512
 # A stored level that one pass would read more often than this is first copied to scratch space.
 MOST_READS = 2
+# What a level holds even at rank one: its mean, its basis, and the patterns of its error.
+LEAST_FIELDS = 10
 
 
 class Block(NamedTuple):
@@ -54,9 +58,17 @@ class Reader:
         self.comparable = np.array([same or lift is not None for same, lift in routes])
         self.sharding = self._sharding()
         self.parts = self._parts()
-        for source in sources:
-            if is_stored(source.y) and self._reads(source) > MOST_READS:
-                source.y = on_scratch(source.y, f"ys[{source.level}]")
+        self.require_room(LEAST_FIELDS * len(sources))
+        for source in (source for source in sources if is_stored(source.y)):
+            name = f"ys[{source.level}]"
+            require_memory(8 * prod(chunk_shape(source.y)), f"One chunk of {name}", "use smaller chunks", on_host=True)
+            if self._reads(source) > MOST_READS:
+                source.y = on_scratch(source.y, name)
+
+    def require_room(self, fields: int) -> None:
+        """Refuse a model of this many fields on this mesh, if this process cannot hold its part of them."""
+        size = fields * sum(count(part.region) for part in self.parts) * working_dtype().itemsize
+        require_memory(size, "The model", "lower the rank, or shard the fields over more machines", on_host=True)
 
     def _reads(self, source: Source) -> int:
         """About how often a pass reads each chunk. Interpolation may need any of them for any block."""

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcjax.blocks import Block, Reader
-from dcjax.host import aligned, in_parallel, working_dtype
+from dcjax.host import aligned, in_parallel
 from dcjax.memory import require_memory
 from dcjax.sources import flat, relative
 from dcjax.stored import Region, extent
@@ -155,9 +155,7 @@ def build_fields(
     reader: Reader, leading: Sequence[tuple[int, ...]], combine: Callable[[Block, np.ndarray], Sequence[Any]]
 ) -> list[jax.Array]:
     """The second pass: arrays of shape `(*leading, *field)`, from `combine` of each block and its quantity labels."""
-    cells = sum(int(np.prod(extent(part.region))) for part in reader.parts)
-    size = cells * sum(int(np.prod(shape)) for shape in leading) * working_dtype().itemsize
-    require_memory(size, "The model's bases", "lower the rank, or shard the fields over more machines", True)
+    reader.require_room(sum(map(prod, leading)))
     pieces = [[aligned((*shape, *extent(part.region))) for shape in leading] for part in reader.parts]
 
     def fill(job: tuple[int, Region]) -> None:

@@ -1,6 +1,7 @@
 """Run by test_scale.py in a process with four devices: fits sharded fields and checks that they stay sharded."""
 
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -19,5 +20,10 @@ for array in (model.frames[0].basis, *prediction, dcjax.predict_mean(model, toys
 assert "all-gather" not in jax.jit(dcjax.predict).lower(model, toys.QUERY).compile().as_text()
 single = jax.device_get(model)
 np.testing.assert_allclose(prediction.var, dcjax.predict(single, toys.QUERY).var, rtol=1e-3)
+gappy = [y[:, :4].copy() for y in ys]
+gappy[1][:3, 2:, 3:], gappy[1][:, 0, 0] = np.nan, 1e20
+with warnings.catch_warnings(action="ignore"):
+    found = [dcjax.predict(dcjax.fit(xs, fields), toys.QUERY) for fields in (jax.device_put(gappy, sharding), gappy)]
+toys.assert_alike(*found)
 dcjax.save(model, sys.argv[1])
 print("sharded")

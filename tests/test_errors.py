@@ -46,6 +46,8 @@ def test_bad_data(data, change, message):
 BAD_CALLS = [
     (lambda m, xs, ys: dcjax.fit(xs[0], ys[0]), "list with one array a level"),
     (lambda m, xs, ys: dcjax.fit(xs, ys[:1]), "xs has 2 levels"),
+    (lambda *_: dcjax.fit([np.eye(8, 1000)], [np.ones(8)]), "1000 inputs.*up to 500.*reduce"),
+    (lambda m, xs, ys: dcjax.fit(20 * xs, 20 * ys), "40 levels.*up to 32"),
     (lambda m, xs, ys: dcjax.fit(xs, ys, 8), "config"),
     (lambda m, xs, ys: dcjax.fit(xs, ys, Config(rank=[1, 2, 3])), "rank has 3 entries"),
     (lambda m, xs, ys: dcjax.fit(xs, [ys[0][:, 1:], ys[1]], Config.paper()), "level 1.*one shape"),

@@ -76,6 +76,21 @@ def test_a_released_file_still_opens(name):
     assert "converged" in dcjax.summary(model)
 
 
+def test_a_released_paper_model_stays_one(data):
+    model = dcjax.load(RELEASED / "version1-paper.npz")
+    assert model.config == dcjax.Config.paper(model.config.rank)
+    refitted = dcjax.refit(model, *data)
+    assert refitted.config == model.config
+    assert refitted.levels[1].record.scales == 1
+
+
+@pytest.mark.parametrize("name", ["version1-default", "version1-paper"])
+def test_a_released_file_is_saved_again_whole(name, tmp_path):
+    model = dcjax.load(RELEASED / f"{name}.npz")
+    dcjax.save(model, tmp_path / "model.npz")
+    assert same_leaves(dcjax.load(tmp_path / "model.npz"), model)
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs resource limits")
 @pytest.mark.parametrize("ending", ["SIG_IGN", "SIG_DFL"], ids=["out of disk", "killed"])
 def test_a_failed_save_leaves_the_old_file_whole(saved, tmp_path, ending):

@@ -42,15 +42,20 @@ def fit(
     """Fit an emulator of the last level's field.
 
     Args:
-        xs: For each fidelity, cheapest first, the inputs as `(runs, inputs)` in your own units.
-        ys: For each fidelity, the fields as `(runs, *field)`. Levels may have different meshes. Memory maps,
-            h5py datasets and Zarr arrays are streamed, and sharded JAX arrays give a sharded model.
+        xs: For each fidelity, cheapest first, the inputs as `(runs, inputs)` in your own units. Named columns are
+            matched by name, here and in every query.
+        ys: For each fidelity, the fields as `(runs, *field)`, NaN or masked where a value is missing. Levels may have
+            different meshes. Memory maps and h5py, netCDF4, Zarr and dask arrays are streamed, and sharded JAX arrays
+            give a sharded model.
         config: The settings. `Config.paper()` selects the paper's model.
         coords: For each level, the cells' positions as `(cells, dimensions)`, or a tuple with the positions
             along each axis of the field. `None`, for a level or an axis, means even spacing over a common range.
         quantities: The axis of the field that runs over quantities in different units, or an integer label for
             each cell (a list of such arrays if the meshes differ). Each quantity then counts equally.
         optimizer: An optax optimiser, to take the place of L-BFGS-B in the joint run.
+
+    Warns:
+        UserWarning: If runs have gaps or look failed, or if the names of two levels differ.
 
     Raises:
         ValueError: If the data or the settings cannot be used. The message names the level, run and remedy.

@@ -121,6 +121,6 @@ def test_leave_one_out_is_a_refit_that_never_saw_the_run(data, model):
 
 def test_the_summary_ranks_the_inputs():
     (x,), _ = toys.runs(24)
-    text = dcjax.summary(dcjax.fit([x], [x[:, 1] + 0.1 * x[:, 0]]), ["minor", "major"])
+    text = dcjax.summary(dcjax.fit([x], [np.sin(3 * x[:, 1]) + 0.05 * np.cos(4 * x[:, 0])]), ["minor", "major"])
     assert "major 1.00, minor 0.00" in text
     assert "Training converged" in text

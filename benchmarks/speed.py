@@ -42,7 +42,7 @@ def bare_limit(config: dcjax.Config, case: Case) -> float:
     sizes: Counter = Counter()
     evaluate = process.evaluate
 
-    def counted(kernel: process.Kernel, problem: process.Problem) -> process.Evaluation:
+    def counted(kernel: process.Kernel, problem: process.TrainingSet) -> process.Evaluation:
         jax.debug.callback(lambda runs: sizes.update([int(runs)]), problem.live.sum())
         return evaluate(kernel, problem)
 

@@ -5,21 +5,20 @@ The public interface is this module's `__all__`, and that of `gp`, `kernels`, `m
 """
 
 from dcjax import gp, kernels, metrics, respca
-from dcjax.acquisition import Suggestion, suggest
-from dcjax.calibration import log_likelihood
+from dcjax._fit.fitting import fit, fit_traceable, refit
+from dcjax._model.model import Model
+from dcjax._model.storage import load, save
+from dcjax._predict.prediction import Prediction, predict, predict_mean, variance_by_level
+from dcjax._predict.sampling import sample, sample_function
+from dcjax._predict.views import functional, probe
+from dcjax._uq.acquisition import Suggestion, suggest
+from dcjax._uq.calibration import log_likelihood
+from dcjax._uq.design import nested_design
+from dcjax._uq.propagation import Propagation, propagate
+from dcjax._uq.report import summary
+from dcjax._uq.sensitivity import SobolIndices, sobol_indices
+from dcjax._uq.validation import Validation, leave_one_out
 from dcjax.config import Config
-from dcjax.design import nested_design
-from dcjax.model import Model
-from dcjax.prediction import Prediction, predict, predict_mean, variance_by_level
-from dcjax.propagation import Propagation, propagate
-from dcjax.report import summary
-from dcjax.sampling import sample, sample_function
-from dcjax.sensitivity import SobolIndices, sobol_indices
-from dcjax.storage import load, save
-from dcjax.traceable import fit_traceable
-from dcjax.training import fit, refit
-from dcjax.validation import Validation, leave_one_out
-from dcjax.views import functional, probe
 
 __version__ = "0.1.0"
 

@@ -11,6 +11,7 @@ __all__ = ["cholesky", "log_marginal_likelihood", "posterior"]
 
 # GPUs and TPUs round float32 products by default, which a factorisation does not survive.
 dot = partial(jnp.matmul, precision="highest")
+# Rounding never needs this share of the diagonal, so a matrix that does is no covariance.
 MOST_JITTER = 1e-2
 # A triangular solve does not know that half of an inverse is zero, so a larger matrix is inverted in blocks.
 LARGEST_SOLVE = 200
@@ -74,13 +75,30 @@ def cholesky(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Floa
     return factor, jnp.where(found, jitter, jnp.inf)
 
 
+def solve(factor: Float[Array, "n n"], y: Float[Array, "n *columns"]) -> tuple[Array, Array]:
+    """L⁻¹ y, and the weights α = K⁻¹ y. By substitution: a product with K⁻¹ misses y by many times the noise."""
+    white = solve_triangular(factor, y, lower=True)
+    return white, solve_triangular(factor, white, lower=True, trans="T")
+
+
+def log_density(
+    factor: Float[Array, "n n"], white: Float[Array, "n *columns"], rows: int | Array, columns: int | Array = 1
+) -> Float[Array, ""]:
+    """−½ yᵀ K⁻¹ y − ½ log det K − ½ n log 2π, summed over independent columns, from L and L⁻¹ y."""
+    log_volume = jnp.log(jnp.diag(factor)).sum() + rows * jnp.log(2 * jnp.pi) / 2
+    return -jnp.sum(white**2) / 2 - columns * log_volume
+
+
+def conditional_variance(prior: Float[Array, "*batch"], white: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    """k** − k*ᵀ K⁻¹ k*, from k** and L⁻¹ k*."""
+    return jnp.maximum(prior - jnp.sum(white**2, axis=-1), 0)
+
+
 @jax.jit
 def log_marginal_likelihood(covariance: Float[Array, "n n"], y: Float[Array, " n"]) -> Float[Array, ""]:
     """log N(y | 0, covariance), where the covariance includes the noise. Minus infinity if `cholesky` fails."""
     factor, jitter = cholesky(covariance)
-    white = solve_triangular(factor, y, lower=True)
-    value = -jnp.sum(white**2) / 2 - jnp.log(jnp.diag(factor)).sum() - len(y) * jnp.log(2 * jnp.pi) / 2
-    return jnp.where(jnp.isfinite(jitter), value, -jnp.inf)
+    return jnp.where(jnp.isfinite(jitter), log_density(factor, solve(factor, y)[0], len(y)), -jnp.inf)
 
 
 @jax.jit
@@ -96,7 +114,5 @@ def posterior(
         prior: The prior variance at the new points.
     """
     factor, jitter = cholesky(covariance)
-    white = solve_triangular(factor, cross.T, lower=True)
-    mean = dot(white.T, solve_triangular(factor, y, lower=True))
-    variance = jnp.maximum(prior - jnp.sum(white**2, axis=0), 0)
+    mean, variance = dot(cross, solve(factor, y)[1]), conditional_variance(prior, solve(factor, cross.T)[0].T)
     return jnp.where(jnp.isfinite(jitter), mean, 0), jnp.where(jnp.isfinite(jitter), variance, jnp.inf)

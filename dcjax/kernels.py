@@ -18,9 +18,11 @@ def squared_distance(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Ar
 
 
 def correlation(squared: Float[Any, "*shape"], matern: Array | bool) -> Float[Any, "*shape"]:
-    """Matérn-5/2 or squared exponential. The choice is data, so that one compiled program serves both."""
-    # The floor keeps the square root's gradient finite at distance zero.
+    """Matérn-5/2 or squared exponential. The choice may be data, so that one compiled program serves both."""
     xp = squared.__array_namespace__()
+    if matern is False:
+        return xp.exp(-squared / 2)
+    # The floor keeps the square root's gradient finite at distance zero.
     r = xp.sqrt(5 * xp.maximum(squared, xp.finfo(squared.dtype).eps ** 2))
     return xp.where(matern, 1 + r + 5 * squared / 3, 1) * xp.exp(xp.where(matern, -r, -squared / 2))
 
@@ -31,12 +33,19 @@ def correlation_slope(squared: Float[Array, "*shape"], matern: Array | bool) -> 
     return jnp.where(matern, -5 / 6 * (1 + r) / (1 + r + 5 * squared / 3), -0.5)
 
 
+def stationary(
+    a: Float[Array, "n d"], b: Float[Array, "m d"], variance: float | Array, matern: Array | bool
+) -> Float[Array, "n m"]:
+    """Either kernel, for points that are in units of the length scales. Every latent process is built on it."""
+    return variance * correlation(squared_distance(a, b), matern)
+
+
 @jax.jit
 def squared_exponential(
     a: Float[Array, "n d"], b: Float[Array, "m d"], lengths: Float[Array, " d"], variance: float | Array = 1.0
 ) -> Float[Array, "n m"]:
     """variance · exp(−r²/2), where r is the distance in units of `lengths`."""
-    return variance * correlation(squared_distance(a / lengths, b / lengths), False)
+    return stationary(a / lengths, b / lengths, variance, matern=False)
 
 
 @jax.jit
@@ -44,7 +53,7 @@ def matern52(
     a: Float[Array, "n d"], b: Float[Array, "m d"], lengths: Float[Array, " d"], variance: float | Array = 1.0
 ) -> Float[Array, "n m"]:
     """variance · (1 + √5 r + 5r²/3) exp(−√5 r), where r is the distance in units of `lengths`."""
-    return variance * correlation(squared_distance(a / lengths, b / lengths), True)
+    return stationary(a / lengths, b / lengths, variance, matern=True)
 
 
 @jax.jit
@@ -64,4 +73,6 @@ def product(
 
     `a`, `b` and `lengths` are each a pair: first for the input x, then for the lower level's latents z.
     """
-    return squared_exponential(a[0], b[0], lengths[0], variance) * squared_exponential(a[1], b[1], lengths[1])
+    # The exponents add, so it is one squared exponential on the points [x, z]. That is the form that `fit` trains.
+    left, right = (jnp.hstack([x / lengths[0], z / lengths[1]]) for x, z in (a, b))
+    return stationary(left, right, variance, matern=False)

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from dcjax.model import Model, check_model, frame_of
-from dcjax.prediction import variance_by_level as split_variance
-from dcjax.queries import check_count
-from dcjax.sensitivity import SobolIndices
-from dcjax.validation import Validation
+from dcjax._model.model import Model, basis_of, check_model
+from dcjax._predict.prediction import variance_by_level as split_variance
+from dcjax._predict.queries import check_count
+from dcjax._runtime.processes import on_host
+from dcjax._uq.sensitivity import SobolIndices
+from dcjax._uq.validation import Validation
 
 try:
     from matplotlib import pyplot
@@ -40,7 +41,7 @@ def _axes(axes: Any, count: int) -> np.ndarray:
 
 
 def _slice(values: Any, index: int) -> np.ndarray:
-    values = np.asarray(values, float)
+    values = on_host(values).astype(float)
     if values.ndim not in (1, 2, 3):
         raise ValueError(f"The field has shape {values.shape}; pass one field, with one to three axes.")
     if values.ndim == 3 and not -len(values) <= index < len(values):
@@ -108,7 +109,7 @@ def comparison(
 
 def slices(values: Any, indices: Sequence[int], axes: Any = None, *, mesh: Triangulation | None = None) -> np.ndarray:
     """A field at several indices of its first axis, such as times, on one colour scale."""
-    values = np.asarray(values, float)
+    values = on_host(values).astype(float)
     if values.ndim < 2 or not len(indices) or not all(-len(values) <= index < len(values) for index in indices):
         raise ValueError(f"indices is {indices}; pass indices into the first axis of a field of shape {values.shape}.")
     shown = values[list(indices)]
@@ -127,9 +128,12 @@ def bases(
 ) -> np.ndarray:
     """The leading basis fields of a level's residual, each at its typical size."""
     level = check_model(model, level)
-    start, count = len(model.levels[level].feed), min(check_count(count, "count"), model.levels[level].bank.rank)
-    hidden = 0 * np.asarray(model.levels[level].offset)
-    rows = [_slice(row + hidden, index) for row in np.asarray(frame_of(model, level).basis[start : start + count])]
+    start, count = (
+        len(model.levels[level].feature_map),
+        min(check_count(count, "count"), model.levels[level].posterior.rank),
+    )
+    hidden = 0 * on_host(model.levels[level].offset)
+    rows = [_slice(row + hidden, index) for row in on_host(basis_of(model, level).vectors[start : start + count])]
     return _panels(rows, [f"level {level}, basis {r}" for r in range(count)], list(map(_signed, rows)), axes, mesh)
 
 
@@ -137,7 +141,7 @@ def variance_by_level(
     model: Model, x: Any, axes: Any = None, *, mesh: Triangulation | None = None, index: int = -1
 ) -> np.ndarray:
     """Each fidelity's part of the variance, averaged over the inputs `x`, on one colour scale."""
-    parts = np.asarray(split_variance(model, x))
+    parts = on_host(split_variance(model, x))
     parts = parts.reshape(len(parts), -1, *model.levels[-1].offset.shape).mean(1)
     shown = [_slice(part, index) for part in parts]
     titles = [f"level {f}: {np.nansum(part) / (np.nansum(parts) or 1):.0%} of variance" for f, part in enumerate(parts)]

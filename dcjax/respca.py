@@ -1,8 +1,11 @@
-"""Principal components of each fidelity's difference from the one below."""
+"""Principal components of each fidelity's difference from the one below.
+
+`fit` calls `residual`, `centre` and `decompose` too, on short vectors that have the inner products of the fields.
+"""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,18 +27,39 @@ class Components(NamedTuple):
     """The mean square, over the runs, of what the basis leaves out."""
 
 
-Decomposition = tuple[Float[Array, "runs k"], Float[Array, " k"], Float[Array, "k outputs"]]
+Decomposition = tuple[Float[Any, "runs k"], Float[Any, " k"], Float[Any, "k outputs"]]
 
 
-@jax.custom_jvp
-def decompose(centred: Float[Array, "runs outputs"]) -> Decomposition:
+def residual(y: Float[Any, "runs *field"], lower: Sequence[Any], rho: Any) -> Float[Any, "runs *field"]:
+    """y − Σ ρ · lower, where the lower fields are at the same inputs. The paper has one of them, and ρ = 1."""
+    return y - sum(scale * below for scale, below in zip(rho, lower, strict=True))
+
+
+def centre(y: Float[Any, "runs *field"]) -> tuple[Float[Any, "*field"], Float[Any, "runs *field"]]:
+    """The mean run, and the runs less it. Through the first run, so that a constant of any size leaves exact zeros."""
+    first = y[0].astype(float)
+    centred = (y - first[None]).astype(first.dtype, copy=False)
+    shift = centred.mean(0)
+    centred -= shift[None]
+    return first + shift, centred
+
+
+def decompose(centred: Float[Any, "runs outputs"]) -> Decomposition:
     """The thin SVD, with signs fixed by the runs so that they do not depend on the outputs' order or rotation."""
-    left, sizes, right = jnp.linalg.svd(centred, full_matrices=False)
-    signs = jnp.where(jnp.sum(left**3, axis=0) < 0, -1, 1)
+    return _signed_svd(centred) if isinstance(centred, np.ndarray) else _differentiable_svd(centred)
+
+
+def _signed_svd(centred: Float[Any, "runs outputs"]) -> Decomposition:
+    xp = centred.__array_namespace__()
+    left, sizes, right = xp.linalg.svd(centred, full_matrices=False)
+    signs = xp.where(xp.sum(left**3, axis=0) < 0, -1, 1)
     return left * signs[None], sizes, right * signs[:, None]
 
 
-@decompose.defjvp
+_differentiable_svd = jax.custom_jvp(_signed_svd)
+
+
+@_differentiable_svd.defjvp
 def _decompose_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Decomposition, Decomposition]:
     """The usual derivative (Townsend, 2016), except that vectors do not turn toward those of an equal singular value.
 
@@ -65,10 +89,8 @@ def pca(y: Float[Array, "runs *field"], rank: int) -> Components:
     """The leading `rank` principal components, or as many as the runs and outputs support."""
     if rank < 1:
         raise ValueError(f"rank is {rank}; ask for at least 1 component.")
-    # Through the first run, so that a constant cell of any size is centred to exactly zero.
-    y = y.astype(jnp.result_type(float, y))
-    mean = y[0] + (y - y[:1]).mean(0)
-    centred = (y - mean[None]).reshape(len(y), -1)
+    mean, centred = centre(y)
+    centred = centred.reshape(len(y), -1)
     rank = max(1, min(rank, len(y) - 1, centred.shape[1]))
     basis = decompose(centred)[2][:rank]
     # As projections, the scores have the right derivative even where the basis could turn freely.
@@ -90,5 +112,5 @@ def respca(
     """
     if not len(ys) == len(pairs) + 1 == len(ranks):
         raise ValueError(f"{len(ys)} levels need {len(ys) - 1} arrays of pairs and {len(ys)} ranks.")
-    residuals = [ys[0], *(y - below[rows] for y, below, rows in zip(ys[1:], ys, pairs, strict=False))]
-    return [pca(residual, rank) for residual, rank in zip(residuals, ranks, strict=True)]
+    residuals = [ys[0], *(residual(y, [below[rows]], [1]) for y, below, rows in zip(ys[1:], ys, pairs, strict=False))]
+    return [pca(one, rank) for one, rank in zip(residuals, ranks, strict=True)]

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from dcjax import simulators
-from dcjax.design import nested_design
+from dcjax._uq.design import nested_design
 
 CHUNK = 4
 # The cavity's finest mesh is solved in single precision, which halves its time and moves the pressure by about 1e-6.

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import settings
 
 import dcjax
-from dcjax.host import QUICK_OPTIONS
+from dcjax._runtime.compiling import QUICK_OPTIONS
 from tests import toys
 
 

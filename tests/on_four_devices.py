@@ -15,7 +15,7 @@ xs, ys = toys.runs(24, 8)
 sharding = NamedSharding(jax.make_mesh((4,), ("cells",)), PartitionSpec(None, "cells"))
 model = dcjax.fit(xs, [jax.device_put(y[:, :4], sharding) for y in ys])
 prediction = dcjax.predict(model, toys.QUERY)
-for array in (model.frames[0].basis, *prediction, dcjax.predict_mean(model, toys.QUERY)):
+for array in (model.bases[0].vectors, *prediction, dcjax.predict_mean(model, toys.QUERY)):
     assert [shard.data.shape[1:] for shard in array.addressable_shards] == [(1, 6)] * 4
 assert "all-gather" not in jax.jit(dcjax.predict).lower(model, toys.QUERY).compile().as_text()
 single = jax.device_get(model)

@@ -88,7 +88,7 @@ def test_hundreds_of_nearly_coincident_runs(data, precision, config, spacing, fi
 
 def test_close_runs_with_different_fields_are_no_crowd():
     x = np.logspace(-3.5, 0, 64)
-    assert dcjax.fit([x], [np.log(x)]).levels[0].record.runs == 64
+    assert dcjax.fit([x], [np.log(x)]).levels[0].diagnostics.runs == 64
 
 
 @CONFIGS

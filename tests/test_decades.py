@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dcjax
-from dcjax.box import knees
+from dcjax._data.box import knees
 from tests import toys
 
 
@@ -48,7 +48,7 @@ def test_a_query_at_zero_or_below_is_far_outside(data):
 
 def test_distinct_runs_are_never_merged():
     x = np.r_[np.linspace(0.1, 1, 20), 1e-9, 2e-9, 4e-9, 8e-9]
-    assert dcjax.fit([x], [np.log(x)]).levels[0].record.runs == 24
+    assert dcjax.fit([x], [np.log(x)]).levels[0].diagnostics.runs == 24
 
 
 @pytest.mark.parametrize("runs", [5, 12, 50, 400])

@@ -57,7 +57,7 @@ def test_each_level_has_its_own_mesh(data, alone, kind):
     model = dcjax.fit(xs, [cheap, ys[1]], coords=coords)
     assert toys.error(model) < alone / 2
     assert dcjax.predict_mean(model, toys.QUERY, level=0).shape[1:] == cheap.shape[1:]
-    assert kind == "no common grid" or model.levels[1].record.scales[0] == pytest.approx(1 / 0.85, abs=0.25)
+    assert kind == "no common grid" or model.levels[1].rho[0] == pytest.approx(1 / 0.85, abs=0.25)
 
 
 def test_two_cheap_simulators_feed_one_expensive_one():
@@ -116,7 +116,7 @@ def test_leave_one_out_is_a_refit_that_never_saw_the_run(data, model):
     np.testing.assert_allclose(spoilt.mean[0], validation.mean[0], atol=1e-9)
     assert 0.2 < validation.rmse / toys.error(model) < 10
     assert validation.coverage > 0.8
-    assert 0.3 < model.levels[1].record.error / validation.rmse < 3
+    assert 0.3 < model.levels[1].diagnostics.loo_rmse / validation.rmse < 3
 
 
 def test_the_summary_ranks_the_inputs():

@@ -125,4 +125,4 @@ def test_sound_runs_get_no_warning(simulate):
         xs = toys.runs(24, 8, seed=seed)[0]
         xs[0][0, 0] = xs[1][0, 0] = 0
         ys = [simulate(*x.T[:, :, None]) * gain for x, gain in zip(xs, (0.9, 1), strict=True)]
-        assert dcjax.fit(xs, ys, dcjax.Config(rank=2, max_iterations=1)).levels[1].record.runs == 8
+        assert dcjax.fit(xs, ys, dcjax.Config(rank=2, max_iterations=1)).levels[1].diagnostics.runs == 8

@@ -9,9 +9,9 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
 from dcjax import gp, kernels, respca
-from dcjax.candidates import Candidate, Latents, pose
+from dcjax._fit.candidates import Candidate, Latents, pose
+from dcjax._process.newton import newton
 from dcjax.config import Config
-from dcjax.starts import newton
 
 RNG = np.random.default_rng(0)
 A, B, LENGTHS = RNG.uniform(-1, 1, (15, 3)), RNG.uniform(-1, 1, (7, 3)), np.array([0.7, 1.3, 2.0])

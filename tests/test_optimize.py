@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import dcjax
-from dcjax.optimize import minimise_on_host, minimise_traced
+from dcjax._process.optimize import minimise_on_host, minimise_traced
 from tests import toys
 
 DRIVERS = pytest.mark.parametrize("minimise", [minimise_on_host, minimise_traced])

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import dcjax
-from dcjax import bank
-from dcjax.model import latent_gain
+from dcjax import posterior
+from dcjax._model.model import latent_gain
 from tests import toys
 
 KEY, X = jax.random.key(0), toys.QUERY[:3]
@@ -16,13 +16,13 @@ KEY, X = jax.random.key(0), toys.QUERY[:3]
 def brute_force_fields(model, x, count):
     """Whole fields, from latents drawn at every level in turn."""
     rng = np.random.default_rng(0)
-    u, latents = np.tile((x - model.centre) / model.radius, (count, 1)), np.zeros((count, 0))
+    u, latents = np.tile((x - model.box.centre) / model.box.radius, (count, 1)), np.zeros((count, 0))
     for level in model.levels:
-        mean, variance = bank.moments(level.bank, np.c_[u, latents @ level.feed])
+        mean, variance = posterior.moments(level.posterior, np.c_[u, latents @ level.feature_map])
         latents = np.c_[latents, rng.normal(mean, np.sqrt(variance))]
-    frame = model.frames[0]
-    fields = np.tensordot(latents * latent_gain(model, -1), frame.basis, 1) + model.levels[-1].offset
-    dropped = np.sum(frame.shapes**2, axis=(0, 1)) + np.sum(frame.scatter**2, axis=0)
+    frame = model.bases[0]
+    fields = np.tensordot(latents * latent_gain(model, -1), frame.vectors, 1) + model.levels[-1].offset
+    dropped = np.sum(frame.error_modes**2, axis=(0, 1)) + np.sum(frame.error_std**2, axis=0)
     return np.asarray(fields) + rng.normal(0, np.sqrt(dropped), fields.shape)
 
 

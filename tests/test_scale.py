@@ -16,7 +16,7 @@ import zarr
 
 import dcjax
 from dcjax import blocks, joint, simulators
-from dcjax.candidates import Latents, candidates_for, pose
+from dcjax._fit.candidates import Latents, candidates_for, pose
 from tests import toys
 
 PAPER = dcjax.Config.paper(rank=3)

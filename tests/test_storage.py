@@ -81,7 +81,7 @@ def test_a_released_paper_model_stays_one(data):
     assert model.config == dcjax.Config.paper(model.config.rank)
     refitted = dcjax.refit(model, *data)
     assert refitted.config == model.config
-    assert refitted.levels[1].record.scales == 1
+    assert refitted.levels[1].rho == 1
 
 
 @pytest.mark.parametrize("name", ["version1-default", "version1-paper"])

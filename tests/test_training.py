@@ -10,12 +10,12 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 import dcjax
 from dcjax import Config, priors
-from dcjax.process import unpack
+from dcjax._process.kernel import unpack
 from tests import toys
 
 
 def standardised(model, x):
-    return (x - np.asarray(model.centre)) / np.asarray(model.radius)
+    return (x - np.asarray(model.box.centre)) / np.asarray(model.box.radius)
 
 
 def scores(y, rank):
@@ -37,7 +37,9 @@ def test_the_paper_model_is_residual_pca_and_product_kernels(data, paper):
     points, mean, loss = standardised(paper, xs[0]), 0, 0
     for level, residual in zip(paper.levels, (ys[0], ys[1] - ys[0][:8]), strict=True):
         values, basis = scores(residual, 3)
-        peers = [peer_process(theta, points, z) for theta, z in zip(level.bank.kernels.theta, values.T, strict=True)]
+        peers = [
+            peer_process(theta, points, z) for theta, z in zip(level.posterior.kernels.theta, values.T, strict=True)
+        ]
         latents = np.stack([peer.predict(query) for peer in peers], axis=1)
         mean += residual.mean(0) + (latents @ basis).reshape(-1, *toys.SHAPE)
         loss -= sum(peer.log_marginal_likelihood_value_ for peer in peers)
@@ -70,19 +72,19 @@ def test_the_optimum_is_no_worse_than_scipy_from_the_same_starts():
 def test_rank_as_a_count(data, rank, expected):
     xs, ys = data
     ys = [ys[0], ys[1] + np.random.default_rng(0).normal(0, 0.01, ys[1].shape)]
-    assert [int(level.record.rank) for level in dcjax.fit(xs, ys, Config.paper(rank)).levels] == expected
+    assert [int(level.diagnostics.rank) for level in dcjax.fit(xs, ys, Config.paper(rank)).levels] == expected
 
 
 @pytest.mark.parametrize("share", [0.5, 0.999])
 def test_rank_as_a_share_is_the_least_that_keeps_it(data, share):
     xs, ys = data
     energy = np.cumsum(np.sum(scores(ys[0], 24)[1] ** 2, axis=1))
-    assert dcjax.fit(xs, ys, Config.paper(share)).levels[0].record.rank == np.sum(energy < share * energy[-1]) + 1
+    assert dcjax.fit(xs, ys, Config.paper(share)).levels[0].diagnostics.rank == np.sum(energy < share * energy[-1]) + 1
 
 
 def test_a_shared_kernel_serves_a_whole_level(data):
     model = dcjax.fit(*data, Config.paper(rank=6, shared=True))
-    assert [len(level.bank.kernels.theta) for level in model.levels] == [1, 1]
+    assert [len(level.posterior.kernels.theta) for level in model.levels] == [1, 1]
     assert toys.error(model) < toys.error(dcjax.fit(data[0][1:], data[1][1:], model.config))
 
 
@@ -127,13 +129,14 @@ def test_refit_takes_in_a_new_run(model, train):
     before, after = (abs(dcjax.predict_mean(one, xs[1][-1]) - ys[1][-1]).max() for one in (model, again))
     assert after < before / 2 + 1e-4
     assert toys.error(again) < 1.25 * toys.error(dcjax.fit(xs, ys))
-    kept = np.array_equal(again.levels[1].bank.kernels.theta[0], model.levels[1].bank.kernels.theta[0])
+    kept = np.array_equal(again.levels[1].posterior.kernels.theta[0], model.levels[1].posterior.kernels.theta[0])
     assert train or kept
 
 
 def test_inducing_points_at_the_data_give_the_exact_posterior():
-    from dcjax import gp, process, sparse
     from dcjax.candidates import Candidate, Latents, pose
+
+    from dcjax import gp, process, sparse
 
     u = np.random.default_rng(0).uniform(-1, 1, (24, 2))
     z, new = np.sin(3 * u[:, :1]) * u[:, 1:], u[:5] / 2
@@ -151,7 +154,7 @@ def test_inducing_points_at_the_data_give_the_exact_posterior():
 
 def test_a_large_level_turns_sparse_and_stays_accurate():
     model = dcjax.fit(*toys.runs(1100, 16), Config(rank=8, inducing=64))
-    assert len(model.levels[0].bank.points) == 64
+    assert len(model.levels[0].posterior.points) == 64
     prediction = dcjax.predict(model, toys.QUERY)
     assert toys.error(model) < 0.01
     assert dcjax.metrics.coverage(*prediction, toys.field(toys.QUERY)) > 0.85

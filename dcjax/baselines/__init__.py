@@ -6,18 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from dcjax._data.box import Box, enclosing_box
+from dcjax._data.checks import arranged_inputs, check_data, real_array
+from dcjax._data.names import NO_NAMES, Names
+from dcjax._data.pairing import pair_runs, require_nested
+from dcjax._data.stored import is_stored
+from dcjax._runtime.arrays import is_traced
+from dcjax._runtime.threads import serial_blas
 from dcjax.baselines._ar1 import fit_ar1
 from dcjax.baselines._hogp import fit_hogp
 from dcjax.baselines._manifold import fit_isomap_gp, fit_kpca_gp
 from dcjax.baselines._nargp import fit_nargp
 from dcjax.baselines._pca_gp import fit_pca_gp
 from dcjax.baselines._reduction import Data, Predictor
-from dcjax.box import Box, enclosing_box
-from dcjax.checks import arranged_inputs, check_data, real_array
 from dcjax.config import Config, ranks_for
-from dcjax.host import serial_blas
-from dcjax.names import NO_NAMES, Names
-from dcjax.runs import pair_runs, require_nested
 
 __all__ = ["MULTI_FIDELITY", "SINGLE_FIDELITY", "Baseline", "fit", "predict"]
 
@@ -54,6 +56,9 @@ def fit(method: str, xs: Sequence[Any], ys: Sequence[Any], rank: int | float = 8
     if method not in _FITS:
         raise ValueError(f"method is {method!r}; choose from {tuple(_FITS)}.")
     xs, ys, inputs, *_ = check_data(xs, ys)
+    if is_traced((xs, ys)):
+        raise TypeError("A rival is fitted in plain Python; call it outside jit, vmap and grad.")
+    ys = [y if is_stored(y) else real_array(y, "ys") for y in ys]
     if method in SINGLE_FIDELITY:
         xs, ys = xs[-1:], ys[-1:]
     box = enclosing_box(xs)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from dcjax._process.priors import ByTerm
 from dcjax.baselines._reduction import Data, Predictor, Reduction
 from dcjax.baselines._regression import regress
-from dcjax.priors import ByTerm
 
 # A scale on the lower score and a constant, both integrated out, plus a smooth function of the input.
 TERMS = ByTerm(1, feature_precision=0, bend=0, input_slope=0, feature_slope=1, amplitude=1, constant=1, noise=1)

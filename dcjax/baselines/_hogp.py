@@ -8,14 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax import kernels
+from dcjax._data.checks import real_array
+from dcjax._data.pairing import averaging
+from dcjax._process.kernel import unpack
+from dcjax._process.optimize import minimise_on_host
+from dcjax._runtime.arrays import as_working
+from dcjax._runtime.memory import require_memory
 from dcjax.baselines._reduction import Data, Predictor, Reduction
 from dcjax.baselines._regression import PAPER, as_latents, trained
-from dcjax.checks import real_array
 from dcjax.gp import dot
-from dcjax.host import as_working
-from dcjax.memory import require_memory
-from dcjax.optimize import minimise_on_host
-from dcjax.process import unpack
 
 TOLERANCE = 1e-4
 # Features that start far apart smooth the field less, and predicted better on all of the paper's problems.
@@ -90,8 +91,8 @@ def _start_features(y: np.ndarray, axis: int, rank: int) -> Float[np.ndarray, "s
 def _start_lengths(data: Data) -> Float[np.ndarray, " inputs"]:
     """The logarithms of the lengths that suit the leading principal component."""
     x = data.runs[0].x
-    process = trained(as_latents(x, x.shape[1], Reduction(data).scores()[0][:, :1]))[0]
-    return -unpack(process.kernel.theta, x.shape[1]).precision / 2
+    process = trained(as_latents(x, x.shape[1], Reduction(data).scores()[0][:, :1]))
+    return -unpack(process.kernels.theta[0], x.shape[1]).precision / 2
 
 
 def fit_hogp(data: Data) -> Predictor:
@@ -101,7 +102,9 @@ def fit_hogp(data: Data) -> Predictor:
     (runs,), shape = data.runs, data.ys[0].shape
     needed = 8 * (8 * int(np.prod(shape)) + 6 * sum(size**2 for size in shape))
     require_memory(needed, "HOGP", "use fewer runs or a smaller field, or another method")
-    y = (runs.merge @ real_array(data.ys[0], "ys").astype(float).reshape(shape[0], -1)).reshape(-1, *shape[1:])
+    y = (averaging(runs.group, len(runs.x)) @ real_array(data.ys[0], "ys").astype(float).reshape(shape[0], -1)).reshape(
+        -1, *shape[1:]
+    )
     if not np.isfinite(y).all():
         raise ValueError("ys has NaN or infinite values, which HOGP cannot skip; remove those runs or fill the cells.")
     centre, spread = y.mean(0), float(np.sqrt(y.var(0).mean())) or 1.0

@@ -10,9 +10,9 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
+from dcjax._fit.residuals import count_for
 from dcjax.baselines._reduction import Data, Predictor, Reduction
 from dcjax.baselines._regression import regress
-from dcjax.residuals import count_for
 
 NEIGHBOUR_SHARE = 0.1
 RIDGE = 1e-6

@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax import gp, kernels
+from dcjax._predict.latents import antithetic
+from dcjax._process.kernel import jitter, unpack
+from dcjax._process.optimize import minimise_on_host
+from dcjax._runtime.arrays import as_working
+from dcjax._runtime.threads import in_parallel
 from dcjax.baselines._reduction import Data, Predictor, Reduction
 from dcjax.baselines._regression import PAPER, as_latents, regress, trained
-from dcjax.host import as_working, in_parallel
-from dcjax.latents import antithetic
-from dcjax.optimize import minimise_on_host
-from dcjax.process import jitter, unpack
 
 DRAWS = 64
 LOG_BOUNDS = (-30.0, 14.0)
@@ -50,7 +51,7 @@ def _link(points: Float[np.ndarray, "n inputs+1"], values: Float[np.ndarray, " n
     """One level of one score. The product term alone gives the start, and L-BFGS-B adds the second."""
     centre, spread, width = values.mean(), values.std() or 1.0, points.shape[1]
     y = (values - centre) / spread
-    alone = unpack(trained(as_latents(points, width - 1, y[:, None]))[0].kernel.theta, width)
+    alone = unpack(trained(as_latents(points, width - 1, y[:, None])).kernels.theta[0], width)
     points, y = as_working((points, y))
     start = {"lengths": -alone.precision / 2, "variance": alone.amplitude, "noise": alone.noise}
     start |= {"own_lengths": np.zeros(width - 1), "own_variance": min(alone.noise + 2, -2)}

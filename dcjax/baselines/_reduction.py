@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import sparse
 
-from dcjax.blocks import Reader
+from dcjax._data.blocks import Reader
+from dcjax._data.centring import Block
+from dcjax._data.meshes import plain_mesh
+from dcjax._data.pairing import Design, averaging
+from dcjax._data.sources import Source
+from dcjax._data.span import measure_span
+from dcjax._data.stored import fetch
+from dcjax._fit.residuals import count_for
 from dcjax.config import Rank
-from dcjax.meshes import plain_mesh
-from dcjax.residuals import count_for
-from dcjax.runs import Runs
-from dcjax.sources import Source
-from dcjax.span import build_fields, measure_span
-from dcjax.stored import fetch
 
 Predictor = Callable[[Float[np.ndarray, "m inputs"]], Float[Array, "m *field"]]
 
@@ -22,7 +22,7 @@ Predictor = Callable[[Float[np.ndarray, "m inputs"]], Float[Array, "m *field"]]
 class Data(NamedTuple):
     """What every rival is fitted to."""
 
-    runs: Sequence[Runs]
+    runs: Sequence[Design]
     ys: Sequence[Any]
     rank: Rank
 
@@ -38,16 +38,23 @@ class _Stacked:
         return np.concatenate([fetch(y, index) for y in self.ys])
 
 
+def _mixed(block: Block, mixes: Float[Any, "m runs"]) -> list[Float[Any, "m *cells"]]:
+    return [np.tensordot(mixes, block.anomalies, 1) + block.statistics.mean]
+
+
 class Reduction:
     """The distinct runs of all levels, about their common mean."""
 
     def __init__(self, data: Data) -> None:
         stacked = _Stacked(data.ys) if len(data.ys) > 1 else data.ys[0]
         self.reader = Reader([Source(stacked, plain_mesh(tuple(stacked.shape[1:])))], [False])
-        span, survey = measure_span(self.reader)
-        if survey.gaps[0].any():
+        span = measure_span(self.reader)
+        if span.survey.faults.any():
             raise ValueError("ys has runs with NaN in some cells, which a rival cannot skip; remove those runs.")
-        self.merge = sparse.block_diag([runs.merge for runs in data.runs], format="csr")
+        starts = np.cumsum([0, *(len(runs.x) for runs in data.runs)])
+        self.merge = averaging(
+            np.hstack([runs.group + start for runs, start in zip(data.runs, starts, strict=False)]), int(starts[-1])
+        )
         coordinates = self.merge @ span.coordinates
         self.coordinates = coordinates - coordinates.mean(0)
         self.data = data
@@ -61,10 +68,8 @@ class Reduction:
 
     def fields(self, weights: Float[np.ndarray, "m runs"]) -> Float[Array, "m *field"]:
         """The mean run plus weighted sums of the centred runs."""
-        mixes = (weights + (1 - weights.sum(1, keepdims=True)) / weights.shape[1]) @ self.merge
-        return build_fields(
-            self.reader, [(len(mixes),)], lambda block, _: [mixes @ block.anomalies + block.statistics.mean]
-        )[0]
+        mixes = (self.merge.T @ (weights + (1 - weights.sum(1, keepdims=True)) / weights.shape[1]).T).T
+        return self.reader.build([(len(mixes),)], _mixed, mixes)[0]
 
     def from_scores(self, predicted: Float[np.ndarray, "m rank"], known: Sequence[np.ndarray]) -> Array:
         """The fields that have these scores, given the `known` ones from `scores`."""

@@ -5,28 +5,29 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from dcjax.bank import moments
-from dcjax.candidates import Latents, Process, candidates_for, pose
-from dcjax.conditioning import condition
+from dcjax._fit.candidates import Latents, Processes, candidates_for, pose
+from dcjax._fit.conditioning import condition
+from dcjax._fit.training import train_each, train_jointly
+from dcjax._model.posterior import moments
+from dcjax._process.priors import ByTerm
+from dcjax._runtime.arrays import as_working
 from dcjax.config import Config
-from dcjax.host import as_working, in_parallel
-from dcjax.joint import train_jointly
-from dcjax.priors import ByTerm
-from dcjax.starts import train_alone
 
 Regressor = Callable[[Float[np.ndarray, "m width"]], tuple[Float[np.ndarray, "m rank"], Float[np.ndarray, "m rank"]]]
 PAPER = Config.paper()
 
 
-def trained(latents: Latents, terms: ByTerm | None = None) -> list[Process]:
+def trained(latents: Latents, terms: ByTerm | None = None) -> Processes:
     """A squared exponential process for each column, or one with the `terms` that are true."""
-    config = PAPER if terms is None else Config(without=[name for name in PAPER.without if name != "trend"])
+    without = [name for name in PAPER.without if terms is None or name != "trend"]
+    config = Config(without=without, sparse_above=len(latents.values))
     processes = pose(latents, candidates_for(config, True), config)
     if terms is not None:
         active = as_working(terms.vector(latents.inputs, latents.points.shape[1] - latents.inputs))
-        processes = [p._replace(kernel=p.kernel._replace(active=active)) for p in processes]
-    processes = list(in_parallel(lambda p: train_alone(p, config, None, False), processes, "training"))
-    return train_jointly([processes], config.max_iterations, None).params[0] if len(latents.values) > 1 else processes
+        active = np.broadcast_to(active, processes.kernels.active.shape)
+        processes = processes._replace(kernels=processes.kernels._replace(active=active))
+    processes = train_each(processes)
+    return train_jointly([processes], config.max_iterations).params[0] if len(latents.values) > 1 else processes
 
 
 def as_latents(points: Float[np.ndarray, "n width"], inputs: int, values: Float[np.ndarray, "n rank"]) -> Latents:
@@ -40,10 +41,10 @@ def regress(
     """The posterior mean and variance of each column."""
     centre, spread = values.mean(0), np.where(np.ptp(values, axis=0) > 0, values.std(0), 1)
     latents = as_latents(points, inputs, (values - centre) / spread)
-    bank = condition(trained(latents, terms), latents, points, None, PAPER)[0]
+    posterior = condition(trained(latents, terms), latents, PAPER)[0]
 
-    def posterior(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = map(np.asarray, moments(bank, as_working(u)))
+    def predict(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = map(np.asarray, moments(posterior, as_working(u)))
         return centre + spread * mean, spread**2 * variance
 
-    return posterior
+    return predict

@@ -1,0 +1,1 @@
+"""Checks, pairs and reads the user's runs."""

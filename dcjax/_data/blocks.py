@@ -1,0 +1,205 @@
+"""Passes over the runs of several levels on one mesh, a block of cells at a time.
+
+A pass applies a pure step to each block where it lies: in NumPy, or through XLA on each device's own shard.
+Traced fields are one block.
+"""
+
+import operator
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from functools import partial, reduce
+from math import prod
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding
+from jaxtyping import Array, Float, Int
+
+from dcjax._data.centring import Block, stacked
+from dcjax._data.meshes import Mesh
+from dcjax._data.regions import Region, extent, flat, held_by, relative, split, whole
+from dcjax._data.sources import Source
+from dcjax._data.stored import chunk_shape, is_stored, on_scratch
+from dcjax._runtime.arrays import aligned, is_traced, namespace, working_dtype
+from dcjax._runtime.compiling import where_arrays_lie
+from dcjax._runtime.devices import sharding_of, stacked_like
+from dcjax._runtime.memory import require_memory
+from dcjax._runtime.padding import repeated_to_power_of_two
+from dcjax._runtime.processes import from_each_process, spans_processes
+from dcjax._runtime.threads import in_parallel
+
+Tree = TypeVar("Tree")
+# In memory a block should stay in the cache. On disk it should span many chunks, since each is read whole.
+# On a device it should be large beside the cost of a call.
+MEMORY_BLOCK_BYTES = 2**23
+DISK_BLOCK_BYTES = 2**27
+DEVICE_BLOCK_BYTES = 2**25
+LEAST_BLOCK_CELLS = 512
+# More threads than this wait on memory, and each holds a few blocks.
+MOST_READERS = 4
+# A stored level that one pass would read more often than this is first copied to scratch space.
+MOST_READS = 2
+# What a level holds even at rank one: its mean, its basis, and the modes of its error.
+LEAST_FIELDS = 10
+
+
+class Part(NamedTuple):
+    """A region of the field that this process holds, and the devices that hold it."""
+
+    region: Region
+    devices: list
+    """[None] where JAX is free to choose."""
+    counted: bool = True
+    """False for a copy of a region that another process counts."""
+
+
+@partial(jax.jit, donate_argnums=0)
+def _with_block(fields: list[Array], block: list[Array], corner: list[int]) -> list[Array]:
+    return [
+        jax.lax.dynamic_update_slice(field, values, [0] * (field.ndim - len(corner)) + corner)
+        for field, values in zip(fields, block, strict=True)
+    ]
+
+
+@where_arrays_lie
+def _sampled(values: list[Float[Any, "_ *cells"]], picks: Int[Any, " picks"]) -> Float[Any, "runs picks"]:
+    return namespace(values).vstack([level.reshape(len(level), -1)[:, picks] for level in values])
+
+
+class Reader:
+    """The runs of some levels, stacked and brought to the mesh of the last.
+
+    `can_pin` says at which levels a constant cell is taken to be held fixed.
+    """
+
+    def __init__(self, sources: Sequence[Source], can_pin: Sequence[bool]) -> None:
+        self.sources, self.mesh, self.can_pin = sources, sources[-1].mesh, np.array(can_pin, bool)
+        self.starts = np.cumsum([0, *(source.runs for source in sources)])
+        routes = [source.route(self.mesh) for source in sources]
+        self.comparable = np.array([same or lift is not None for same, lift in routes])
+        self.traced, self.on_device = is_traced(sources[-1].y), any(source.on_device for source in sources)
+        self.dtype = working_dtype() if self.traced or self.on_device else np.dtype(float)
+        self.parts = self._parts()
+        self._require_room(LEAST_FIELDS * len(sources))
+        for source in (source for source in sources if is_stored(source.y)):
+            name = f"ys[{source.level}]"
+            require_memory(8 * prod(chunk_shape(source.y)), f"One chunk of {name}", "use smaller chunks", on_host=True)
+            if self._reads(source) > MOST_READS:
+                source.y = on_scratch(source.y, name)
+
+    def _require_room(self, fields: int) -> None:
+        if not self.traced:
+            size = fields * sum(prod(extent(part.region)) for part in self.parts) * working_dtype().itemsize
+            require_memory(size, "The model", "lower the rank, or shard the fields over more machines", on_host=True)
+
+    def _reads(self, source: Source) -> int:
+        """About how often a pass reads each chunk. Interpolation may need any of them for any block."""
+        (same, lift), regions = source.route(self.mesh), self._regions(self.parts[0])
+        if not same:
+            return 0 if lift is None else len(regions)
+        sizes = zip(chunk_shape(source.y)[1:], extent(regions[0]), strict=True)
+        return prod(-(-chunk // block) for chunk, block in sizes)
+
+    def _parts(self) -> list[Part]:
+        top, sharding = self.sources[-1], sharding_of(self.sources[-1].y)
+        if sharding is None:
+            placed = [source.y.addressable_shards[0].device for source in self.sources if sharding_of(source.y)]
+            return [Part(whole(self.mesh.shape), placed[-1:] or [None])]
+        named = isinstance(sharding, NamedSharding) or len(sharding.device_set) == 1
+        if not named or sharding.shard_shape(top.y.shape)[0] != top.runs:
+            raise ValueError(
+                f"level {top.level} is not sharded along its outputs alone; use a NamedSharding "
+                "whose first entry is None, such as PartitionSpec(None, 'cells')."
+            )
+        copies: dict[str, list] = {}
+        for shard in top.y.addressable_shards:
+            copies.setdefault(str(shard.index), []).append(shard)
+        return [
+            Part(held_by(same[0], top.y.shape)[1:], [s.device for s in same], any(s.replica_id == 0 for s in same))
+            for same in copies.values()
+        ]
+
+    def _regions(self, part: Part) -> list[Region]:
+        size = DEVICE_BLOCK_BYTES if self.on_device else MEMORY_BLOCK_BYTES
+        size = DISK_BLOCK_BYTES if any(is_stored(source.y) for source in self.sources) else size
+        return list(split(part.region, max(size // (8 * int(self.starts[-1])), LEAST_BLOCK_CELLS)))
+
+    def _read(self, part: Part, region: Region) -> tuple[Block, list[Any]]:
+        readings, values = zip(*(one.read(self.mesh, region, part.devices[0]) for one in self.sources), strict=True)
+        return stacked(readings, self.mesh.labels[region], self.can_pin), list(values)
+
+    def _each_block(self, visit: Callable[[int, Region], Tree], label: str) -> Iterator[Tree]:
+        """Visit the blocks in parallel. A device takes one at a time, which bounds its memory."""
+        turns = [threading.Lock() if self.on_device else nullcontext() for _ in self.parts]
+
+        def in_turn(job: tuple[int, Region]) -> Tree:
+            with turns[job[0]]:
+                return visit(*job)
+
+        rounds = zip(*map(self._regions, self.parts), strict=True)
+        jobs = [job for regions in rounds for job in enumerate(regions)]
+        return in_parallel(in_turn, jobs, label, max(MOST_READERS, len(self.parts)))
+
+    def total(self, step: Callable[..., Tree], *arguments: Any, cells: Any = ()) -> tuple[Tree, Any]:
+        """The sum of a step over all blocks and processes, and every run's values at some flat indices."""
+        if self.traced:
+            return step(self._read(self.parts[0], self.parts[0].region)[0], *arguments), None
+        cells = np.asarray(cells, int)
+        sample = np.zeros((self.starts[-1], len(cells)))
+
+        def visit(index: int, region: Region) -> Tree:
+            part, indices = self.parts[index], flat(region, self.mesh.shape)
+            (block, values), picks = self._read(part, region), np.searchsorted(indices, cells).clip(0, len(indices) - 1)
+            if part.counted and (inside := indices[picks] == cells).any():
+                sample[:, inside] = np.asarray(_sampled(values, repeated_to_power_of_two(picks[inside])))[
+                    :, : inside.sum()
+                ]
+            return jax.tree.map(lambda sums: np.asarray(sums, float) * part.counted, step(block, *arguments))
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            found = reduce(partial(jax.tree.map, operator.iadd), self._each_block(visit, "reading fields")), sample
+        if not spans_processes(self.sources[-1].y):
+            return found
+        return jax.tree.map(lambda own: from_each_process(own).sum(0), found)
+
+    def build(self, leading: Sequence[tuple[int, ...]], step: Callable[..., list], *arguments: Any) -> list[Array]:
+        """Arrays of shape `(*leading, *field)` from a step on each block, sharded as the last level is."""
+        if self.traced:
+            return step(self._read(self.parts[0], self.parts[0].region)[0], *arguments)
+        self._require_room(sum(map(prod, leading)))
+        pieces: list[list] = [[aligned((*shape, *extent(part.region))) for shape in leading] for part in self.parts]
+
+        def visit(index: int, region: Region) -> None:
+            part = self.parts[index]
+            block, within = step(self._read(part, region)[0], *arguments), relative(region, part.region)
+            if not self.on_device:
+                for piece, values in zip(pieces[index], block, strict=True):
+                    with np.errstate(over="ignore"):  # The finished model is checked.
+                        piece[(..., *within)] = values
+            elif region == part.region:
+                pieces[index] = block
+            else:
+                corner = [axis.start for axis in within]
+                pieces[index] = jax.block_until_ready(_with_block(pieces[index], block, corner))
+
+        list(self._each_block(visit, "building bases"))
+        return [self._joined(same) for same in zip(*pieces, strict=True)]
+
+    def _joined(self, pieces: Sequence[Any]) -> Array:
+        """One array from a piece for each part."""
+        pairs, top = zip(pieces, self.parts, strict=True), self.sources[-1].y
+        shards = [jax.device_put(piece, device) for piece, part in pairs for device in part.devices]
+        if not isinstance(sharding_of(top), NamedSharding):
+            return shards[0]
+        shape = (*shards[0].shape[: shards[0].ndim - len(self.mesh.shape)], *self.mesh.shape)
+        return jax.make_array_from_single_device_arrays(shape, stacked_like(top.sharding, len(shape), top.ndim), shards)
+
+
+def sources_for(ys: Sequence[Any], meshes: Sequence[Mesh]) -> list[Source]:
+    """A source for each level."""
+    sources: list[Source] = []
+    for y, mesh in zip(ys, meshes, strict=True):
+        sources.append(Source(y, mesh, sources[-1] if sources else None))
+    return sources

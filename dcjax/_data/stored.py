@@ -1,0 +1,73 @@
+"""Arrays that lie on disk, or are computed on demand: HDF5, NetCDF, Zarr, dask, and xarray around any of them."""
+
+import shutil
+import tempfile
+import threading
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from dcjax._data.regions import Region, split, whole
+from dcjax._runtime.reporting import progress, warn
+
+COPY_BYTES = 2**26
+# The netCDF library crashes if two threads enter it.
+_READING = threading.Lock()
+
+
+def is_xarray(values: Any) -> bool:
+    """Whether this is a DataArray or a Variable, without importing xarray."""
+    return isinstance(getattr(values, "dims", None), tuple) and hasattr(values, "isel")
+
+
+def is_stored(values: Any) -> bool:
+    """Whether the values are fetched when they are indexed."""
+    if is_xarray(values):
+        return values.chunks is not None or "source" in values.encoding
+    return hasattr(values, "dtype") and (hasattr(values, "chunks") or hasattr(values, "dimensions"))
+
+
+def fetch(values: Any, region: Region) -> np.ndarray:
+    """Part of an array, NaN where it is masked. `np.asarray` would drop the mask of a netCDF4 or dask array."""
+    with _READING:
+        part = values[region or ...]
+        part = part.data if is_xarray(part) else part
+        part = part.compute() if hasattr(part, "compute") else part
+    return np.where(part.mask, np.nan, part.data) if np.ma.is_masked(part) else np.asarray(part)
+
+
+def chunk_shape(values: Any) -> tuple[int, ...]:
+    """The least that can be read at once. It is a single value where there are no chunks."""
+    chunks: Any
+    if is_xarray(values) and values.chunks is None:
+        chunks = [values.encoding.get("preferred_chunks", {}).get(dim, 1) for dim in values.dims]
+    else:
+        chunks = values.chunking() if hasattr(values, "chunking") else getattr(values, "chunks", None)
+    if not isinstance(chunks, list | tuple):
+        return (1,) * len(values.shape)
+    # dask lists the size of every chunk along an axis.
+    return tuple(int(min(np.max(chunk), size)) for chunk, size in zip(chunks, values.shape, strict=True))
+
+
+def on_scratch(values: Any, name: str) -> Any:
+    """An uncompressed copy in a temporary file, made by reading each chunk once. Without room, the array itself."""
+    shape, chunk = tuple(values.shape), chunk_shape(values)
+    dtype = np.dtype(values.dtype if np.dtype(values.dtype).kind == "f" else float)
+    size, folder = prod(shape) * dtype.itemsize, tempfile.gettempdir()
+    if size > shutil.disk_usage(folder).free:
+        warn(
+            f"{name} will be read many times over, since {folder} has no room for a copy of {size / 2**30:,.1f} GiB. "
+            "Set TMPDIR to a larger folder, or store it in chunks that hold all the runs and a few rows of the field."
+        )
+        return values
+    with tempfile.TemporaryFile() as file:  # The map keeps the nameless file alive, and frees it at its own end.
+        copy = np.memmap(file, dtype, "w+", shape=shape)
+    chunks = whole(tuple(-(-length // step) for length, step in zip(shape, chunk, strict=True)))
+    for slab in progress(list(split(chunks, max(1, COPY_BYTES // (8 * prod(chunk))))), "copying fields"):
+        region = tuple(
+            slice(part.start * step, min(part.stop * step, length))
+            for part, step, length in zip(slab, chunk, shape, strict=True)
+        )
+        copy[region] = fetch(values, region)
+    return copy

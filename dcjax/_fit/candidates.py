@@ -1,0 +1,126 @@
+"""The candidate models of a level, posed as processes to train."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from dcjax._process.inducing import spread_out
+from dcjax._process.kernel import Kernel
+from dcjax._process.likelihood import CURVATURE_COLUMNS, Evaluation, TrainingSet
+from dcjax._process.priors import kernel_and_prior
+from dcjax._runtime.arrays import as_working, held, namespace, ratio
+from dcjax._runtime.padding import bucket, padded
+from dcjax.config import Config
+
+
+class Candidate(NamedTuple):
+    """One way to model all the latents of a level."""
+
+    matern: bool
+    shared: bool
+    features: bool
+
+
+# Smooth or rough, with one kernel or several, and with or without the features: each wins on some simulator.
+ROOT_CANDIDATES = (Candidate(False, False, False), Candidate(True, False, False), Candidate(True, True, False))
+FED_CANDIDATES = (
+    Candidate(False, True, True),
+    Candidate(True, True, True),
+    Candidate(False, False, True),
+    Candidate(True, False, False),
+)
+# The latents at which a new kernel starts. Small latents matter less, so they are pooled.
+CUTS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+SPARSE_CUTS = (1, 2, 4, 8, 16)
+
+
+class Latents(NamedTuple):
+    """What a level's processes learn from."""
+
+    points: Float[Any, "n width"]
+    inputs: int
+    values: Float[Any, "n rank"]
+    """Each column has unit variance."""
+    sizes: Float[Any, " rank"]
+    """The length of the field that one unit of each latent stands for."""
+    noise: Float[Any, "n rank"]
+    """The variance that stand-ins for missing lower runs leave in the values."""
+
+
+class Processes(NamedTuple):
+    """Every kernel of every candidate of a level, stacked along a first axis, with its training set."""
+
+    kernels: Kernel
+    data: TrainingSet
+    scales: Float[Any, "kernels rank"]
+    """What each latent was multiplied by in each kernel's targets; zero where it has another kernel."""
+    kernel_index: Int[np.ndarray, "candidates rank"]
+    runs: int
+    plain: bool
+    inducing: Float[Any, "m width"] | None
+    last: Evaluation | None = None
+    """The evaluation at these hyperparameters, if training has left one."""
+
+    def at(self, thetas: Float[Any, "kernels p"]) -> "Processes":
+        """The processes with these hyperparameters."""
+        return self._replace(kernels=self.kernels._replace(theta=as_working(held(thetas))), last=None)
+
+
+def candidates_for(config: Config, fed: bool) -> list[Candidate]:
+    """The candidates of a level with, or without, features from below."""
+    if "averaging" in config.without:
+        return [Candidate(False, config.shared, True)]
+    found = FED_CANDIDATES if fed else ROOT_CANDIDATES
+    return list(dict.fromkeys(c._replace(shared=c.shared or config.shared) for c in found))
+
+
+def _kernel_index(
+    rank: int, candidates: Sequence[Candidate], cuts: Sequence[int]
+) -> Int[np.ndarray, "candidates rank"]:
+    """Which kernel serves each latent of each candidate."""
+    within = np.outer([not one.shared for one in candidates], np.searchsorted(cuts, np.arange(rank), "right"))
+    counts = within[:, -1] + 1
+    return within + (np.cumsum(counts) - counts)[:, None]
+
+
+def pose(latents: Latents, candidates: Sequence[Candidate], config: Config) -> Processes:
+    """Every process of a level, padded to sizes that share compiled programs."""
+    xp, (runs, rank), width = namespace(latents), latents.values.shape, latents.points.shape[1]
+    averaged, sparse = "averaging" not in config.without, runs > config.sparse_above
+    index = _kernel_index(rank, candidates, (SPARSE_CUTS if sparse else CUTS) if averaged else range(1, rank))
+    count, rows = int(index.max()) + 1, bucket(runs)
+    serves = index == np.arange(count)[:, None, None]
+    members, candidate = serves.any(1), serves.any(2).argmax(1)
+
+    # The default model trains a kernel on its latents at their true sizes, as the field's error weighs them.
+    sizes = latents.sizes if averaged else xp.sign(latents.sizes)
+    scales = members * xp.where(np.arange(rank) == 0, 1, ratio(sizes, sizes[members.argmax(1), None]))
+    targets, worth = latents.values * scales[:, None], (scales**2).sum(1)
+    if not averaged and not any(one.shared for one in candidates):
+        targets = targets.sum(2, keepdims=True)
+    else:
+        targets = padded(targets, count, runs, rank + -rank % (4 * CURVATURE_COLUMNS))
+    noise = ratio(scales**2 @ latents.noise.T, worth[:, None])
+
+    forms = [
+        kernel_and_prior(latents.inputs, width - latents.inputs, one.matern, one.features, config) for one in candidates
+    ]
+    kernels, priors = jax.tree.map(lambda *leaves: xp.asarray(np.stack(leaves)[candidate]), *forms)
+    points, live = as_working((padded(latents.points, rows), padded(xp.ones(runs), rows)))
+    data = TrainingSet(
+        points=xp.broadcast_to(points, (count, *points.shape)),
+        targets=padded(targets, count, rows),
+        live=xp.broadcast_to(live, (count, rows)),
+        known_noise=padded(noise, count, rows),
+        count=worth,
+        prior=priors,
+    )
+    inducing = None
+    if sparse:
+        chosen = spread_out(held(points[:runs, : latents.inputs]), min(runs, config.inducing))
+        inducing = points[xp.asarray(chosen)]
+    plain = not averaged and "trend" in config.without and len(candidates) == 1 and not candidates[0].matern
+    return Processes(kernels, as_working(data), scales, index, runs, plain, inducing)

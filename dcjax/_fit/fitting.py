@@ -1,0 +1,174 @@
+"""The public ways to fit. Each gets a plan in its own way, and all call the same `estimate`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from dcjax._data.box import Box, enclosing_box
+from dcjax._data.checks import Data, check_data, first_broken_run, in_place
+from dcjax._data.schema import Schema, schema_for
+from dcjax._fit.estimate import estimate, estimate_traced
+from dcjax._fit.level import Start
+from dcjax._fit.planning import designs_for, inherited_box, make_plan, plan_from_shapes, start_from
+from dcjax._model.float32 import size_of, usable, warn_beyond_range
+from dcjax._model.model import Model, Plan
+from dcjax._runtime.arrays import as_working, is_traced, working_dtype
+from dcjax._runtime.devices import beside, eagerly, most_spread
+from dcjax._runtime.processes import collective, require_same_everywhere, spans_processes
+from dcjax._runtime.threads import serial_blas
+from dcjax.config import Config
+
+
+@collective
+def fit(
+    xs: Sequence[Any],
+    ys: Sequence[Any],
+    config: Config | None = None,
+    *,
+    coords: Sequence[Any] | None = None,
+    quantities: Any = None,
+    optimizer: Any = None,
+) -> Model:
+    """Fit an emulator of the last level's field.
+
+    Args:
+        xs: For each fidelity, cheapest first, the inputs as `(runs, inputs)` in your own units. Named columns are
+            matched by name, here and in every query.
+        ys: For each fidelity, the fields as `(runs, *field)`, NaN or masked where a value is missing. Levels may have
+            different meshes. Memory maps and h5py, netCDF4, Zarr and dask arrays are streamed, and JAX arrays stay on
+            their devices: sharded ones give a sharded model.
+        config: The settings. `Config.paper()` selects the paper's model.
+        coords: For each level, the cells' positions as `(cells, dimensions)`, or a tuple with the positions
+            along each axis of the field. `None`, for a level or an axis, means even spacing over a common range.
+        quantities: The axis of the field that runs over quantities in different units, or an integer label for
+            each cell (a list of such arrays if the meshes differ). Each quantity then counts equally.
+        optimizer: An optax optimiser, to take the place of L-BFGS-B in the joint run.
+
+    Warns:
+        UserWarning: If runs have gaps or look failed, or if the names of two levels differ.
+
+    Raises:
+        ValueError: If the data or the settings cannot be used. The message names the level, run and remedy.
+        TypeError: If an argument is of the wrong kind, such as text or complex values.
+    """
+    if is_traced((xs, ys)):
+        raise TypeError("fit plans in plain Python; inside jit, vmap or grad, call dcjax.refit or dcjax.fit_traceable.")
+    data, config = check_data(xs, ys), Config() if config is None else config
+    return plan_and_estimate(data, schema_for(data, coords, quantities), config, optimizer=optimizer)
+
+
+@collective
+def refit(
+    model: Model,
+    xs: Sequence[Any],
+    ys: Sequence[Any],
+    *,
+    train: bool = False,
+    coords: Sequence[Any] | None = None,
+    quantities: Any = None,
+) -> Model:
+    """Fit again after adding runs, from a model's hyperparameters, scales and choice of levels.
+
+    If the runs cover a much wider or narrower box than before, those no longer apply, and it trains afresh.
+
+    It works inside `jit` and `grad`, where it keeps the model's plan: its links, and its ranks unless only the number
+    of runs held them down. Gradients hold ρ and the hyperparameters fixed. Traced data cannot raise an error, so gaps,
+    infinite values and repeated traced inputs give an infinite loss and variance.
+
+    Args:
+        model: The earlier model.
+        xs: All inputs, old and new.
+        ys: All fields, old and new.
+        train: Optimise the hyperparameters from where they are, instead of keeping them.
+        coords: As in `fit`. By default, those that the model was given.
+        quantities: As in `fit`. By default, those that the model was given.
+    """
+    model = usable(model)
+    data = check_same_problem(model, xs, ys)
+    schema = schema_for(data, coords, quantities, model.plan.schema)
+    if not is_traced((model, data.xs, data.ys)):
+        return plan_and_estimate(data, schema, model.config, model, len(xs), train)
+    shared = model.plan.shared_basis and schema.one_mesh
+    plan, starts = replace(model.plan, schema=schema, shared_basis=shared), list(map(start_from, model.levels))
+    box = model.box if is_traced((model, data.xs)) else inherited_box(model.box, data.xs)
+    if box is None:
+        starts, train = [Start(start.rho) for start in starts], True
+    return _traced(plan, data, box, starts, train)
+
+
+def fit_traceable(xs: Sequence[Any], ys: Sequence[Any], config: Config, *, optimizer: Any = None) -> Model:
+    """Fit from scratch as one compiled program, with `jaxopt.LBFGSB`, in a form that can sit inside your own `jit`.
+
+    A traced function cannot raise on values. If the data has gaps or infinite values, or is not nested for the
+    paper's model, the model comes back with an infinite loss and variance, and `converged` false. To fit many data
+    sets use `jax.lax.map`: `jax.vmap` batches the Cholesky factorisations, which can hang on a CPU. Gradients hold
+    ρ and the hyperparameters fixed.
+
+    Args:
+        xs: For each fidelity, cheapest first, the inputs as `(runs, inputs)`.
+        ys: For each fidelity, the fields as `(runs, *field)`.
+        config: One that fixes every shape: `Config.paper`, or any without `selection`, with ranks as counts.
+        optimizer: An optax optimiser, to take the place of L-BFGS-B.
+    """
+    data = check_data(xs, ys)
+    plan = plan_from_shapes(schema_for(data, None, None), config)
+    return _traced(plan, data, None, [None] * len(xs), True, optimizer)
+
+
+def check_same_problem(model: Model, xs: Sequence[Any], ys: Sequence[Any]) -> Data:
+    """The checked data in the model's order of names, if it has the model's levels and inputs."""
+    data = check_data(xs, ys, model.plan.schema.inputs, () if model.plan.schema.view else model.plan.schema.fields)
+    if len(xs) != len(model.levels) or data.xs[0].shape[1] != len(model.box.centre):
+        raise ValueError(
+            f"The model has {len(model.levels)} levels and {len(model.box.centre)} inputs, and xs has {len(xs)} and "
+            f"{data.xs[0].shape[1]}; call fit for a different problem."
+        )
+    return data
+
+
+@eagerly()
+@serial_blas()
+def plan_and_estimate(
+    data: Data,
+    schema: Schema,
+    config: Config,
+    earlier: Model | None = None,
+    inherited: int = 0,
+    train: bool = True,
+    optimizer: Any = None,
+) -> Model:
+    """Fit to known values. The lowest `inherited` levels start from an earlier model, and without `train` stay there."""
+    if any(map(spans_processes, data.ys)):
+        require_same_everywhere((data.xs, config), "xs or config")
+    box = inherited_box(earlier.box, data.xs) if earlier else None
+    if box is None:
+        box, earlier, train = enclosing_box(data.xs), None, True
+    plan, runs, fits = make_plan(data, box, schema, config, earlier, inherited, train)
+    model = estimate(plan, runs, starts=(), train=train, optimizer=optimizer, done=fits)
+    model = jax.tree.map(partial(beside, like=most_spread(data.ys)), model)
+    size = size_of(model)
+    if not size < np.sqrt(np.finfo(working_dtype()).max):
+        raise ValueError(
+            f"The fields' variance overflows {working_dtype()}; rescale them, or switch on jax_enable_x64."
+        )
+    warn_beyond_range(size)
+    return model
+
+
+def _traced(
+    plan: Plan, data: Data, box: Box | None, starts: Sequence[Start | None], train: bool, optimizer: Any = None
+) -> Model:
+    """Estimate in one compiled program, after the checks that the known values allow."""
+    designs, ys = designs_for(plan, data.xs, box), [in_place(y, f"ys[{f}]") for f, y in enumerate(data.ys)]
+    for f, y in enumerate(ys):
+        if not is_traced(y) and (run := first_broken_run(y)) is not None:
+            raise ValueError(
+                f"level {f}, run {run} has NaN or infinite values; remove it, or fit outside jit for gaps."
+            )
+    if box is None and designs is not None:
+        box = enclosing_box(data.xs)
+    return estimate_traced(plan, as_working(data.xs), ys, as_working(box), designs, starts, train, optimizer)

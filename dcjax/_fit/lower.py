@@ -1,0 +1,75 @@
+"""What the lower levels give a level: their fields and latents at its inputs, and features for its kernels."""
+
+from collections.abc import Sequence
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from dcjax import respca
+from dcjax._data.pairing import Design, averaging
+from dcjax._data.span import RESOLUTION, Span
+from dcjax._data.sparse import selection
+from dcjax._fit.state import LevelData, LevelFit, LowerField, LowerLevels
+from dcjax._model.posterior import moments
+from dcjax._runtime.arrays import as_working, namespace, possibly, ratio, root
+from dcjax._runtime.compiling import through_xla
+from dcjax._runtime.padding import bucket, padded
+from dcjax.config import Config
+
+# Further components of a lower field are too small to move a kernel.
+FEATURES = 16
+# Between equal weights, which few runs cannot sort out, and true sizes, which hide all but the first.
+FEATURE_POWER = 2 / 3
+
+
+def _lower_levels(design: Design, fits: Sequence[LevelFit], span: Span) -> LowerLevels:
+    xp, count = namespace(design, span), len(design.x)
+    latents = variances = left_out = xp.zeros((count, 0))
+    fields = []
+    for fit, pairs in zip(fits, design.pairs, strict=True):
+        missing, mean = (pairs < 0)[:, None], fit.model.latents.values[pairs]
+        variance, loo_mean = xp.zeros_like(mean), fit.loo.chained[pairs]
+        if not design.nested and possibly(missing):
+            points = as_working(padded(xp.hstack([design.x, latents @ fit.model.feature_map]), bucket(count)))
+            predicted, uncertainty = (part[:count] for part in through_xla(moments, fit.posterior, points))
+            mean, loo_mean = xp.where(missing, predicted, mean), xp.where(missing, predicted, loo_mean)
+            variance = missing * uncertainty
+        latents, variances = xp.hstack([latents, mean]), xp.hstack([variances, variance])
+        left_out = xp.hstack([left_out, loo_mean])
+        runs, stand_ins = fit.model.data.runs, missing * xp.hstack([latents, xp.ones((count, 1))])
+        fields.append(
+            LowerField(selection(pairs, runs.shape[0]), runs, stand_ins, xp.vstack([fit.loadings, fit.offset]))
+        )
+    coordinates = [field.at(span.coordinates) for field in fields]
+    loadings = [padded(fit.loadings @ span.coordinates, latents.shape[1]) for fit in fits]
+    return LowerLevels(tuple(fits), latents, variances, left_out, fields, coordinates, loadings)
+
+
+def level_data(designs: Sequence[Design], spans: Sequence[Span], fits: Sequence[LevelFit], config: Config) -> LevelData:
+    """The data of the next level above those that are fitted. One span may serve all levels."""
+    f, starts = len(fits), np.cumsum([0, *(len(design.group) for design in designs)]).tolist()
+    design, span = designs[f], spans[min(f, len(spans) - 1)]
+    span = span._replace(coordinates=padded(span.coordinates, starts[-1]), floors=span.floors[: f + 1])
+    runs = averaging(design.group, len(design.x), starts[f], starts[-1])
+    return LevelData(design, runs, span, runs @ span.coordinates, _lower_levels(design, fits, span), config)
+
+
+def feature_map(data: LevelData, parents: Sequence[bool]) -> Float[Any, "lower_latents features"]:
+    """The map from the lower latents to the extra inputs of a level's kernels."""
+    fits, total = data.lower.fits, data.lower.latents.shape[1]
+    if not any(parents):
+        return np.zeros((total, 0))
+    if "whole_field" in data.config.without:  # The paper's choice: the latents of the level below.
+        return np.eye(total)[:, total - fits[-1].posterior.rank :]
+    # The principal components of the parents' whole fields, each on its own mesh and at one size.
+    loadings = [padded(fit.loadings @ fit.model.data.span.coordinates, total) for fit in compress(fits, parents)]
+    directions, sizes, _ = respca.decompose(namespace(loadings).hstack([_normalised(one) for one in loadings]))
+    live = (sizes > RESOLUTION * sizes[0])[:FEATURES]
+    weights = live * namespace(sizes).where(live, sizes[:FEATURES], 1) ** FEATURE_POWER
+    return padded(directions[:, :FEATURES] * _normalised(weights), total, FEATURES)
+
+
+def _normalised(values: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
+    return ratio(values, root((values**2).sum()))

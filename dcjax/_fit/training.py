@@ -1,0 +1,114 @@
+"""Training: Newton's method on each process alone, then one L-BFGS-B run over all of them as one pytree."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from dcjax._fit.candidates import Processes
+from dcjax._process.inducing import minibatches, train_sparse
+from dcjax._process.kernel import Kernel
+from dcjax._process.likelihood import (
+    Evaluation,
+    Factorisation,
+    TrainingSet,
+    evaluate,
+    negative_log_posterior,
+    worthwhile_gain,
+)
+from dcjax._process.newton import NEWTON_STEPS, SCREENING_RUNS, newton, screen, some_rows, subset
+from dcjax._process.optimize import Outcome, minimise_on_host, minimise_traced
+from dcjax._runtime.arrays import as_working, held, is_traced, namespace, possibly, working_dtype
+from dcjax._runtime.compiling import through_xla
+from dcjax._runtime.threads import map_rows
+
+# Rounding alone moves a float32 loss by about this many times the tolerance that float64 is held to.
+FLOAT32_SLACK = 10
+Batch = tuple[Kernel, TrainingSet]
+
+
+def train_each(processes: Processes, warm: bool = False, label: str = "training") -> Processes:
+    """Each process near its own optimum. A warm one starts from the hyperparameters it has."""
+    runs, inducing = processes.runs, processes.inducing
+    if runs == 1:  # One run says nothing about a kernel.
+        return processes
+
+    def train(kernel: Kernel, data: TrainingSet) -> Evaluation:
+        if not warm:
+            screened = screen(kernel, data, runs)
+            if runs <= SCREENING_RUNS:
+                return screened
+            kernel = kernel._replace(theta=screened.theta)
+        return newton(kernel, subset(data, some_rows(runs, runs if inducing is None else len(inducing))), NEWTON_STEPS)
+
+    def in_minibatches(kernel: Kernel, data: TrainingSet) -> Float[Any, " p"]:
+        start = kernel._replace(theta=train(kernel, data).theta)
+        return through_xla(train_sparse, start, data, held(inducing), minibatches(runs))
+
+    batch = held((processes.kernels, processes.data))
+    if inducing is not None:
+        return processes.at(map_rows(in_minibatches, *batch, label=label))
+    last = map_rows(train, *batch, label=label)
+    return processes.at(last.theta)._replace(last=last)
+
+
+def _evaluated(kernels: Kernel, data: TrainingSet) -> Evaluation:
+    """On the host, through the program that Newton's method has already compiled."""
+    return map_rows(evaluate if is_traced(data) else partial(newton, steps=0), kernels, data, label="training")
+
+
+def factorised(processes: Processes) -> Factorisation:
+    """The factorisations at the processes' hyperparameters. Traced ones are differentiable in the training set."""
+    if is_traced(processes.data):
+        return map_rows(negative_log_posterior, processes.kernels, processes.data)
+    return (processes.last or _evaluated(processes.kernels, processes.data)).factorisation
+
+
+def _joint_run(batches: list[Batch], first: list[Evaluation | None], iterations: int, optimizer: Any) -> Outcome:
+    """The best hyperparameters that it meets. On the host they come with their evaluations."""
+    traced, priors = is_traced(batches), [data.prior for _, data in batches]
+    best = start = [found or _evaluated(*batch) for found, batch in zip(first, batches, strict=True)]
+    # In steps of about one posterior deviation, L-BFGS-B sees unit curvature along each axis.
+    units = [(1 + found.curvature.diagonal(axis1=1, axis2=2)) ** -0.5 for found in start]
+
+    def thetas(steps: list[Any]) -> list[Any]:
+        return as_working([found.theta + unit * step for found, unit, step in zip(start, units, steps, strict=True)])
+
+    def in_steps(bounds: list[Any]) -> list[Any]:
+        return [(bound - found.theta) / unit for bound, found, unit in zip(bounds, start, units, strict=True)]
+
+    def loss(evaluations: list[Evaluation]) -> Float[Any, ""]:
+        return sum(found.factorisation.loss.astype(float).sum() for found in evaluations)
+
+    def objective(steps: list[Any]) -> tuple[Float[Any, ""], list[Any]]:
+        nonlocal best
+        trial = start
+        if any(possibly(step != 0) for step in steps):
+            moved = zip(batches, thetas(steps), strict=True)
+            trial = [_evaluated(kernels._replace(theta=theta), data) for (kernels, data), theta in moved]
+        best = trial if not traced and loss(trial) < loss(best) else best
+        return loss(trial), [found.gradient * unit for found, unit in zip(trial, units, strict=True)]
+
+    bounds = in_steps([prior.lower for prior in priors]), in_steps([prior.upper for prior in priors])
+    slack = FLOAT32_SLACK if working_dtype() == np.float32 else 1
+    tolerance = slack * sum(worthwhile_gain(data).sum() for _, data in batches)
+    minimise = partial(minimise_traced, optimizer=optimizer) if traced else minimise_on_host
+    outcome = minimise(objective, jax.tree.map(namespace(units).zeros_like, units), bounds, iterations, tolerance)
+    found = [(theta, None) for theta in thetas(outcome.params)] if traced else [(one.theta, one) for one in best]
+    return outcome._replace(params=found)
+
+
+_compiled_joint_run = jax.jit(_joint_run, static_argnums=(2, 3))
+
+
+def train_jointly(levels: Sequence[Processes], iterations: int, optimizer: Any = None) -> Outcome:
+    """The joint run. The outcome's parameters are the trained processes."""
+    batches, first = held([(one.kernels, one.data) for one in levels]), [one.last for one in levels]
+    # An optax optimiser takes many small steps, which are best compiled together.
+    outcome = (_joint_run if optimizer is None else _compiled_joint_run)(batches, first, iterations, optimizer)
+    outcome = outcome if is_traced(outcome) else jax.device_get(outcome)
+    trained = [one.at(theta)._replace(last=last) for one, (theta, last) in zip(levels, outcome.params, strict=True)]
+    return outcome._replace(params=trained)

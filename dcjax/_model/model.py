@@ -1,0 +1,153 @@
+"""What a fitted model holds. Every leaf is a float array, so a model can be differentiated as well as traced.
+
+The latents of all levels form one vector `z`, cheapest level first. The field at a level is
+
+    offset + (z · gain) @ basis vectors + the truncation error, which the vectors cannot express.
+"""
+
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from jax.tree_util import register_dataclass
+from jaxtyping import Array, Bool, Float, Int
+
+from dcjax._data.box import Box
+from dcjax._data.schema import Schema
+from dcjax._model.posterior import Posterior
+from dcjax.config import Config, Rank
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The discrete choices of a fit. With the numbers of runs, they fix every shape."""
+
+    config: Config
+    schema: Schema
+    ranks: tuple[int, ...]
+    """The most latents at each level."""
+    parents: tuple[tuple[bool, ...], ...]
+    """For each level, which of the lower ones feed it."""
+    shared_basis: bool
+    """Whether one `Basis` serves all levels, because their cells are alike."""
+    crowded: bool = False
+    """Whether crowds of nearly equal runs are thinned."""
+
+
+def planned_rank(latents: int, runs: int, wanted: Rank) -> int:
+    """A level keeps its number of latents, unless only its runs held that down."""
+    return max(wanted, latents) if isinstance(wanted, int) and latents >= runs - 1 else latents
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Diagnostics:
+    """What `summary` reports of a level."""
+
+    runs: Float[Any, ""]
+    rank: Float[Any, ""]
+    explained: Float[Any, ""]
+    """The share of the residual's variance that the latents hold."""
+    loo_rmse: Float[Any, ""]
+    """The leave-one-out error; infinite where it is unknown."""
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Level:
+    """One fidelity."""
+
+    posterior: Posterior
+    feature_map: Float[Array, "lower_latents features"]
+    rho: Float[Array, " lower_levels"]
+    """The scale on each lower field, as in Kennedy and O'Hagan (2000)."""
+    gain: Float[Array, " levels"]
+    """The share of each level's residual, up to this one, in this level's field: products of the ρ between them."""
+    offset: Float[Array, "*field"]
+    error_floor: Float[Array, ""]
+    error_slope: Float[Array, " rank"]
+    """The truncation error's variance is `error_floor + error_slope @ latent variances` times that in the `Basis`."""
+    diagnostics: Diagnostics
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Basis:
+    """The principal components on one mesh, and each level's truncation error: a few modes, and independent cells."""
+
+    vectors: Float[Array, "latents *field"]
+    error_modes: Float[Array, "levels modes *field"]
+    error_std: Float[Array, "levels *field"]
+    """The standard deviation of the independent part."""
+    irreducible_std: Float[Array, "levels *field"]
+    """The part that is the same at every input: in cells that are too small for the basis, or that have gaps."""
+    cell_weights: Float[Array, "*field"]
+    """The weight of each cell when fields are compared; zero where masked, or held constant."""
+
+
+@register_dataclass
+@dataclass(frozen=True, repr=False)
+class Model:
+    """A fitted emulator: an immutable pytree. Attributes other than those listed here are internal.
+
+    Attributes:
+        loss: The negative log likelihood of all latent processes, plus their priors' penalty.
+    """
+
+    levels: tuple[Level, ...]
+    bases: tuple[Basis, ...]
+    box: Box
+    loss: Float[Array, ""]
+    steps: Float[Array, ""]
+    success: Float[Array, ""]
+    plan: Plan = field(metadata={"static": True})
+
+    @property
+    def config(self) -> Config:
+        """The settings it was fitted with."""
+        return self.plan.config
+
+    @property
+    def iterations(self) -> Int[Array, ""]:
+        """The iterations of the joint optimisation."""
+        return self.steps.astype(int)
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the joint optimisation stopped because it could gain no more."""
+        return self.success > 0
+
+    @property
+    def left_out(self) -> tuple[int, ...]:
+        """The levels that did not help, and that the top level does not use."""
+        used = {len(self.levels) - 1}
+        for f in reversed(range(len(self.levels))):
+            if f in used:
+                used |= {g for g, parent in enumerate(self.plan.parents[f]) if parent}
+        return tuple(f for f in range(len(self.levels)) if f not in used)
+
+    def __repr__(self) -> str:
+        ranks = [level.posterior.rank for level in self.levels]
+        return f"Model(levels={len(ranks)}, latents={ranks}, field={getattr(self.levels[-1].offset, 'shape', '?')})"
+
+
+def basis_of(model: Model, level: int) -> Basis:
+    """The basis on a level's mesh."""
+    return model.bases[0 if model.plan.shared_basis else level]
+
+
+def check_model(model: Model, level: int = -1) -> int:
+    """The level as an index from zero, once the model and the level are known to be valid."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model is a {type(model).__name__}; pass the result of dcjax.fit or dcjax.load.")
+    count = len(model.levels)
+    if not isinstance(level, Integral) or not -count <= level < count:
+        raise ValueError(f"level is {level!r}; this model has levels 0 to {count - 1}.")
+    return int(level) % count
+
+
+def latent_gain(model: Model, level: int) -> Float[Any, " latents"]:
+    """A level's gain, repeated for each latent that it covers."""
+    gain = model.levels[level].gain
+    return gain[np.repeat(np.arange(len(gain)), [one.posterior.rank for one in model.levels[: len(gain)]])]

@@ -1,0 +1,110 @@
+"""The posterior of one level's latents at given points."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import register_dataclass
+from jaxtyping import Array, Float
+
+from dcjax._process.kernel import Kernel, covariance, nugget, prior_variance, stationary_part
+from dcjax.gp import conditional_variance
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Posterior:
+    """The conditioned processes of one level. Each latent is a weighted mixture of candidates."""
+
+    points: Float[Any, "n width"]
+    kernels: Kernel
+    whitener: Float[Any, "kernels n n"]
+    """The posterior variance is the prior's less |whitener @ k|²."""
+    noise: Float[Any, "kernels n"]
+    inducing_std: Float[Any, "kernels n"]
+    """The uncertainty left at inducing points, in whitened form; zero for an exact process."""
+    targets: Float[Any, "candidates rank n"]
+    """The latents at the points: as observed, or the posterior mean at inducing points."""
+    alpha: Float[Any, "candidates rank n"]
+    variance_scale: Float[Any, "candidates rank"]
+    """Takes a kernel's variance to a latent's."""
+    weights: Float[Any, "candidates rank"]
+    kernel_index: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
+    """The kernel of each candidate's latents."""
+    plain: bool = field(metadata={"static": True})
+    """Whether there is one candidate, with squared exponential kernels alone."""
+    double: bool = field(metadata={"static": True})
+    """Whether it was conditioned in float64, so that `alpha` and `whitener` do not survive rounding."""
+
+    @property
+    def rank(self) -> int:
+        """The number of latents."""
+        return len(self.kernel_index[0])
+
+
+def cross_covariance(posterior: Posterior, u: Float[Array, "m width"]) -> Float[Array, "kernels m n"]:
+    """Between the points and the posterior's own, for each kernel."""
+
+    def of_kernel(kernel: Kernel) -> Float[Array, "m n"]:
+        if posterior.plain:  # The compiler need not keep terms that are known to be off.
+            return stationary_part(kernel._replace(matern=0), u, posterior.points)
+        return covariance(kernel, u, posterior.points)
+
+    return jax.vmap(of_kernel)(posterior.kernels)
+
+
+def whitened(posterior: Posterior, cross: Float[Array, "kernels m n"]) -> Float[Array, "kernels m n"]:
+    """Vectors whose inner products are the covariance that the data explains."""
+    return jnp.einsum("gij,gmj->gmi", posterior.whitener, cross, precision="highest")
+
+
+def posterior_covariance(
+    posterior: Posterior, a: Float[Array, "i width"], b: Float[Array, "j width"]
+) -> Float[Array, "kernels i j"]:
+    """Between two sets of points, without the nugget."""
+    prior = jax.vmap(covariance, (0, None, None))(posterior.kernels, a, b)
+    left, right = (whitened(posterior, cross_covariance(posterior, u)) for u in (a, b))
+    return prior - jnp.einsum("gin,gjn->gij", left, right, precision="highest")
+
+
+def nuggets(posterior: Posterior, u: Float[Array, "m width"], together: int = 0) -> Float[Array, "kernels m"]:
+    """The variation that each kernel treats as noise. A simulator repeats it, so predictions include it.
+
+    `together` counts further points that will be factorised with the posterior's own.
+    """
+    # A float32 fit was smoothed by float32's jitter, and is no more certain for being evaluated in float64.
+    dtype = u.dtype if posterior.double else np.float32
+    return jax.vmap(lambda kernel: nugget(kernel, u, len(posterior.points) + together, dtype))(posterior.kernels)
+
+
+def by_kernel(
+    posterior: Posterior, features: Float[Array, "kernels m n"], weights: Float[Array, "c rank n"]
+) -> Float[Array, "c rank m"]:
+    """Each latent's weights applied to its own kernel's features."""
+    kernel_index = np.asarray(posterior.kernel_index).ravel()
+    members = [np.flatnonzero(kernel_index == kernel) for kernel in range(len(features))]
+    most = max(map(len, members))
+    # One padded product for each kernel is much faster than a gathered copy of the features for each latent.
+    table = np.stack([np.resize(group, most) for group in members])
+    slot = np.array([kernel * most + np.searchsorted(members[kernel], i) for i, kernel in enumerate(kernel_index)])
+    values = jnp.einsum("gqn,gmn->gqm", weights.reshape(len(kernel_index), -1)[table], features, precision="highest")
+    return values.reshape(table.size, -1)[slot].reshape(*weights.shape[:2], -1)
+
+
+def blend(posterior: Posterior, values: Float[Array, "candidates rank m"]) -> Float[Array, "rank m"]:
+    """The weighted mean over candidates."""
+    return jnp.sum(posterior.weights[..., None] * values, axis=0)
+
+
+@jax.jit
+def moments(posterior: Posterior, u: Float[Array, "m width"]) -> tuple[Float[Array, "m rank"], Float[Array, "m rank"]]:
+    """The mean and variance of each latent. The variance includes the candidates' disagreement."""
+    cross = cross_covariance(posterior, u)
+    means = by_kernel(posterior, cross, posterior.alpha)
+    prior = jax.vmap(prior_variance, (0, None))(posterior.kernels, u)
+    left = conditional_variance(prior, whitened(posterior, cross)) + nuggets(posterior, u)
+    mean = blend(posterior, means)
+    variances = left[np.asarray(posterior.kernel_index)] * posterior.variance_scale[..., None]
+    return mean.T, blend(posterior, variances + (means - mean[None]) ** 2).T

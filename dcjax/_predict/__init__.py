@@ -1,0 +1,1 @@
+"""Latents, then fields, at new inputs."""

@@ -1,0 +1,93 @@
+"""Cheap fields that were really computed at the query inputs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcjax._data.checks import first_broken_run
+from dcjax._model.model import Model, basis_of, latent_gain
+from dcjax._predict.fields import inner_products, mean_field
+from dcjax._predict.latents import Projection, Projections, by_level
+from dcjax._predict.queries import as_field
+from dcjax._runtime.arrays import is_traced, unit_of, working_dtype
+from dcjax._runtime.processes import collective
+from dcjax._runtime.reporting import warn
+
+KnownFields = dict[int, Float[Array, "m *field"]]
+
+
+def check_known(model: Model, known: Any, count: int, bare: bool, top: int) -> KnownFields:
+    """The known fields by level. A bare array is the cheapest level's."""
+    return {} if known is None else _checked(model, known, count, bare, top)
+
+
+@collective
+def _checked(model: Model, known: Any, count: int, bare: bool, top: int) -> KnownFields:
+    checked = {}
+    for level, values in (known if isinstance(known, Mapping) else {0: known}).items():
+        if level not in range(top):
+            raise ValueError(
+                f"known has a field for level {level!r}; only levels below {top}, the predicted one, can help."
+            )
+        offset, values = model.levels[level].offset, as_field(model, level, values, f"known[{level}]")
+        values = values[None] if bare and values.shape == offset.shape else values
+        if values.shape != (count, *offset.shape):
+            raise ValueError(
+                f"known[{level}] has shape {values.shape}; pass one field of that level a point, "
+                f"{(count, *offset.shape)}."
+            )
+        if not is_traced((values, offset)) and (run := first_broken_run(values, offset)) is not None:
+            raise ValueError(f"known[{level}] is not finite in run {run}; repeat it, or predict without it.")
+        if model.plan.schema.view and model.plan.schema.one_mesh:
+            warn(
+                f"known[{level}] changes nothing, since a probe or a functional cannot tell the latents from so few "
+                "values. Pass the whole field to the whole model."
+            )
+            continue
+        if top == len(model.levels) - 1 and level in model.left_out:
+            warn(
+                f"known[{level}] changes nothing, since the model left that level out. "
+                "To force it in, fit with Config(without=['selection'])."
+            )
+        checked[int(level)] = values.astype(working_dtype())
+    return checked
+
+
+def project(model: Model, known: KnownFields) -> Projections:
+    """Each known level's latents: the projection of its field, less the lower levels' part, on its own basis."""
+    projections = {}
+    for f, values in known.items():
+        basis, gain = basis_of(model, f), latent_gain(model, f)
+        start, unit = len(gain) - model.levels[f].posterior.rank, unit_of(basis.vectors)
+        rows = basis.vectors[: len(gain)] / unit
+        overlap = inner_products(rows, rows[start:], basis.cell_weights) * gain[:, None]
+        lengths = jnp.diag(overlap[start:])[None]
+        lengths = jnp.where(lengths > 0, lengths, jnp.inf)
+        direct = inner_products(
+            jnp.nan_to_num(values - model.levels[f].offset[None]) / unit, rows[start:], basis.cell_weights
+        )
+        projections[f] = Projection(direct / lengths, overlap[:start] / lengths)
+    return projections
+
+
+def remainder(
+    model: Model, known: KnownFields, top: int, latents: Float[Array, "m latents"]
+) -> tuple[Array | float, np.ndarray]:
+    """What the known fields hold beyond their bases, as it enters the predicted field, and which levels it completes.
+
+    It can be carried up only where the levels share a mesh.
+    """
+    parts: dict[int, Array] = {}
+
+    def carried(f: int) -> Array | float:
+        # A cell that a level holds constant stays so.
+        free = basis_of(model, f).cell_weights[None] > 0
+        return sum(jnp.where(free, model.levels[f].gain[g] * part, 0) for g, part in parts.items())
+
+    for f in sorted(known) if model.plan.schema.one_mesh else ():
+        own = mean_field(model, f, jnp.hstack(by_level(model, latents)[: f + 1]))
+        parts[f] = jnp.nan_to_num(known[f] - own - carried(f))
+    return carried(top), np.isin(np.arange(top + 1), list(parts))

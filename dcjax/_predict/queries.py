@@ -1,0 +1,94 @@
+"""Checks the inputs at which a model is asked for predictions."""
+
+from math import prod
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from dcjax._data.box import warp
+from dcjax._data.checks import arranged_inputs, as_real, in_place
+from dcjax._data.names import arranged
+from dcjax._model.model import Model
+from dcjax._runtime.arrays import is_traced, working_dtype
+from dcjax._runtime.memory import require_memory
+from dcjax._runtime.reporting import warn
+
+# In half-widths of the design, from its centre.
+FAR_OUTSIDE = 2.0
+# Rounding an input by more than this many half-widths moves the field by more than a typical error bar.
+COARSE_ROUNDING = 2e-4
+
+
+def as_field(model: Model, level: int, values: Any, name: str) -> Any:
+    """A real array, left where it lies, with named axes in the order of a level's field."""
+    return in_place(arranged(values, model.plan.schema.fields[level], name), name)
+
+
+def check_count(count: Any, name: str, least: int = 1) -> int:
+    """A whole number that is large enough."""
+    if not isinstance(count, Integral) or int(count) < least:
+        raise ValueError(f"{name} is {count!r}; pass a whole number from {least} up.")
+    return int(count)
+
+
+def check_key(key: Any) -> PRNGKeyArray:
+    """One random key, typed or as raw words."""
+    dtype = getattr(key, "dtype", np.dtype(object))
+    if not (
+        jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0 or dtype == np.uint32 and key.ndim == 1
+    ):
+        raise TypeError(f"key is {key!r}; pass one JAX random key, such as jax.random.key(0).")
+    return key
+
+
+def check_query(model: Model, x: Any, name: str = "x") -> tuple[Float[Array, "m inputs"], bool]:
+    """The inputs as a matrix, and whether they came as one bare point.
+
+    A vector is one point, unless the model has a single input: then it is many, and a scalar is one.
+    """
+    x, inputs = as_real(arranged_inputs(x, model.plan.schema.inputs, name), name), len(model.box.centre)
+    bare = x.ndim == 0 if inputs == 1 else x.shape == (inputs,)
+    if bare or (x.ndim == 1 and (inputs == 1 or x.shape == (0,))):
+        x = x.reshape(1 if bare else x.shape[0], inputs)
+    if x.ndim != 2 or x.shape[1] != inputs:
+        hint = "transpose it" if x.ndim == 2 and x.shape[0] == inputs else "pass one row a point"
+        raise ValueError(
+            f"{name} has shape {x.shape}, and the model has {inputs} inputs; {hint}, as (points, {inputs})."
+        )
+    if not is_traced(x):
+        finite = abs(x.astype(float)) <= np.finfo(working_dtype()).max
+        if not finite.all():
+            row, column = np.argwhere(~finite)[0]
+            raise ValueError(f"{name} is {x[row, column]} in row {row}, input {column}; mend or remove that point.")
+        if not is_traced(model.box.centre):
+            _warn_if_outside(model, x, name)
+    return x.astype(working_dtype()), bare
+
+
+def _warn_if_outside(model: Model, x: np.ndarray, name: str) -> None:
+    fixed = ~np.isin(np.arange(x.shape[1]), model.box.varying)
+    knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
+    # An input that never varied is ignored, so any other value of it is outside the design.
+    outside = abs(warp(x.astype(float), knee) - centre) > radius * np.where(fixed, 1e-4, FAR_OUTSIDE)
+    if outside.any():
+        row, column = np.argwhere(outside)[0]
+        warn(
+            f"{name} is far outside the design in row {row}, input {column} ({x[row, column]:.4g}), "
+            "so the prediction is a guess. Check the units and the order of the inputs, or add runs there."
+        )
+    coarse = ~fixed & (np.finfo(working_dtype()).eps * abs(centre) > COARSE_ROUNDING * radius)
+    if coarse.any():
+        warn(
+            f"input {coarse.argmax()} varies too little for its size to be resolved in {working_dtype()}, so the error "
+            "bars may be too narrow. Switch on jax_enable_x64, or subtract its typical value before fitting."
+        )
+
+
+def require_fields(model: Model, level: int, count: Any, what: str) -> None:
+    """Refuse to build more fields than fit in memory."""
+    offset = model.levels[level].offset
+    remedy = "ask for fewer at a time, or for part of the field through dcjax.probe or dcjax.functional"
+    require_memory(count * prod(offset.shape) * offset.dtype.itemsize, what, remedy, like=offset)

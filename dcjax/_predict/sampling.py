@@ -1,0 +1,230 @@
+"""Posterior draws: of the field at given inputs, and of the whole function."""
+
+from collections.abc import Callable
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from dcjax._model.float32 import usable
+from dcjax._model.model import Model, basis_of, check_model
+from dcjax._model.posterior import Posterior, blend, by_kernel, cross_covariance, nuggets, posterior_covariance
+from dcjax._predict.fields import combine, mean_field
+from dcjax._predict.latents import by_level, in_batches, points_for, truncation_factor, upward, values_per_input
+from dcjax._predict.queries import check_count, check_key, check_query, require_fields
+from dcjax._process.kernel import Kernel, stretched, unpack
+from dcjax._runtime.compiling import compiled
+from dcjax._runtime.memory import require_memory
+from dcjax.gp import dot, factorise
+
+WAVES = 256
+
+
+class Path(NamedTuple):
+    """One draw of a level's latents: a prior draw in Fourier features, corrected at the runs (Wilson et al., 2020)."""
+
+    frequencies: Float[Array, "kernels waves width"]
+    weights: Float[Array, "candidates rank basis"]
+    correction: Float[Array, "candidates rank n"]
+    amplitudes: Float[Array, "kernels waves"]
+    steady: Float[Array, "2 candidates rank"]
+    """Normals that do not vary with the input: for the nugget, and for the candidates' disagreement."""
+
+
+def _mixed(
+    posterior: Posterior, means: Array, deviations: Array, disagreement: Float[Array, "candidates rank"]
+) -> Float[Array, "m rank"]:
+    """A draw with the mixture's mean and variance, from each candidate's mean and a draw of its kernel's deviation."""
+    mean = blend(posterior, means)
+    apart = jnp.sqrt(posterior.variance_scale)[..., None] * deviations + disagreement[..., None] * (means - mean[None])
+    return (mean + jnp.sum(jnp.sqrt(posterior.weights)[..., None] * apart, axis=0)).T
+
+
+def _truncation_draw(model: Model, u: Float[Array, "m inputs"], key: PRNGKeyArray) -> Float[Array, "m *field"]:
+    """What the bases cannot express: one pattern for each level, scaled to its variance at each input."""
+    top = len(model.levels) - 1
+    basis, gain, keys = basis_of(model, top), model.levels[top].gain, jax.random.split(key)
+    variances = by_level(model, upward(model, u, top, {})[1])
+    truncation = jnp.stack([truncation_factor(*pair) for pair in zip(model.levels, variances, strict=True)], axis=1)
+    normals = jax.random.normal(keys[0], (top + 1, basis.error_modes.shape[1] + 1), u.dtype)
+    patterns = jax.vmap(combine)(normals[:, 1:], basis.error_modes) + basis.error_std * jax.random.normal(
+        keys[1], basis.error_std.shape, u.dtype
+    )
+    # How lost cells are correlated is unknown. Moving together, they leave no sum over them too certain.
+    lost = combine(normals[:, 0] * gain, basis.irreducible_std)
+    return combine(jnp.sqrt(truncation) * gain[None], patterns) + lost[None]
+
+
+def _root(covariance: Float[Array, "m m"], nugget: Float[Array, " m"], more: Float[Array, " m"]) -> Float[Array, "m m"]:
+    """A factor of the covariance plus the nugget. Whatever else it takes to find one, each variance stays as it is."""
+
+    def has_factor(matrix: Array) -> Array:
+        return jnp.isfinite(factorise(jax.lax.stop_gradient(matrix))).all()
+
+    variance = jnp.maximum(jnp.diag(covariance), 0) + nugget
+    # Rounding spoils a covariance of many close points. More jitter mends it, or at worst independent draws do.
+    exact, jittered = covariance + jnp.diag(nugget), covariance + jnp.diag(more)
+    matrix = jax.lax.cond(
+        has_factor(exact), lambda: exact, lambda: jnp.where(has_factor(jittered), jittered, jnp.diag(variance))
+    )
+    return factorise(matrix) * jnp.sqrt(variance / jnp.diag(matrix))[:, None]
+
+
+def _joint_draw(
+    posterior: Posterior, points: Float[Array, "m width"]
+) -> Callable[[PRNGKeyArray], Float[Array, "m rank"]]:
+    """A sampler of the latents, jointly over the points."""
+    means = by_kernel(posterior, cross_covariance(posterior, points), posterior.alpha)
+    covariance = posterior_covariance(posterior, points, points)
+    roots = jax.lax.map(
+        lambda parts: _root(*parts), (covariance, nuggets(posterior, points), nuggets(posterior, points, len(points)))
+    )
+
+    def draw(key: PRNGKeyArray) -> Array:
+        normals = jax.random.normal(key, (*posterior.variance_scale.shape, len(points) + 1), points.dtype)
+        return _mixed(posterior, means, by_kernel(posterior, roots, normals[..., 1:]), normals[..., 0])
+
+    return draw
+
+
+@compiled("n")
+def _sample(model: Model, x: Array, key: PRNGKeyArray, n: int) -> Array:
+    u = model.box.standardise(x)
+    first = _joint_draw(model.levels[0].posterior, u)
+
+    def one(key: PRNGKeyArray) -> Array:
+        keys = jax.random.split(key, len(model.levels) + 1)
+        latents = first(keys[0])
+        for f, level in enumerate(model.levels[1:], 1):
+            latents = jnp.hstack([latents, _joint_draw(level.posterior, points_for(level, u, latents))(keys[f])])
+        return mean_field(model, len(model.levels) - 1, latents) + _truncation_draw(model, u, keys[-1])
+
+    return jax.lax.map(one, jax.random.split(key, n))
+
+
+def sample(model: Model, x: Any, key: PRNGKeyArray, n: int) -> Float[Array, "n m *field"]:
+    """Draw `n` sets of fields, each jointly over the inputs `x` and through all levels."""
+    model, top, n = usable(model), check_model(model), check_count(n, "n", 0)
+    x, bare = check_query(model, x)
+    require_fields(model, top, n * len(x), f"Sampling {n} × {len(x)} fields")
+    size = 3 * max(len(level.posterior.whitener) for level in model.levels) * len(x) ** 2 * x.dtype.itemsize
+    require_memory(
+        size, f"Sampling jointly at {len(x)} inputs", "use dcjax.sample_function, whose cost is linear in them"
+    )
+    if not len(x):
+        return jnp.zeros((n, 0, *model.levels[top].offset.shape), x.dtype)
+    draws = _sample(model, x, check_key(key), n)
+    return draws[:, 0] if bare else draws
+
+
+def _waves(kernel: Kernel, key: PRNGKeyArray, width: int) -> tuple[Float[Array, "waves width"], Float[Array, " waves"]]:
+    """Frequencies stratified far into the spectrum's tail, with amplitudes that make up for it.
+
+    What an accurate emulator does not know lies in that tail, which plain draws from the spectrum would seldom reach.
+    """
+    keys, dtype = jax.random.split(key), kernel.theta.dtype
+    on = unpack(kernel.active, width).precision
+    count, matern = on.sum(), kernel.matern > 0
+    directions = jax.random.normal(keys[0], (WAVES, width), dtype) * on[None]
+    reach = jnp.arcsinh(jnp.where(matern, 300 * jnp.sqrt(count), 7 + jnp.sqrt(count)))
+    t = reach * (jnp.arange(1, WAVES + 1, dtype=dtype) - jax.random.uniform(keys[1], (), dtype)) / WAVES
+    radius = jnp.sinh(t)
+    tail = jnp.where(matern, -(5 + count) / 2 * jnp.log(5 + radius**2), -(radius**2) / 2)
+    share = jax.nn.softmax((count - 1) * jnp.log(radius) + tail + jnp.log(jnp.cosh(t)))
+    frequencies = directions * (radius / jnp.linalg.norm(directions, axis=1))[:, None]
+    return frequencies, jnp.sqrt(share * kernel.terms(width).amplitude)
+
+
+def _prior_basis(
+    kernel: Kernel, frequencies: Array, amplitudes: Array, u: Float[Array, "m width"]
+) -> Float[Array, "m basis"]:
+    """Functions whose sum with normal weights is a draw from the prior."""
+    terms, phase = kernel.terms(u.shape[1]), dot(stretched(kernel, u), frequencies.T)
+    waves = [amplitudes[None] * jnp.cos(phase), amplitudes[None] * jnp.sin(phase)]
+    return jnp.hstack([*waves, u * jnp.sqrt(terms.slope)[None], jnp.full((len(u), 1), jnp.sqrt(terms.constant))])
+
+
+def _prior_values(posterior: Posterior, path: Path, u: Float[Array, "m width"]) -> Float[Array, "candidates rank m"]:
+    functions = jax.vmap(_prior_basis, (0, 0, 0, None))(posterior.kernels, path.frequencies, path.amplitudes, u)
+    return by_kernel(posterior, functions, path.weights)
+
+
+def _draw_path(posterior: Posterior, key: PRNGKeyArray) -> Path:
+    (runs, width), kernel_index, keys = (
+        posterior.points.shape,
+        np.asarray(posterior.kernel_index),
+        jax.random.split(key),
+    )
+    frequencies, amplitudes = jax.vmap(partial(_waves, width=width))(
+        posterior.kernels, jax.random.split(keys[0], len(posterior.whitener))
+    )
+    normals = jax.random.normal(
+        keys[1], (*kernel_index.shape, 2 * runs + 2 * WAVES + width + 3), posterior.points.dtype
+    )
+    steady, noise, slack, weights = jnp.split(normals, [2, 2 + runs, 2 + 2 * runs], axis=2)
+    path = Path(frequencies, weights, noise, amplitudes, jnp.moveaxis(steady, 2, 0))
+    observed = _prior_values(posterior, path, posterior.points) + jnp.sqrt(posterior.noise)[kernel_index] * noise
+    white = by_kernel(posterior, posterior.whitener, observed) + posterior.inducing_std[kernel_index] * slack
+    return path._replace(correction=by_kernel(posterior, posterior.whitener.swapaxes(1, 2), white))
+
+
+@compiled()
+def draw_paths(model: Model, key: PRNGKeyArray) -> list[Path]:
+    """One function draw for each level."""
+    return [_draw_path(level.posterior, jax.random.fold_in(key, f)) for f, level in enumerate(model.levels)]
+
+
+def follow_paths(model: Model, paths: list[Path], x: Float[Array, "m inputs"]) -> Float[Array, "m latents"]:
+    """The drawn latents at each input, each level fed by the draw below."""
+
+    def on_rows(u: Array) -> Array:
+        latents = u[:, :0]
+        for level, path in zip(model.levels, paths, strict=True):
+            posterior, points = level.posterior, points_for(level, u, latents)
+            cross = cross_covariance(posterior, points)
+            nugget = (
+                jnp.sqrt(nuggets(posterior, points))[np.asarray(posterior.kernel_index)] * path.steady[0][..., None]
+            )
+            deviations = _prior_values(posterior, path, points) - by_kernel(posterior, cross, path.correction) + nugget
+            latents = jnp.hstack(
+                [latents, _mixed(posterior, by_kernel(posterior, cross, posterior.alpha), deviations, path.steady[1])]
+            )
+        return latents
+
+    waves = sum(2 * prod(path.amplitudes.shape) for path in paths)
+    return in_batches(on_rows, model.box.standardise(x), values_per_input(model, len(paths) - 1) + waves)
+
+
+@compiled()
+def _evaluate(model: Model, paths: list[Path], key: PRNGKeyArray, x: Array) -> Array:
+    inside = mean_field(model, len(paths) - 1, follow_paths(model, paths, x))
+    return inside + _truncation_draw(model, model.box.standardise(x), key)
+
+
+def _call(double: bool, model: Model, paths: list[Path], keys: PRNGKeyArray, x: Any) -> Array:
+    model = usable(model)
+    if (
+        double != model.levels[0].posterior.double
+    ):  # Paths that were drawn in float64 survive rounding no better than it.
+        paths = draw_paths(model, keys[0])
+    x, bare = check_query(model, x)
+    require_fields(model, -1, 2 * x.shape[0], f"Drawing {x.shape[0]} fields")
+    fields = _evaluate(model, paths, keys[1], x)
+    return fields[0] if bare else fields
+
+
+_CALLS = {double: partial(_call, double) for double in (False, True)}
+
+
+def sample_function(model: Model, key: PRNGKeyArray) -> Callable[[Any], Float[Array, "m *field"]]:
+    """One posterior draw, as a differentiable function from inputs `(m, inputs)` to fields.
+
+    The same input always gives the same field. Over many keys, the mean and variance are those of `predict`.
+    """
+    model, keys = usable(model), jax.random.split(check_key(key))
+    return Partial(_CALLS[model.levels[0].posterior.double], model, draw_paths(model, keys[0]), keys)

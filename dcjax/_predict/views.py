@@ -1,0 +1,129 @@
+"""Smaller models that emulate a few cells of the field, or linear functionals of it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dcjax._data.checks import as_real, first_broken_run
+from dcjax._data.names import NO_NAMES, Names, arranged
+from dcjax._model.float32 import usable
+from dcjax._model.model import Basis, Model
+from dcjax._predict.queries import as_field
+from dcjax._runtime.arrays import is_traced, unit_of
+from dcjax._runtime.compiling import compiled
+from dcjax._runtime.processes import collective
+
+
+def _viewed(model: Model, of_basis: Callable[[Basis], Basis], of_offset: Callable[[Array], Array]) -> Model:
+    """The model with a linear map applied to every field on the top level's mesh."""
+    schema, top = model.plan.schema, len(model.levels) - 1
+    first = 0 if schema.one_mesh else top
+    bases = tuple(of_basis(basis) if schema.one_mesh or f == top else basis for f, basis in enumerate(model.bases))
+    levels = tuple(
+        replace(level, offset=of_offset(level.offset)) if f >= first else level for f, level in enumerate(model.levels)
+    )
+    fields = (*schema.fields[:first], *(NO_NAMES for _ in levels[first:]))
+    return replace(
+        model, levels=levels, bases=bases, plan=replace(model.plan, schema=replace(schema, fields=fields, view=True))
+    )
+
+
+def _check_cells(cells: Any, shape: tuple[int, ...], name: str) -> tuple[Array, ...]:
+    """One index array for each axis of the field."""
+    forms = f"pass flat indices, rows of {len(shape)} indices, a tuple of index arrays, or a mask of shape {shape}"
+    if not shape:
+        raise ValueError(f"{name} cannot index a field that is a single number; leave it out.")
+    if isinstance(cells, tuple) and len(cells) == len(shape):
+        if len({np.shape(axis) for axis in cells}) > 1:
+            raise ValueError(f"{name} has index arrays of different lengths; {forms}.")
+        cells = jnp.stack(cells, axis=-1) if is_traced(cells) else np.stack([np.ravel(axis) for axis in cells], axis=-1)
+    cells = as_real(cells, name)
+    if cells.dtype.kind == "b" and cells.shape == shape:
+        cells = np.argwhere(cells)
+    flat = cells.ndim < 2
+    if cells.dtype.kind not in "iu" or not cells.size or not (flat or cells.shape[1:] == (len(shape),)):
+        raise ValueError(f"{name} has shape {cells.shape} and dtype {cells.dtype}; {forms}.")
+    limits = np.array([prod(shape)] if flat else shape)
+    cells = cells.reshape(-1, len(limits))
+    if not is_traced(cells) and (wrong := ((cells < -limits) | (cells >= limits)).any(1)).any():
+        raise ValueError(f"{name} has the index {cells[wrong][0].tolist()}, outside a field of shape {shape}; mend it.")
+    cells = cells % limits[None]
+    return cells.__array_namespace__().unravel_index(cells[:, 0], shape) if flat else tuple(cells.T)
+
+
+@compiled()
+def _at_cells(model: Model, cells: tuple[Array, ...]) -> Model:
+    def view(rows: Array) -> Array:
+        return rows[(..., *cells)]
+
+    return _viewed(model, partial(jax.tree.map, view), view)
+
+
+def probed(model: Model, cells: Any, name: str) -> Model:
+    """`probe`, with the argument's name for errors. Cells that have names keep them."""
+    names, shape = model.plan.schema.fields[-1], model.levels[-1].offset.shape
+    if getattr(cells, "dtype", None) == np.dtype(bool):
+        cells = arranged(cells, names, name)
+    cells = _check_cells(cells, shape, name)
+    view = _at_cells(model, cells)
+    if len(names.labels) != 1 or names.labels[0] is None or is_traced(cells):
+        return view
+    own = Names((None,), (tuple(names.labels[0][cell] for cell in np.asarray(cells[0])),))
+    schema = replace(view.plan.schema, fields=(*view.plan.schema.fields[:-1], own))
+    return replace(view, plan=replace(view.plan, schema=schema))
+
+
+@collective
+def probe(model: Model, cells: Any) -> Model:
+    """A model of a few cells of the field, which works wherever a model does and never forms the whole field.
+
+    Args:
+        model: A fitted model.
+        cells: Flat indices `(k,)`, index rows `(k, field axes)`, a tuple with an index array for each axis,
+            or a boolean mask. The new field has shape `(k,)`.
+    """
+    return probed(usable(model), cells, "cells")
+
+
+@compiled()
+def _weighted(model: Model, weights: Array) -> Model:
+    offset = model.levels[-1].offset
+    axes, weights = list(range(-offset.ndim, 0)), weights * jnp.broadcast_to(~jnp.isnan(offset), weights.shape)
+
+    def apply(rows: Array, weights: Array = weights) -> Array:
+        return jnp.tensordot(jnp.nan_to_num(rows), weights, (axes, axes), precision="highest")
+
+    def of_basis(basis: Basis) -> Basis:
+        unit = unit_of(basis.error_std)
+        scatter = unit * jnp.sqrt(apply((basis.error_std / unit) ** 2, weights**2))
+        # How lost cells are correlated is unknown, so they count at their worst.
+        lost = apply(basis.irreducible_std, abs(weights))
+        return Basis(apply(basis.vectors), apply(basis.error_modes), scatter, lost, jnp.ones_like(scatter[0]))
+
+    return _viewed(model, of_basis, apply)
+
+
+@collective
+def functional(model: Model, weights: Any) -> Model:
+    """A model of weighted sums over the field, such as a mean or a drag, with their correlated error.
+
+    Args:
+        model: A fitted model.
+        weights: Of the field's shape for one number, or `(k, *field)` for `k` of them. Masked cells count as zero.
+    """
+    model = usable(model)
+    offset, weights = model.levels[-1].offset, as_field(model, -1, weights, "weights")
+    if weights.shape[max(0, weights.ndim - offset.ndim) :] != offset.shape:
+        raise ValueError(
+            f"weights has shape {weights.shape}; pass the field's shape {offset.shape}, or a stack of such."
+        )
+    if not is_traced(weights) and first_broken_run(weights[None], np.zeros(())) is not None:
+        raise ValueError("weights has NaN or infinite values; use zero for cells that should not count.")
+    return _weighted(model, weights.astype(offset.dtype))

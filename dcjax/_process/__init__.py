@@ -1,0 +1,1 @@
+"""One Gaussian process: its kernel, likelihood, priors and optimisers."""

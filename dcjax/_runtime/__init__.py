@@ -1,0 +1,1 @@
+"""How computations are run: array libraries, compiling, threads, devices, processes and memory."""

@@ -1,0 +1,77 @@
+"""Three ways to compile a pure function: for a user's program, for a fit's small algebra, and for blocks of fields."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, wraps
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from dcjax._runtime.arrays import is_traced, like_numpy, namespace
+from dcjax._runtime.devices import on_automatic_axes
+from dcjax._runtime.padding import FEW_ROWS
+from dcjax._runtime.processes import meet
+from dcjax._runtime.threads import cores
+
+Result = TypeVar("Result")
+# Compiling is most of a first fit on a CPU. These halve it, and the programs run as fast.
+QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+def compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`jit` with these static arguments, for a function of arrays that may lie on the user's mesh."""
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        program = jax.jit(on_automatic_axes(function), static_argnames=static)
+
+        @wraps(function)
+        def call(*arguments: Any, **options: Any) -> Result:
+            meet()
+            return program(*arguments, **options)
+
+        return call
+
+    return decorate
+
+
+@cache
+def _quick_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows."""
+    trivial, known = jax.jit(lambda x: x).lower(0.0), {}
+    options: dict[str, Any] = QUICK_OPTIONS | {"xla_cpu_parallel_codegen_split_count": cores()}
+    for name, value in options.items() if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            trivial.compile({name: value})
+            known[name] = value
+    return known
+
+
+@cache
+def _quickly_compiled(function: Callable[..., Result], optimised: bool, static: tuple[int, ...] = ()) -> Callable:
+    options = dict(_quick_options())
+    if not optimised and "xla_backend_optimization_level" in options:
+        options["xla_backend_optimization_level"] = 0
+    return jax.jit(function, static_argnums=static, compiler_options=options)
+
+
+def through_xla(function: Callable[..., Result], *arguments: Any, rows: float = np.inf) -> Result:
+    """Call a JAX function whose matrices have this many rows. NumPy arguments give NumPy results."""
+    if is_traced(arguments):
+        return function(*arguments)
+    # Optimising a program for few rows takes longer than all its runs.
+    return jax.tree.map(np.asarray, _quickly_compiled(function, rows > FEW_ROWS)(*arguments))
+
+
+def where_arrays_lie(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Callable[..., Result]:
+    """A function of either namespace, which is compiled if its arguments are on a device."""
+    traceable = like_numpy()(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Result:
+        if namespace(arguments) is np:
+            with np.errstate(invalid="ignore", over="ignore"):  # As under XLA: the caller checks the result.
+                return function(*arguments)
+        return (traceable if is_traced(arguments) else _quickly_compiled(traceable, True, static))(*arguments)
+
+    return call

@@ -1,0 +1,104 @@
+"""Living on the user's devices and mesh."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial, wraps
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Array, Float
+
+from dcjax._runtime.arrays import is_traced
+
+Result = TypeVar("Result")
+
+
+@contextmanager
+def eagerly() -> Iterator[None]:
+    """Compute now, and a device at a time, even inside the caller's `jit` or `jax.set_mesh`."""
+    with jax.core.eval_context(), nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
+        yield
+
+
+def on_one_cpu(array: Any) -> bool:
+    """Whether NumPy can read this array where it lies."""
+    if isinstance(array, jax.core.Tracer) or not isinstance(array, jax.Array):
+        return isinstance(array, np.ndarray)
+    return [device.platform for device in array.devices()] == ["cpu"]
+
+
+def sharding_of(array: Any) -> Any:
+    """Where the user has put an array, or None if JAX is free to move it."""
+    return array.sharding if isinstance(array, jax.Array) and not is_traced(array) and array.committed else None
+
+
+def most_spread(arrays: Sequence[Any]) -> Any:
+    """The last of the arrays that the user has put on the most devices, or None if JAX may move them all."""
+    return max(filter(sharding_of, reversed(arrays)), key=lambda array: len(array.devices()), default=None)
+
+
+def stacked_like(sharding: Any, ndim: int, like_ndim: int) -> Any:
+    """For an array with `ndim` axes, the sharding that an array with `like_ndim` has along the same last axes."""
+    if not isinstance(sharding, NamedSharding):
+        return sharding
+    spec = (None,) * ndim + tuple(sharding.spec) + (None,) * (like_ndim - len(sharding.spec))
+    return NamedSharding(sharding.mesh, PartitionSpec(*spec[len(spec) - ndim :]))
+
+
+def beside(array: Any, like: Any) -> Array:
+    """An array on the devices of another: as it is if it lies there, and otherwise whole on each of them."""
+    home, own = sharding_of(like), sharding_of(array)
+    if home is None:
+        return jax.device_put(array)
+    if own is not None and getattr(own, "mesh", own) == getattr(home, "mesh", home):
+        return array
+    return jax.make_array_from_callback(array.shape, stacked_like(home, 0, like.ndim), lambda _: array)
+
+
+def by_shard(
+    function: Callable[..., np.ndarray], like: Float[Array, "*field"], *arrays: Float[Array, "_ *field"]
+) -> Float[Array, "_ *field"]:
+    """A NumPy function that treats each cell alone, applied to each device's own cells."""
+    sharding = stacked_like(sharding_of(like), like.ndim + 1, like.ndim)
+    if not isinstance(sharding, NamedSharding):
+        return jax.device_put(function(*map(np.asarray, arrays)), sharding)
+    pieces = zip(*(jax.device_put(array, sharding).addressable_shards for array in arrays), strict=True)
+    shards = [jax.device_put(function(*(np.asarray(one.data) for one in own)), own[0].device) for own in pieces]
+    return jax.make_array_from_single_device_arrays((len(shards[0]), *like.shape), sharding, shards)
+
+
+def on_automatic_axes(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Let the compiler shard a traced function, even if the user's mesh has explicit axes.
+
+    A result that ends in the axes of a sharded argument is sharded along them. Any other is replicated.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Result:
+        leaves, structure = jax.tree.flatten((arguments, options))
+        arrays = {index: leaf for index, leaf in enumerate(leaves) if is_traced(leaf)}
+        types: list[Any] = [jax.typeof(array) for array in arrays.values()]
+        meshes = [jax.sharding.get_abstract_mesh(), *(one.sharding.mesh for one in types)]
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None:
+            return function(*arguments, **options)
+
+        def on_arrays(arrays: dict[int, Array]) -> Result:
+            arguments, options = structure.unflatten(arrays.get(index, leaf) for index, leaf in enumerate(leaves))
+            return function(*arguments, **options)
+
+        def spec_for(result: Any) -> PartitionSpec:
+            for one in types:
+                first = next((axis for axis, name in enumerate(one.sharding.spec) if name), None)
+                if first is not None and result.shape[first - one.ndim :] == one.shape[first:]:
+                    return stacked_like(one.sharding, result.ndim, one.ndim).spec
+            return PartitionSpec()
+
+        with jax.sharding.use_abstract_mesh(mesh):
+            automatic = partial(jax.sharding.auto_axes, on_arrays, axes=mesh.explicit_axes)
+            results = jax.eval_shape(automatic(out_sharding=PartitionSpec()), arrays)
+            return automatic(out_sharding=jax.tree.map(spec_for, results))(arrays)
+
+    return call

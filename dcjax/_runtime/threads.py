@@ -1,0 +1,88 @@
+"""Keeping every core busy with small jobs."""
+
+import operator
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import scipy.linalg  # noqa: F401  Loads the BLAS that JAX calls, so that its threads can be found.
+
+from dcjax._runtime.arrays import is_traced, working_dtype
+from dcjax._runtime.reporting import progress
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+# Beyond this, jobs of a few milliseconds wait on Python's lock.
+MOST_WORKERS = 8
+# The limit on BLAS is process-wide. The first of several overlapping fits sets it, and the last one lifts it.
+_blas_limit, _blas_lock, _blas_users = ExitStack(), threading.Lock(), 0
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _blas() -> Any:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return None
+    return ThreadpoolController()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """One BLAS thread, if threadpoolctl is installed: on small matrices more only wait on each other."""
+    global _blas_users
+    with _blas_lock:
+        if _blas_users == 0 and _blas() is not None:
+            _blas_limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if _blas_users == 0:
+                _blas_limit.close()
+
+
+def in_parallel(
+    function: Callable[[Item], Result], items: Iterable[Item], label: str, most: int = MOST_WORKERS
+) -> Iterator[Result]:
+    """`map` on a thread for each core, in order. Call it under `serial_blas`."""
+    items, double, device = list(items), working_dtype() == np.float64, jax.config.values["jax_default_device"]
+
+    def call(item: Item) -> Result:
+        with jax.enable_x64(double), jax.default_device(device):  # Both are local to the caller's thread.
+            return function(item)
+
+    pool = ThreadPoolExecutor(1 if _blas() is None else min(cores(), most))
+    try:
+        yield from progress(pool.map(call, items), label, len(items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def map_rows(function: Callable[..., Result], *stacks: Any, label: str | None = None) -> Result:
+    """A function of each row of some stacked pytrees, stacked again. With a label, NumPy's rows go in parallel.
+
+    A loop, not `vmap`: batched Cholesky factorisations inside an optimiser can deadlock the CPU backend.
+    """
+    if is_traced(stacks):
+        return jax.lax.map(lambda rows: function(*rows), stacks)
+
+    def at_row(index: int) -> Result:
+        return function(*jax.tree.map(operator.itemgetter(index), stacks))
+
+    rows = range(len(jax.tree.leaves(stacks)[0]))
+    results = map(at_row, rows) if label is None else in_parallel(at_row, rows, label)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)

@@ -1,0 +1,1 @@
+"""Uses of a model: uncertainty, sensitivity, calibration and design."""

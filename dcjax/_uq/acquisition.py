@@ -1,0 +1,172 @@
+"""The next run to make."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcjax._data.box import SAME_INPUT
+from dcjax._data.checks import arranged_inputs, real_array
+from dcjax._model.float32 import usable
+from dcjax._model.model import Level, Model, latent_gain
+from dcjax._model.posterior import Posterior, moments, nuggets, posterior_covariance
+from dcjax._predict.fields import inner_products
+from dcjax._predict.latents import by_level, points_for, upward
+from dcjax._predict.queries import check_count, check_query
+from dcjax._process.newton import some_rows
+from dcjax._runtime.arrays import unit_of
+from dcjax._runtime.compiling import compiled
+from dcjax._runtime.memory import require_memory
+from dcjax._runtime.processes import collective, on_host
+from dcjax.gp import dot
+
+# The variance is averaged over this many of the candidates, which ranks them as well as all would.
+REFERENCE_POINTS = 256
+
+
+class Suggestion(NamedTuple):
+    """A run worth making. For a batch, each entry has a leading axis, best first."""
+
+    level: Any
+    x: Float[np.ndarray, "*batch inputs"]
+    """In the order of the inputs that the model was fitted to."""
+    gain: Any
+    """The share of the top level's variance over the candidates that the run is expected to remove."""
+
+
+@compiled()
+def _influence(model: Model, u: Float[Array, "m inputs"]) -> Float[Array, "m latents"]:
+    """The squared size of the top field's change, through all levels, for a unit error in each latent."""
+    top, basis = len(model.levels) - 1, model.bases[-1]
+    gain, unit = latent_gain(model, top), unit_of(basis.vectors)
+    gram = inner_products(basis.vectors / unit, basis.vectors / unit, basis.cell_weights) * jnp.outer(gain, gain)
+
+    def chain(errors: Array, point: Array) -> Array:
+        latents = point[None, :0]
+        for level, error in zip(model.levels, by_level(model, errors), strict=True):
+            latents = jnp.hstack(
+                [latents, moments(level.posterior, points_for(level, point[None], latents))[0] + error[None]]
+            )
+        return latents[0]
+
+    def at_point(point: Array) -> Array:
+        jacobian = jax.jacfwd(chain)(jnp.zeros_like(gain), point)
+        return jnp.sum(jacobian * dot(gram, jacobian), axis=0)
+
+    # What a basis has not seen yet shrinks with the variance of its latents, so it is charged to them.
+    patterns = (
+        jnp.concatenate([basis.error_modes, basis.error_std[:, None]], axis=1) / unit * basis.cell_weights[None, None]
+    )
+    sizes = jnp.sum(patterns.reshape(top + 1, -1) ** 2, axis=1) * model.levels[top].gain ** 2
+    unseen = jnp.hstack([size * level.error_slope for size, level in zip(sizes, model.levels, strict=True)])
+    return jax.lax.map(at_point, u, batch_size=32) + unseen[None]
+
+
+@compiled()
+def _points(model: Model, x: Float[Array, "m inputs"]) -> list[Float[Array, "m _"]]:
+    """What each level's kernels see of these inputs."""
+    u = model.box.standardise(x)
+    latents = upward(model, u, len(model.levels) - 1, {})[0]
+    return [points_for(level, u, latents[:, : len(level.feature_map)]) for level in model.levels]
+
+
+_covariance = compiled()(posterior_covariance)
+
+
+@compiled()
+def _own_variance(posterior: Posterior, points: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda point: posterior_covariance(posterior, point[None], point[None])[:, 0, 0], out_axes=1)(
+        points
+    ), nuggets(posterior, points)
+
+
+class _Outlook:
+    """One level's posterior over the candidates, as runs are added to it in thought."""
+
+    def __init__(
+        self, level: Level, points: np.ndarray, references: np.ndarray, influence: Float[np.ndarray, "references rank"]
+    ) -> None:
+        posterior = self.posterior = level.posterior
+        self.points = points
+        shares = (
+            np.eye(len(posterior.whitener))[np.asarray(posterior.kernel_index)]
+            * np.asarray(posterior.weights * posterior.variance_scale)[..., None]
+        )
+        self.worth = (influence @ shares.sum(0)).T
+        self.variance, self.noise = (on_host(part).astype(float) for part in _own_variance(posterior, points))
+        self.cross = on_host(_covariance(posterior, points[references], points)).astype(float)
+        self.references, self.added = references, np.zeros((len(self.cross), 0, len(points)))
+        self.total = float(np.sum(self.worth * (np.maximum(self.variance, 0) + self.noise)[:, references]))
+        runs = np.asarray(posterior.points)[
+            : int(level.diagnostics.runs), : points.shape[1] - level.feature_map.shape[1]
+        ]
+        self.done = np.array([(abs(runs - point[: runs.shape[1]]).max(1) <= SAME_INPUT).any() for point in points])
+
+    def gains(self) -> Float[np.ndarray, " candidates"]:
+        """The variance that a run at each candidate removes."""
+        removed = np.einsum("gr,grc,grc->gc", self.worth, self.cross, self.cross)
+        return np.where(self.done, 0, np.sum(removed / (np.maximum(self.variance, 0) + self.noise), axis=0))
+
+    def add(self, index: int) -> None:
+        """Condition on a run. Its result is not needed for that."""
+        row = on_host(_covariance(self.posterior, self.points[index][None], self.points)).astype(float)[:, 0]
+        row = row - np.einsum("ga,gac->gc", self.added[..., index], self.added)
+        row /= np.sqrt(np.maximum(self.variance[:, index], 0) + self.noise[:, index])[:, None]
+        self.cross -= row[:, self.references, None] * row[:, None]
+        self.variance -= row**2
+        self.added, self.done[index] = np.concatenate([self.added, row[:, None]], axis=1), True
+
+
+@collective
+def suggest(model: Model, candidates: Any, costs: Any, *, batch: int | None = None) -> Suggestion:
+    """The input and fidelity whose run removes most of the top level's variance, for its cost.
+
+    Run the suggested level, and every cheaper one that the model uses and that has no run at this input yet:
+    their costs and gains are counted in.
+
+    Args:
+        model: A fitted model.
+        candidates: Inputs to choose from, `(m, inputs)`. The variance is averaged over them too.
+        costs: The cost of one run at each level, in any unit.
+        batch: Choose this many runs, each allowing for those before it.
+    """
+    model = usable(model)
+    candidates = real_array(arranged_inputs(candidates, model.plan.schema.inputs, "candidates"), "candidates")
+    levels, size = len(model.levels), 1 if batch is None else check_count(batch, "batch")
+    x, costs = check_query(model, candidates, "candidates")[0], real_array(costs, "costs").astype(float).ravel()
+    if costs.shape != (levels,) or not ((costs > 0) & np.isfinite(costs)).all():
+        raise ValueError(f"costs is {costs}; pass one positive number for each of the {levels} levels, cheapest first.")
+    if not len(x):
+        raise ValueError("candidates is empty; pass inputs to choose from, such as a Sobol design.")
+    needed = (
+        3
+        * 8
+        * len(x)
+        * sum(len(one.posterior.whitener) * (REFERENCE_POINTS + len(one.posterior.points)) for one in model.levels)
+    )
+    require_memory(needed, f"Weighing {len(x)} candidates", "pass fewer candidates", on_host=True)
+    points, references = [on_host(one) for one in _points(model, x)], some_rows(len(x), REFERENCE_POINTS)
+    influences = by_level(model, on_host(_influence(model, points[0][references])).astype(float))
+    used = [f for f in range(levels) if f not in model.left_out]
+    outlooks = [_Outlook(model.levels[f], points[f], references, influences[f]) for f in used]
+    total, picks = sum(outlook.total for outlook in outlooks) or 1.0, []
+    for _ in range(size):
+        open_ = np.stack([~outlook.done for outlook in outlooks])
+        if not open_.any():
+            raise ValueError("candidates has no input left that has not been run at every level; pass more candidates.")
+        gains, price = (
+            np.cumsum([outlook.gains() for outlook in outlooks], axis=0),
+            np.cumsum(costs[used, None] * open_, axis=0),
+        )
+        step, index = np.unravel_index(
+            np.argmax(np.where(open_, gains / np.maximum(price, costs.min()), -1)), gains.shape
+        )
+        picks.append((used[step], index, gains[step, index] / total))
+        for outlook in outlooks[: step + 1]:
+            if not outlook.done[index]:
+                outlook.add(int(index))
+    level, rows, gain = map(np.array, zip(*picks, strict=True))
+    chosen = candidates.astype(float).reshape(x.shape)[rows]
+    return Suggestion(int(level[0]), chosen[0], float(gain[0])) if batch is None else Suggestion(level, chosen, gain)

@@ -1,0 +1,80 @@
+"""A readable account of a model."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dcjax._model.float32 import usable
+from dcjax._model.model import Model
+from dcjax._predict.fields import missed_share
+from dcjax._runtime.compiling import compiled
+from dcjax._runtime.processes import collective
+from dcjax._uq.sensitivity import overall_totals
+
+# A cell is lost if the bases miss more than this share of its variance, however small that is beside other cells'.
+LOST_SHARE = 0.25
+
+
+@compiled("level")
+def _lost_cells(model: Model, level: int) -> tuple[Array, Array, Array]:
+    """How many cells are lost, the sum of the shares that they miss, and how many are not masked."""
+    share = jnp.where(jnp.isnan(model.levels[level].offset), 0, missed_share(model, level, truncation=1))
+    lost = (share > LOST_SHARE) & (model.levels[level].diagnostics.runs > 1)
+    return lost.sum(), jnp.sum(share * lost), jnp.sum(~jnp.isnan(model.levels[level].offset))
+
+
+def _level_lines(model: Model) -> list[str]:
+    table, notes = [f"{'level':>5}{'runs':>7}{'rank':>6}{'variance kept':>15}{'leave-one-out RMSE':>20}  fed by"], []
+    for f, level in enumerate(model.levels):
+        diagnostics, (lost, missed, cells) = level.diagnostics, map(float, _lost_cells(model, f))
+        # A lost cell counts as much as any other, and is never rounded away.
+        kept = min(float(diagnostics.explained), 1 - missed / cells, 1 - 1e-6) if lost else float(diagnostics.explained)
+        error = f"{float(diagnostics.loo_rmse):.3g}" if np.isfinite(diagnostics.loo_rmse) else "unknown"
+        fed = ", ".join(f"level {g} × {float(level.rho[g]):.3g}" for g in np.flatnonzero(model.plan.parents[f]))
+        table.append(f"{f:5}{int(diagnostics.runs):7}{int(diagnostics.rank):6}{kept:15.4%}{error:>20}  {fed}".rstrip())
+        if lost:
+            notes.append(f"{lost:.0f} of {cells:.0f} at level {f}")
+    if notes:
+        table.append(
+            f"Some cells are lost, and have wide error bars: {', '.join(notes)}. The bases miss over "
+            f"{LOST_SHARE:.0%} of their variance. Pass quantities if they are small beside the others, or add runs."
+        )
+    return table
+
+
+@collective
+def summary(model: Model, names: Sequence[str] | None = None) -> str:
+    """A readable account of a model: its levels, the inputs that matter, and its convergence.
+
+    Its leave-one-out errors are closed forms. They take the run out of every level and of the vectors, but not out
+    of the hyperparameters; `leave_one_out` does that too.
+
+    Args:
+        model: A fitted model.
+        names: Of the inputs. By default, those of the columns that the model was fitted to.
+    """
+    model = usable(model)
+    if names is None:
+        names = next(iter(model.plan.schema.inputs.labels), None) or [
+            f"input {i}" for i in range(len(model.box.centre))
+        ]
+    names = list(names)
+    if len(names) != len(model.box.centre):
+        raise ValueError(f"names has {len(names)} entries; pass one for each of the {len(model.box.centre)} inputs.")
+    lines = _level_lines(model)
+    lines += [f"Level {f} was left out: it did not lower the leave-one-out error above it." for f in model.left_out]
+    if len(logarithmic := np.flatnonzero(model.box.knee)):
+        lines.append(
+            "Modelled in the logarithm, being spread over decades: " + ", ".join(str(names[i]) for i in logarithmic)
+        )
+    totals = overall_totals(model)
+    lines.append(
+        "Total Sobol index over the design: " + ", ".join(f"{names[i]} {totals[i]:.2f}" for i in np.argsort(-totals))
+    )
+    state = (
+        "converged" if model.converged else "did not converge" if model.iterations else "kept earlier hyperparameters"
+    )
+    lines.append(f"Training {state}: loss {float(model.loss):.6g} after {int(model.iterations)} joint iterations.")
+    return "\n".join(lines)

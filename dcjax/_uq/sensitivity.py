@@ -1,0 +1,158 @@
+"""Sobol indices for every cell of the field, estimated on the latents."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from dcjax._data.box import unwarp
+from dcjax._model.float32 import usable
+from dcjax._model.model import Model, latent_gain
+from dcjax._predict.fields import inner_products, masked, missed_share, quadratic_forms
+from dcjax._predict.prediction import latent_means
+from dcjax._predict.queries import check_count, check_key, check_query
+from dcjax._predict.sampling import draw_paths, follow_paths
+from dcjax._runtime.arrays import unit_of
+from dcjax._runtime.compiling import compiled
+from dcjax._runtime.processes import collective, on_host
+from dcjax._runtime.reporting import progress
+from dcjax._uq.design import check_bounds, sobol_points
+
+# Independent scramblings, whose scatter gives the sampling error.
+REPLICATES = 8
+# A function draw costs far more than the mean, and only sets the error bars.
+DRAWN_SAMPLES = 128
+# Few enough that the products of their basis vectors stay in the cache.
+CELLS_AT_ONCE = 512
+
+
+class SobolIndices(NamedTuple):
+    """Shares of the variance, and their standard errors from sampling and from the emulator together.
+
+    A cell that does not vary has indices of zero.
+    """
+
+    first: Float[Array, "inputs *field"]
+    total: Float[Array, "inputs *field"]
+    first_std: Float[Array, "inputs *field"]
+    total_std: Float[Array, "inputs *field"]
+    overall_first: Float[Array, " inputs"]
+    """Aggregated over the field, each cell weighted by its variance."""
+    overall_total: Float[Array, " inputs"]
+    overall_first_std: Float[Array, " inputs"]
+    overall_total_std: Float[Array, " inputs"]
+
+
+def _matrices(latents: Float[Array, "inputs+2 samples latents"]) -> Float[Array, "2*inputs+1 latents latents"]:
+    """Saltelli's first-order and Jansen's total estimators as matrices, then the covariance."""
+    latents = latents - latents[:2].mean((0, 1), keepdims=True)
+    change, both = latents[2:] - latents[:1], latents[:2].reshape(1, -1, latents.shape[2])
+
+    def moment(a: Array, b: Array) -> Array:
+        product = jnp.einsum("isk,isl->ikl", jnp.broadcast_to(a, b.shape), b, precision="highest") / b.shape[1]
+        return (product + product.swapaxes(1, 2)) / 2
+
+    return jnp.concatenate([moment(latents[1:2], change), moment(change, change) / 2, moment(both, both)])
+
+
+def _design(count: int, inputs: int, seed: int) -> Float[np.ndarray, "inputs+2 count inputs"]:
+    """Two samples of the unit cube, then the first with each input in turn taken from the second."""
+    a, b = np.split(sobol_points(count, 2 * inputs, seed), 2, axis=1)
+    return np.stack([a, b, *(np.where(np.arange(inputs) == i, b, a) for i in range(inputs))])
+
+
+def _means(model: Model, x: Float[Array, "inputs+2 samples inputs"]) -> Float[Array, "inputs+2 samples latents"]:
+    return latent_means(model, x.reshape(-1, x.shape[2]), len(model.levels) - 1, {}).reshape(*x.shape[:2], -1)
+
+
+def _shares(variances: Float[Array, "2*inputs+1 *field"]) -> Float[Array, "2*inputs *field"]:
+    return jnp.clip(variances[:-1] / jnp.where(variances[-1:] > 0, variances[-1:], jnp.inf), 0, 1)
+
+
+@compiled()
+def _replicate(model: Model, x: Float[Array, "inputs+2 samples inputs"], key: PRNGKeyArray) -> tuple[Array, Array]:
+    """The matrices of the mean emulator, and how one function draw changes them."""
+    few, means = x[:, :DRAWN_SAMPLES], _means(model, x)
+    drawn = follow_paths(model, draw_paths(model, key), few.reshape(-1, x.shape[2])).reshape(*few.shape[:2], -1)
+    return _matrices(means), _matrices(drawn) - _matrices(means[:, :DRAWN_SAMPLES])
+
+
+def _estimate(read: Any, matrices: Array, changes: Array) -> tuple[Array, Array]:
+    """Indices from the pooled replicates, and their error: each replicate's sampling deviation plus its draw's."""
+    pooled = matrices.mean(0)
+    others = pooled[None] + (matrices - pooled[None]) / np.sqrt(REPLICATES - 1).astype(pooled.dtype) + changes
+    variances = read(jnp.concatenate([pooled, *others]))
+    shares = jax.vmap(_shares)(variances.reshape(1 + REPLICATES, len(pooled), *variances.shape[1:]))
+    return shares[0], jnp.sqrt(jnp.mean((shares[1:] - shares[:1]) ** 2, axis=0))
+
+
+@compiled("sharded")
+def _indices(model: Model, matrices: Array, changes: Array, sharded: bool) -> SobolIndices:
+    top, basis = len(model.levels) - 1, model.bases[-1]
+    gain, vectors = latent_gain(model, top), basis.vectors / unit_of(basis.vectors)
+    matrices, changes = (forms * jnp.outer(gain, gain)[None, None] for forms in (matrices, changes))
+    gram = inner_products(vectors, vectors, basis.cell_weights)
+
+    def of_cells(rows: Float[Array, "latents *cells"]) -> tuple[Array, Array]:
+        return _estimate(partial(quadratic_forms, rows), matrices, changes)
+
+    if sharded:
+        cells = of_cells(vectors)
+    else:
+        count, size = vectors[0].size, min(vectors[0].size, CELLS_AT_ONCE)
+        flat = jnp.pad(vectors.reshape(len(vectors), count), ((0, 0), (0, -count % size)))
+        found = jax.lax.map(of_cells, flat.reshape(len(vectors), -1, size).swapaxes(0, 1))
+        cells = jax.tree.map(
+            lambda part: part.swapaxes(0, 1).reshape(-1, flat.shape[1])[:, :count].reshape(-1, *vectors.shape[1:]),
+            found,
+        )
+    # The latents cannot say what moves a cell that they have lost.
+    cells = cells[0], jnp.hypot(cells[1], missed_share(model, top, truncation=0)[None])
+    overall = _estimate(lambda forms: jnp.sum(forms * gram[None], axis=(1, 2)), matrices, changes)
+    parts = [*(masked(model, top, part) for part in cells), *overall]
+    return SobolIndices(*(half for part in parts for half in jnp.split(part, 2)))
+
+
+@collective
+def sobol_indices(
+    model: Model, low: Any, high: Any, *, samples: int = 4096, key: PRNGKeyArray | None = None
+) -> SobolIndices:
+    """First-order and total Sobol indices, for independent inputs that are uniform on a box.
+
+    Args:
+        model: A fitted model.
+        low: The lower bound of each input.
+        high: The upper bound of each input.
+        samples: Base samples. The emulator runs at `inputs + 2` times as many points.
+        key: Chooses the samples and the function draws. Without it they are fixed.
+    """
+    model = usable(model)
+    inputs, count = len(model.box.centre), check_count(samples, "samples", 2 * REPLICATES) // REPLICATES
+    low, high = check_bounds(low, high, inputs, model.plan.schema.inputs)
+    check_query(model, np.stack([low, high]), "[low, high]")
+    found = []
+    for part in progress(
+        jax.random.split(jax.random.key(0) if key is None else check_key(key), REPLICATES), "sampling"
+    ):
+        unit = _design(count, inputs, int(jax.random.bits(part, dtype=np.uint32)))
+        found.append(jax.block_until_ready(_replicate(model, low + (high - low) * unit, part)))
+    matrices, changes = map(jnp.stack, zip(*found, strict=True))
+    return _indices(model, matrices, changes, not getattr(model.bases[-1].vectors, "is_fully_replicated", True))
+
+
+@compiled()
+def _overall(model: Model, x: Array) -> Array:
+    gain, basis = latent_gain(model, -1), model.bases[-1]
+    vectors = basis.vectors / unit_of(basis.vectors)
+    forms = _matrices(_means(model, x) * gain[None, None])
+    return _shares(jnp.sum(forms * inner_products(vectors, vectors, basis.cell_weights)[None], axis=(1, 2)))
+
+
+def overall_totals(model: Model) -> Float[np.ndarray, " inputs"]:
+    """A quick estimate of the aggregated total indices over the box of the runs."""
+    unit = _design(DRAWN_SAMPLES * 2, len(model.box.centre), 0)
+    knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
+    return on_host(_overall(model, unwarp(centre + radius * (2 * unit - 1), knee)))[len(centre) :]

@@ -1,0 +1,121 @@
+"""Judging a model without a test set."""
+
+import operator
+import warnings
+from collections.abc import Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dcjax._data.box import enclosing_box
+from dcjax._data.checks import in_place
+from dcjax._data.pairing import pair_runs
+from dcjax._data.schema import schema_for
+from dcjax._fit.fitting import check_same_problem, plan_and_estimate
+from dcjax._model.float32 import usable
+from dcjax._model.model import Model
+from dcjax._predict.prediction import Prediction, predict
+from dcjax._predict.queries import check_count
+from dcjax._runtime.arrays import is_traced
+from dcjax._runtime.compiling import compiled
+from dcjax._runtime.devices import eagerly, sharding_of
+from dcjax._runtime.memory import require_memory
+from dcjax._runtime.processes import collective, spans_processes
+from dcjax._runtime.reporting import progress
+from dcjax._uq.scores import coverage, rmse
+
+# Each fold would repeat these warnings, and with its own numbers for the runs.
+SAID_BY_FIT = "x is far truncation|The levels look reversed|Some runs have gaps|level .* may have failed"
+
+
+class Validation(NamedTuple):
+    """Each run of the top level, in the order given, as predicted by a model that never saw it.
+
+    The fields are NumPy arrays, unless they are sharded across processes.
+    """
+
+    mean: Float[Any, "runs *field"]
+    var: Float[Any, "runs *field"]
+    truth: Float[Any, "runs *field"]
+    rmse: float
+    coverage: float
+    """The share of true values inside the 95% intervals."""
+
+
+_rows_on_devices = compiled()(operator.getitem)
+
+
+def _rows(array: Any, rows: Int[np.ndarray, " rows"]) -> Any:
+    if isinstance(array, np.ndarray):
+        return array[rows]
+    return jax.device_put(_rows_on_devices(array, rows), sharding_of(array))
+
+
+@compiled()
+def _in_order(predictions: list[Prediction], place: Int[Array, " runs"], truth: Array) -> tuple[Array, Array, Array]:
+    """The folds' means and variances in the user's order, and the truth where they can be compared with it."""
+    mean, var = (jnp.concatenate(parts)[place] for parts in zip(*predictions, strict=True))
+    # A cell that only the left-out run has a value in cannot be predicted.
+    return mean, var, jnp.where(jnp.isnan(mean), jnp.nan, truth.astype(mean.dtype))
+
+
+@collective
+@eagerly()
+def leave_one_out(
+    model: Model,
+    xs: Sequence[Any],
+    ys: Sequence[Any],
+    *,
+    folds: int | None = None,
+    coords: Any = None,
+    quantities: Any = None,
+) -> Validation:
+    """Refit without each top-level run in turn, and predict it.
+
+    The run's input leaves every level, and the top level's vectors, scales and hyperparameters are learned afresh.
+    Only the lower levels' hyperparameters are kept.
+
+    Args:
+        model: The model to judge.
+        xs: The inputs it was fitted to.
+        ys: The fields it was fitted to. Files are read into memory.
+        folds: Leave out this many groups of runs instead, which is quicker when there are many.
+        coords: As in `refit`.
+        quantities: As in `refit`.
+    """
+    if is_traced((model, xs, ys)):
+        raise TypeError("leave_one_out plans each fold in plain Python; call it outside jit, vmap and grad.")
+    model = usable(model)
+    data = check_same_problem(model, xs, ys)
+    xs, ys, schema = data.xs, data.ys, schema_for(data, coords, quantities, model.plan.schema)
+    designs = pair_runs(xs, enclosing_box(xs))
+    top, count = designs[-1], len(designs[-1].x)
+    if count < 2:
+        raise ValueError(f"level {len(xs) - 1} has one distinct run, so none can be left out; add another.")
+    folds = count if folds is None else min(count, check_count(folds, "folds", 2))
+    size = sum(prod(y.shape) * 2 * np.dtype(y.dtype).itemsize for y in ys) + 16 * prod(ys[-1].shape)
+    like = ys[-1] if isinstance(ys[-1], jax.Array) else None
+    require_memory(size, "Leaving runs out", "read the closed-form error in dcjax.summary instead", like is None, like)
+    ys, predictions = [in_place(y, f"ys[{f}]") for f, y in enumerate(ys)], []
+    for fold in progress(range(folds), "leaving out"):
+        out = np.arange(fold, count, folds)
+        keep = [
+            ~np.isin(design.group, rows)
+            for design, rows in zip(designs, (*(pairs[out] for pairs in top.pairs), out), strict=True)
+        ]
+        rows = [np.flatnonzero(one | ~one.any()) for one in keep]
+        rest = data._replace(xs=list(map(_rows, xs, rows)), ys=list(map(_rows, ys, rows)))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", SAID_BY_FIT)
+            without = plan_and_estimate(rest, schema, model.config, model, len(xs) - 1, train=False)
+            predictions.append(predict(without, xs[-1][~keep[-1]]))
+    place = np.argsort(np.argsort(top.group % folds, kind="stable"))
+    mean, var, comparable = _in_order(predictions, place, ys[-1])
+    scores = float(rmse(mean, comparable)), float(coverage(mean, var, comparable))
+    if spans_processes(mean):
+        return Validation(mean, var, ys[-1], *scores)
+    return Validation(np.array(mean, float), np.array(var, float), np.asarray(ys[-1]), *scores)

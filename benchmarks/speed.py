@@ -11,7 +11,10 @@ from scipy.linalg import lapack
 
 import dcjax
 from benchmarks.harness import Case, in_fresh_process, machine, seconds, simulated
-from dcjax import host, process
+from dcjax._process import newton
+from dcjax._process.kernel import Kernel
+from dcjax._process.likelihood import Evaluation, TrainingSet
+from dcjax._runtime.threads import serial_blas
 from experiments.claims import table
 
 
@@ -40,14 +43,14 @@ def time_ours(config: dcjax.Config, case: Case, threads: bool = True) -> list[fl
 def bare_limit(config: dcjax.Config, case: Case) -> float:
     """The time of a fit's Gram matrix, and of its factorisations and inverses, in bare BLAS and LAPACK on one core."""
     sizes: Counter = Counter()
-    evaluate = process.evaluate
+    evaluate = newton.evaluate
 
-    def counted(kernel: process.Kernel, problem: process.TrainingSet) -> process.Evaluation:
-        jax.debug.callback(lambda runs: sizes.update([int(runs)]), problem.live.sum())
-        return evaluate(kernel, problem)
+    def counted(kernel: Kernel, data: TrainingSet) -> Evaluation:
+        jax.debug.callback(lambda runs: sizes.update([int(runs)]), data.live.sum())
+        return evaluate(kernel, data)
 
     # Only programs that are compiled under the patch count, so this needs a fresh process.
-    with mock.patch.object(process, "evaluate", counted):
+    with mock.patch.object(newton, "evaluate", counted):
         dcjax.fit(case.xs, case.ys, config)
     stacked = np.concatenate(case.ys).reshape(sum(map(len, case.ys)), -1)
 
@@ -58,7 +61,7 @@ def bare_limit(config: dcjax.Config, case: Case) -> float:
             for _ in range(count):
                 lapack.dpotri(lapack.dpotrf(matrix, lower=True)[0], lower=True)
 
-    with host.serial_blas():
+    with serial_blas():
         return seconds(algebra, 2)
 
 

@@ -1,4 +1,4 @@
-"""Kernels, the likelihood and ResPCA, against scikit-learn, NumPy and finite differences."""
+"""Kernels and the likelihood, against scikit-learn and finite differences."""
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,7 @@ from scipy.optimize import approx_fprime
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
-from dcjax import gp, kernels, respca
-from dcjax._fit.candidates import Candidate, Latents, pose
-from dcjax._process.newton import newton
-from dcjax.config import Config
+from dcjax import gp, kernels
 
 RNG = np.random.default_rng(0)
 A, B, LENGTHS = RNG.uniform(-1, 1, (15, 3)), RNG.uniform(-1, 1, (7, 3)), np.array([0.7, 1.3, 2.0])
@@ -51,31 +48,3 @@ def test_a_failed_factorisation_is_reported_and_is_never_nan():
     indefinite = jnp.array([[1.0, 2.0], [2.0, 1.0]])
     assert gp.log_marginal_likelihood(indefinite, jnp.ones(2)) == -np.inf
     assert gp.posterior(indefinite, jnp.ones(2), jnp.ones((1, 2)), jnp.ones(1))[1] == np.inf
-
-
-@pytest.mark.parametrize(("matern", "runs"), [(False, 12), (True, 12), (True, gp.LARGEST_SOLVE + 30)])
-def test_closed_form_gradient_of_every_term_matches_finite_differences(matern, runs):
-    points = np.random.default_rng(0).uniform(-1, 1, (runs, 3))
-    values = np.c_[np.sin(points.sum(1)), np.cos(points[:, 1])]
-    latents = Latents(points, 2, values, np.array([1.0, 0.5]), np.full(values.shape, 1e-3))
-    (posed,) = pose(latents, [Candidate(matern, shared=True, features=True)], Config())
-    theta = posed.kernel.theta + np.random.default_rng(1).normal(0, 0.5, len(posed.kernel.theta))
-
-    def evaluate(theta):
-        return newton(posed.kernel._replace(theta=theta), posed.problem, 0)
-
-    steps = 1e-5 * np.eye(len(theta))
-    expected = [(evaluate(theta + step).loss - evaluate(theta - step).loss) / 2e-5 for step in steps]
-    np.testing.assert_allclose(evaluate(theta).gradient, expected, rtol=1e-5, atol=1e-6)
-
-
-def test_respca_matches_numpy_svd_of_the_paired_residual():
-    cheap, rows = RNG.normal(size=(12, 4, 5)), np.array([7, 2, 9, 4, 0])
-    fine = cheap[rows] + RNG.normal(size=(5, 4, 5))
-    for part, residual in zip(respca.respca([cheap, fine], [rows], (3, 2)), (cheap, fine - cheap[rows]), strict=True):
-        rank, centred = len(part.basis), (residual - residual.mean(0)).reshape(len(residual), -1)
-        left, sizes, right = np.linalg.svd(centred, full_matrices=False)
-        best = left[:, :rank] * sizes[:rank] @ right[:rank]
-        np.testing.assert_allclose(part.scores @ part.basis.reshape(rank, -1), best, atol=1e-12)
-        np.testing.assert_allclose(part.dropped.ravel(), ((centred - best) ** 2).mean(0), atol=1e-12)
-        np.testing.assert_allclose(part.mean, residual.mean(0))

@@ -52,14 +52,31 @@ assert not {"matplotlib", "sklearn"} & sys.modules.keys()
     assert toys.python("-c", script) == ""
 
 
-def test_there_is_no_import_cycle():
-    imports = {}
+def imports():
+    """The modules of the package that each one imports."""
+    found = {}
     for path in (toys.ROOT / "dcjax").rglob("*.py"):
         name = ".".join(path.relative_to(toys.ROOT).with_suffix("").parts).removesuffix(".__init__")
-        imports[name] = set()
+        found[name] = set()
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                modules = {f"dcjax.{alias.name}" for alias in node.names}
-                imports[name] |= modules if node.module == "dcjax" else {node.module}
-    order = list(graphlib.TopologicalSorter(imports).static_order())
-    assert order.index("dcjax.gp") < order.index("dcjax.training")
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("dcjax"):
+                is_folder = toys.ROOT.joinpath(*node.module.split(".")).is_dir()
+                found[name] |= {f"{node.module}.{alias.name}" for alias in node.names} if is_folder else {node.module}
+    return found
+
+
+def test_there_is_no_import_cycle():
+    order = list(graphlib.TopologicalSorter(imports()).static_order())
+    assert order.index("dcjax.gp") < order.index("dcjax._fit.estimate")
+
+
+def test_a_folder_imports_only_from_those_before_it():
+    rows = dict.fromkeys(["config", "gp", "kernels", "respca"], 0)
+    rows |= {
+        name: row for row, name in enumerate(["_runtime", "_data", "_process", "_model", "_predict", "_fit", "_uq"], 1)
+    }
+
+    def row(module):
+        return rows.get([*module.split("."), ""][1], len(rows))
+
+    assert [(name, other) for name, others in imports().items() for other in others if row(other) > row(name)] == []

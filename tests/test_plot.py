@@ -9,7 +9,8 @@ from matplotlib import pyplot
 from matplotlib.tri import Triangulation
 
 import dcjax
-from dcjax import host, plot
+from dcjax import plot
+from dcjax._runtime import reporting
 from tests import toys
 
 RNG = np.random.default_rng(0)
@@ -67,6 +68,6 @@ def test_a_bar_shows_on_a_terminal_only(data, monkeypatch, terminal):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(host, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(reporting, "QUIET_SECONDS", 0)
     dcjax.fit(*data)
     assert "level 1" in stream.getvalue() if terminal else stream.getvalue() == ""

@@ -96,7 +96,7 @@ def pair_runs(xs: Sequence[np.ndarray], box: Box) -> list[Design]:
 
 
 def pair_traced_runs(xs: Sequence[Array], box: Box, nested: bool) -> tuple[list[Design], Array, Array]:
-    """`pair_runs` for traced inputs, whose count is fixed. Also whether a partner is missing, and a run repeated."""
+    """`pair_runs` for traced inputs. Also whether a partner is missing, and whether a run is repeated."""
     designs: list[Design] = []
     # A loose match is safe only where every run is known to have a partner.
     tolerance, missing, repeated = LOOSEST_MATCH if nested else 2 * SAME_INPUT, jnp.array(False), jnp.array(False)
@@ -120,7 +120,8 @@ def require_nested(designs: Sequence[Design], shapes: Sequence[tuple[int, ...]])
                 "the paper's model needs one shape, so resample them or use the default Config()."
             )
         if designs and len(lone := np.flatnonzero(designs[f].pairs[-1] < 0)):
+            run = np.isin(designs[f].group, lone).argmax()
             raise ValueError(
-                f"level {f}, run {np.isin(designs[f].group, lone).argmax()} has no run at the same input in level {f - 1}; "
+                f"level {f}, run {run} has no run at the same input in level {f - 1}; "
                 "the paper's model needs a nested design, so add that run or use the default Config()."
             )

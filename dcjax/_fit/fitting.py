@@ -141,7 +141,7 @@ def plan_and_estimate(
     train: bool = True,
     optimizer: Any = None,
 ) -> Model:
-    """Fit to known values. The lowest `inherited` levels start from an earlier model, and without `train` stay there."""
+    """Fit to known values. The lowest `inherited` levels start from an earlier model, and stay there unless `train`."""
     if any(map(spans_processes, data.ys)):
         require_same_everywhere((data.xs, config), "xs or config")
     box = inherited_box(earlier.box, data.xs) if earlier else None

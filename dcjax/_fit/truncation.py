@@ -41,7 +41,9 @@ def _leftover(model: LevelModel, cells: int, calibrated: bool) -> Float[Any, "co
     column = np.arange(min(count, 1 + rank + most))
     fitted = padded(xp.hstack([xp.ones((count, 1)), values]), count, 1 + rank + most)[:, column]
     random = xp.asarray(np.random.default_rng(0).standard_normal((1 + rank + most, count)).T)
-    directions = xp.linalg.qr(xp.where(column < used, fitted, random[:, column - used]))[0]
+    directions = xp.linalg.qr(xp.where(column < used, held(fitted), random[:, column - used]))[0]
+    # For the gradient alone: the contrasts turn with the latents, so as to stay orthogonal to them.
+    directions -= values @ (values.T @ directions) / count
     contrast, freedom = (column >= used) & (column < used + most), count - used
     # Generalised cross-validation (Craven and Wahba, 1979) for a new run, or else the mean square over the known ones.
     inflation = ratio(count, freedom) if calibrated else freedom / count

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from dcjax._runtime.arrays import is_traced, like_numpy, namespace
-from dcjax._runtime.devices import on_automatic_axes
+from dcjax._runtime.devices import on_automatic_axes, transformable
 from dcjax._runtime.padding import FEW_ROWS
 from dcjax._runtime.processes import meet
 from dcjax._runtime.threads import cores
@@ -28,6 +28,7 @@ def compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Re
         @wraps(function)
         def call(*arguments: Any, **options: Any) -> Result:
             meet()
+            arguments, options = transformable((arguments, options))
             return program(*arguments, **options)
 
         return call

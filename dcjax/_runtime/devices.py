@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial, wraps
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -67,6 +67,32 @@ def by_shard(
     pieces = zip(*(jax.device_put(array, sharding).addressable_shards for array in arrays), strict=True)
     shards = [jax.device_put(function(*(np.asarray(one.data) for one in own)), own[0].device) for own in pieces]
     return jax.make_array_from_single_device_arrays((len(shards[0]), *like.shape), sharding, shards)
+
+
+def transformable(arguments: Any) -> Any:
+    """The arguments, moved to a mesh with automatic axes if the caller's transformation could not handle them.
+
+    JAX can put a value on explicit axes only inside `jax.set_mesh`, or in a `jit` that has such an argument.
+    """
+    if jax.device_count() == 1 or not jax.sharding.get_abstract_mesh().empty:
+        return arguments
+    leaves, structure = jax.tree.flatten(arguments)
+    explicit: dict[int, Any] = {
+        index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, jax.Array) and _explicit(leaf)
+    }
+    # Under `grad` alone, a tracer still has its value.
+    values = {index: leaf.to_concrete_value() if is_traced(leaf) else leaf for index, leaf in explicit.items()}
+    if not explicit or any(value is None for value in values.values()) or not is_traced((leaves, jax.device_put(0))):
+        return arguments
+    for index, value in values.items():
+        automatic = jax.sharding.Mesh(value.sharding.mesh.devices, value.sharding.mesh.axis_names)
+        with nullcontext() if is_traced(leaves[index]) else eagerly():
+            leaves[index] = jax.device_put(leaves[index], NamedSharding(automatic, value.sharding.spec))
+    return structure.unflatten(leaves)
+
+
+def _explicit(array: Array) -> tuple[str, ...]:
+    return cast(Any, jax.typeof(array)).sharding.mesh.explicit_axes
 
 
 def on_automatic_axes(function: Callable[..., Result]) -> Callable[..., Result]:

@@ -1,16 +1,18 @@
 """The scores that `dcjax.metrics` offers."""
 
+from statistics import NormalDist
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax._data.checks import in_place
 from dcjax._data.names import arranged, names_of
-from dcjax._runtime.arrays import is_traced
-from dcjax._runtime.devices import most_spread, sharding_of
+from dcjax._runtime.arrays import namespace
+from dcjax._runtime.compiling import compiled
+from dcjax._runtime.devices import eagerly, most_spread, sharding_of
 from dcjax._runtime.processes import collective, meet
 
 
@@ -24,28 +26,47 @@ def _like_mean(mean: Any, **others: Any) -> list[Any]:
                 f"mean has shape {arrays[0].shape} and {name} {arrays[-1].shape}; compare fields of the same shape."
             )
     meet()
-    # Fields that lie apart are sharded as the most widely spread one is.
-    home = sharding_of(most_spread(arrays))
-    return [(one if home is None or is_traced(one) else jax.device_put(one, home)).astype(float) for one in arrays]
+    if namespace(arrays) is np:  # Subtracted first, so that float64 values are rounded only as errors.
+        truth = arrays[1].astype(float)
+        return [arrays[0] - truth, np.where(np.isnan(truth), np.nan, 0), *arrays[2:]]
+    with eagerly():
+        home = sharding_of(most_spread(arrays))
+        return [jax.device_put(one, home) if sharding_of(one) else one for one in arrays]
 
 
 def _errors(mean: Array, truth: Array) -> tuple[Array, Array]:
-    known = ~jnp.isnan(truth)
-    return jnp.abs(jnp.where(known, mean - truth, 0)), known
+    known = ~jnp.isnan(truth.astype(float))
+    return jnp.abs(jnp.where(known, mean.astype(float) - truth.astype(float), 0)), known
+
+
+@compiled()
+def _rmse(mean: Array, truth: Array) -> Array:
+    errors, known = _errors(mean, truth)
+    return jnp.sqrt(jnp.sum(errors**2) / known.sum(dtype=float))
+
+
+@compiled()
+def _mae_field(mean: Array, truth: Array) -> Array:
+    errors, known = _errors(mean, truth)
+    return errors.sum(0) / known.sum(0, dtype=float)
+
+
+@compiled()
+def _coverage(mean: Array, truth: Array, var: Array, deviations: float) -> Array:
+    errors, known = _errors(mean, truth)
+    return jnp.sum(known & (errors <= deviations * jnp.sqrt(var.astype(float)))) / known.sum()
 
 
 @collective
 def rmse(mean: Any, truth: Any) -> Float[Array, ""]:
     """The root mean square error over all runs and cells."""
-    errors, known = _errors(*_like_mean(mean, truth=truth))
-    return jnp.sqrt(jnp.sum(errors**2) / known.sum())
+    return _rmse(*_like_mean(mean, truth=truth))
 
 
 @collective
 def mae_field(mean: Any, truth: Any) -> Float[Array, "*field"]:
     """The mean absolute error in each cell, over the runs."""
-    errors, known = _errors(*_like_mean(mean, truth=truth))
-    return errors.sum(0) / known.sum(0)
+    return _mae_field(*_like_mean(mean, truth=truth))
 
 
 @collective
@@ -53,6 +74,4 @@ def coverage(mean: Any, var: Any, truth: Any, probability: float = 0.95) -> Floa
     """The share of true values inside the central normal intervals of this probability."""
     if not 0 < probability < 1:
         raise ValueError(f"probability is {probability}; pass a share between 0 and 1, such as 0.95.")
-    mean, truth, var = _like_mean(mean, truth=truth, var=var)
-    errors, known = _errors(mean, truth)
-    return jnp.sum(known & (errors <= ndtri((1 + probability) / 2) * jnp.sqrt(var))) / known.sum()
+    return _coverage(*_like_mean(mean, truth=truth, var=var), NormalDist().inv_cdf((1 + probability) / 2))

@@ -1,4 +1,4 @@
-"""Gradients through the fit, where singular values repeat or vanish."""
+"""ResPCA against NumPy, and its gradients where singular values repeat or vanish."""
 
 import jax
 import jax.numpy as jnp
@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-import dcjax
+from dcjax import respca
 from dcjax.respca import pca
-from tests import toys
 
 RNG = np.random.default_rng(0)
 ANGLES = 2 * np.pi * np.arange(12) / 12
@@ -47,20 +46,13 @@ def test_every_gradient_is_finite_at_a_rank_beyond_the_datas(y, precision):
     assert np.vdot(slope, y) == pytest.approx(float(value), abs=1e-3)
 
 
-def test_gradients_through_a_fit(data):
-    (x0, x1), (y0, y1) = data
-    walls = np.pad(np.ones((3, 4)), 1)
-    line = [x[:, :1, None] * walls for x in (x0, x1)]
-    cases = [[y0 * walls, y1 * walls], [y0, y0[:8]], [line[0], 2 * line[1]], [0 * y0, 0 * y1]]
-
-    @jax.jit
-    @jax.grad
-    def slopes(ys):
-        mean, var = dcjax.predict(dcjax.fit_traceable([x0, x1], ys, dcjax.Config.paper(3)), toys.QUERY)
-        return mean.mean() + var.mean()
-
-    for ys in cases:
-        found = slopes(ys)
-        assert all(np.isfinite(slope).all() for slope in found)
-        # Adding one to every run adds one to the mean, and nothing to the variance.
-        assert sum(float(slope.sum()) for slope in found) == pytest.approx(1, abs=1e-3)
+def test_respca_matches_numpy_svd_of_the_paired_residual():
+    cheap, rows = RNG.normal(size=(12, 4, 5)), np.array([7, 2, 9, 4, 0])
+    fine = cheap[rows] + RNG.normal(size=(5, 4, 5))
+    for part, residual in zip(respca.respca([cheap, fine], [rows], (3, 2)), (cheap, fine - cheap[rows]), strict=True):
+        rank, centred = len(part.basis), (residual - residual.mean(0)).reshape(len(residual), -1)
+        left, sizes, right = np.linalg.svd(centred, full_matrices=False)
+        best = left[:, :rank] * sizes[:rank] @ right[:rank]
+        np.testing.assert_allclose(part.scores @ part.basis.reshape(rank, -1), best, atol=1e-12)
+        np.testing.assert_allclose(part.dropped.ravel(), ((centred - best) ** 2).mean(0), atol=1e-12)
+        np.testing.assert_allclose(part.mean, residual.mean(0))

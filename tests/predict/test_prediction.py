@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import dcjax
-from dcjax import posterior
 from dcjax._model.model import latent_gain
+from dcjax._model.posterior import moments
 from tests import toys
 
 KEY, X = jax.random.key(0), toys.QUERY[:3]
@@ -18,11 +18,11 @@ def brute_force_fields(model, x, count):
     rng = np.random.default_rng(0)
     u, latents = np.tile((x - model.box.centre) / model.box.radius, (count, 1)), np.zeros((count, 0))
     for level in model.levels:
-        mean, variance = posterior.moments(level.posterior, np.c_[u, latents @ level.feature_map])
+        mean, variance = moments(level.posterior, np.c_[u, latents @ level.feature_map])
         latents = np.c_[latents, rng.normal(mean, np.sqrt(variance))]
-    frame = model.bases[0]
-    fields = np.tensordot(latents * latent_gain(model, -1), frame.vectors, 1) + model.levels[-1].offset
-    dropped = np.sum(frame.error_modes**2, axis=(0, 1)) + np.sum(frame.error_std**2, axis=0)
+    basis = model.bases[0]
+    fields = np.tensordot(latents * latent_gain(model, -1), basis.vectors, 1) + model.levels[-1].offset
+    dropped = np.sum(basis.error_modes**2, axis=(0, 1)) + np.sum(basis.error_std**2, axis=0)
     return np.asarray(fields) + rng.normal(0, np.sqrt(dropped), fields.shape)
 
 

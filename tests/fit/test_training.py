@@ -9,8 +9,9 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 import dcjax
-from dcjax import Config, priors
+from dcjax import Config
 from dcjax._process.kernel import unpack
+from dcjax._process.priors import kernel_and_prior, starting_points
 from tests import toys
 
 
@@ -54,17 +55,15 @@ def test_the_optimum_is_no_worse_than_scipy_from_the_same_starts():
     (x,), (y,) = toys.runs(20)
     y = y + np.random.default_rng(0).normal(0, 0.01, y.shape)
     model = dcjax.fit([x], [y], Config.paper(rank=4))
-    kernel, bounds = priors.prior(2, 0, False, True, Config.paper())
+    kernel, prior = kernel_and_prior(2, 0, False, True, Config.paper())
     best = 0
     for z in scores(y, 4)[0].T:
 
         def loss(theta, z=z):
             return -peer_process(theta, standardised(model, x), z).log_marginal_likelihood_value_
 
-        box = np.c_[bounds["lower"], bounds["upper"]]
-        best += min(
-            minimize(loss, start, method="L-BFGS-B", bounds=box).fun for start in priors.starting_points(kernel, 2)
-        )
+        box = np.c_[prior.lower, prior.upper]
+        best += min(minimize(loss, start, method="L-BFGS-B", bounds=box).fun for start in starting_points(kernel, 2))
     assert model.loss <= best + 0.25
 
 
@@ -131,25 +130,6 @@ def test_refit_takes_in_a_new_run(model, train):
     assert toys.error(again) < 1.25 * toys.error(dcjax.fit(xs, ys))
     kept = np.array_equal(again.levels[1].posterior.kernels.theta[0], model.levels[1].posterior.kernels.theta[0])
     assert train or kept
-
-
-def test_inducing_points_at_the_data_give_the_exact_posterior():
-    from dcjax.candidates import Candidate, Latents, pose
-
-    from dcjax import gp, process, sparse
-
-    u = np.random.default_rng(0).uniform(-1, 1, (24, 2))
-    z, new = np.sin(3 * u[:, :1]) * u[:, 1:], u[:5] / 2
-    (posed,) = pose(Latents(u, 2, z, np.ones(1), 0 * z), [Candidate(True, False, False)], Config())
-    kernel = posed.kernel._replace(theta=np.r_[1.0, 1.0, posed.kernel.theta[2:-1], -5.0])
-    noise = np.exp(-5.0)
-    covariance = process.covariance(kernel, u, u) + noise * np.eye(24)
-    exact = gp.posterior(covariance, z[:, 0], process.covariance(kernel, new, u), process.variance(kernel, new))
-    mean, variance = sparse.fitted(kernel, new, u, sparse.condition(kernel, posed.problem, u))
-    np.testing.assert_allclose(mean[:, 0], exact[0], atol=1e-7)
-    np.testing.assert_allclose(variance, exact[1] + noise, atol=1e-7)
-    bound = sparse.bound(kernel, posed.problem, u, np.arange(24))
-    assert bound == pytest.approx(-float(gp.log_marginal_likelihood(covariance, z[:, 0])), abs=1e-5)
 
 
 def test_a_large_level_turns_sparse_and_stays_accurate():

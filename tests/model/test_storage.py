@@ -17,6 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dcjax
+from dcjax._model import files
 from tests import toys
 
 RELEASED = toys.ROOT / "tests" / "released"
@@ -127,7 +128,7 @@ def test_what_is_not_a_file_is_never_replaced(paper, tmp_path, monkeypatch):
         dcjax.save(paper, pipe)
     (tmp_path / "copy").write_bytes(received.result())
     assert same_leaves(dcjax.load(tmp_path / "copy"), paper)
-    monkeypatch.setattr(dcjax.files, "READER_SECONDS", 0.1)
+    monkeypatch.setattr(files, "READER_SECONDS", 0.1)
     with pytest.raises(OSError, match="pipe that nothing reads"):
         dcjax.save(paper, pipe)
     assert pipe.is_fifo()

@@ -3,7 +3,7 @@
 import jax
 import pytest
 
-from dcjax import memory
+from dcjax._runtime import memory
 
 JOB = "slurm/uid_7/job_42"
 HIERARCHIES = {

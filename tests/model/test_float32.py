@@ -145,3 +145,23 @@ def test_a_variance_that_float32_cannot_hold_gets_a_warning(data, tmp_path):
     dcjax.save(dcjax.fit(data[0], [1e-25 * y for y in data[1]]), tmp_path / "tiny.npz")
     with jax.enable_x64(False), pytest.warns(UserWarning, match="beyond float32.*jax_enable_x64"):
         dcjax.load(tmp_path / "tiny.npz")
+
+
+@pytest.mark.parametrize("name", ["poisson", "heat", "burgers", "cavity"])
+def test_float32_fits_every_simulator(name):
+    solve, bounds = getattr(simulators, name), getattr(simulators, f"{name.upper()}_BOUNDS")
+    xs, x = dcjax.nested_design(*bounds, [24, 16]), dcjax.nested_design(*bounds, [8], seed=1)[0]
+    with jax.enable_x64(False):
+        ys, truth = [solve(xs[0], 8, 6), solve(xs[1], 12, 6)], solve(x, 12, 6)
+        found = dcjax.predict(dcjax.fit(xs, ys, dcjax.Config(rank=4)), x)
+        assert found.mean.dtype == found.var.dtype == np.float32
+        assert np.isfinite(found.var).all()
+        assert dcjax.metrics.rmse(found.mean, truth) < 0.5 * np.sqrt(truth.var(0).mean())
+
+
+def test_float32_error_bars_hold_when_the_kernel_is_nearly_singular():
+    xs, x = (dcjax.nested_design(*simulators.HEAT_BOUNDS, [runs], seed) for runs, seed in ((256, 2), (32, 0)))
+    ys, truth = [np.asarray(simulators.heat(xs[0], 16, 10))], np.asarray(simulators.heat(x[0], 16, 10))
+    with jax.enable_x64(False):
+        found = dcjax.predict(dcjax.fit(xs, ys, dcjax.Config.paper(rank=8)), x[0])
+        assert dcjax.metrics.coverage(found.mean, found.var, truth) > 0.95

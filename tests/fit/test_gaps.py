@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import dcjax
-from dcjax import blocks, simulators
+from dcjax import simulators
+from dcjax._data import blocks
 from tests import toys
 
 LATE = np.broadcast_to(np.arange(6) >= 4, toys.SHAPE)

@@ -1,0 +1,65 @@
+"""What `fit` trains on, against the public equations and automatic differentiation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dcjax
+from dcjax import gp, kernels
+from dcjax._fit.candidates import Candidate, Latents, pose
+from dcjax._process.inducing import bound, condition_sparse, sparse_moments
+from dcjax._process.kernel import covariance, nugget, prior_variance
+from dcjax._process.likelihood import negative_log_posterior
+from dcjax._process.newton import newton
+
+
+def posed(runs, candidate, config, width=3):
+    """One process of two latents, at hyperparameters away from the prior's mean."""
+    points = np.random.default_rng(0).uniform(-1, 1, (runs, width))
+    values = np.c_[np.sin(points.sum(1)), np.cos(points[:, 1])]
+    latents = Latents(points, 2, values, np.array([1.0, 0.5]), np.full(values.shape, 1e-3))
+    processes = pose(latents, [candidate], config)
+    kernel, data = jax.tree.map(lambda leaf: leaf[0], (processes.kernels, processes.data))
+    return kernel._replace(theta=kernel.theta + np.random.default_rng(1).normal(0, 0.5, len(kernel.theta))), data
+
+
+def test_the_papers_loss_is_the_public_likelihood_of_the_public_product_kernel():
+    kernel, data = posed(15, Candidate(matern=False, shared=False, features=True), dcjax.Config.paper(), width=5)
+    terms, pair = kernel.terms(5), (data.points[:15, :2], data.points[:15, 2:])
+    matrix = kernels.product(pair, pair, tuple(np.split(terms.precision**-0.5, [2])), terms.amplitude)
+    expected = gp.log_marginal_likelihood(matrix + (terms.noise + 1e-3) * np.eye(15), data.targets[:15, 0])
+    assert newton(kernel, data, 0).factorisation.loss == pytest.approx(-float(expected), rel=1e-7)
+
+
+@pytest.mark.parametrize(("matern", "runs"), [(False, 12), (True, 12), (True, gp.LARGEST_SOLVE + 30)])
+def test_the_closed_form_gradient_is_that_of_the_plain_loss(matern, runs):
+    kernel, data = posed(runs, Candidate(matern, shared=True, features=True), dcjax.Config())
+    slope = jax.jit(jax.grad(lambda theta: negative_log_posterior(kernel._replace(theta=theta), data).loss))
+    np.testing.assert_allclose(newton(kernel, data, 0).gradient, slope(kernel.theta), rtol=1e-7, atol=1e-8)
+
+
+def test_the_curvature_is_the_average_information():
+    kernel, data = posed(24, Candidate(matern=True, shared=True, features=True), dcjax.Config())
+
+    def matrix(theta):
+        moved = kernel._replace(theta=theta)
+        return covariance(moved, data.points, data.points) + jnp.diag(nugget(moved, data.points, 24) + data.known_noise)
+
+    inverse = np.linalg.inv(matrix(kernel.theta))
+    moves = np.einsum("ijp,jc->icp", jax.jacfwd(matrix)(kernel.theta), inverse @ data.targets)
+    expected = np.einsum("icp,ij,jcq->pq", moves, inverse, moves) / 2 + np.diag(data.prior.precision)
+    np.testing.assert_allclose(newton(kernel, data, 0).curvature, expected, rtol=1e-6, atol=1e-8)
+
+
+def test_inducing_points_at_the_data_give_the_exact_posterior():
+    kernel, data = posed(24, Candidate(matern=True, shared=False, features=False), dcjax.Config(), width=2)
+    kernel = kernel._replace(theta=np.r_[1.0, 1.0, kernel.theta[2:-1], -5.0])
+    u, z, new = data.points, data.targets[:, 0], data.points[:5] / 2
+    matrix = covariance(kernel, u, u) + (np.exp(-5.0) + 1e-3) * np.eye(24)
+    exact = gp.posterior(matrix, z, covariance(kernel, new, u), prior_variance(kernel, new))
+    mean, variance = sparse_moments(kernel, new, u, jax.jit(condition_sparse)(kernel, data, u))
+    np.testing.assert_allclose(mean[:, 0], exact[0], atol=1e-7)
+    np.testing.assert_allclose(variance, exact[1] + np.exp(-5.0), atol=1e-7)
+    expected = -float(gp.log_marginal_likelihood(matrix, z))
+    assert bound(kernel, data, u, np.arange(24)) == pytest.approx(expected, abs=1e-5)

@@ -1,6 +1,6 @@
 """Fits fields that are sharded over every device of every process. No process ever holds a whole field.
 
-Under Slurm, Open MPI or on a TPU pod, start it on each node with the output file alone: JAX finds the others.
+Where jax.distributed.initialize detects the cluster, such as under Slurm's srun, pass the output file alone.
 Elsewhere, give each process --coordinator, --processes and its own --rank.
 """
 

@@ -1,5 +1,6 @@
 """Every Python snippet of the manual runs: each page from its top, in one namespace."""
 
+import importlib
 import re
 
 import pytest
@@ -17,6 +18,16 @@ def test_a_page_runs(page, tmp_path):
     assert "nan" not in toys.python("-W", "error::UserWarning", "page.py", cwd=tmp_path).split()
 
 
+CODE = (toys.ROOT / "docs" / "code.md").read_text(encoding="utf-8")
+
+
 def test_the_map_of_the_code_names_every_module():
-    named = set(re.findall(r"`(\w+\.py)`", (toys.ROOT / "docs" / "code.md").read_text(encoding="utf-8")))
-    assert named == {path.name for path in (toys.ROOT / "dcjax").glob("*.py")}
+    paths = [path for pattern in ("*.py", "_*/*.py") for path in (toys.ROOT / "dcjax").glob(pattern)]
+    assert set(re.findall(r"`(\w+\.py)`", CODE)) == {path.name for path in paths} - {"__init__.py"}
+
+
+def test_every_function_on_the_map_exists():
+    places = re.findall(r"`([\w/]+)\.py:(\w+)`", CODE)
+    assert len(places) > 20
+    for module, name in places:
+        assert hasattr(importlib.import_module("dcjax." + module.replace("/", ".")), name), (module, name)

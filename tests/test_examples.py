@@ -1,4 +1,4 @@
-"""Every example runs, and shows what it says it does. test_scale.py runs the one for clusters."""
+"""Every example runs, and shows what it says it does. test_processes.py runs the one for clusters."""
 
 import re
 
@@ -55,6 +55,12 @@ def test_sensitivity_and_propagation(tmp_path):
 def test_suggested_runs_lower_the_error(tmp_path):
     (before,), *_, (after,) = numbers("next_runs.py", tmp_path)
     assert after < before / 2
+
+
+def test_the_influence_of_a_run_is_what_fitting_again_shows(tmp_path):
+    *_, (by_gradient, by_fitting) = numbers("run_influence.py", tmp_path)
+    assert abs(by_gradient) > 0.1
+    assert by_gradient == pytest.approx(by_fitting, rel=0.05)
 
 
 def test_an_exported_predictor_runs_without_dcjax(tmp_path):

@@ -80,7 +80,7 @@ class Reader:
         routes = [source.route(self.mesh) for source in sources]
         self.comparable = np.array([same or lift is not None for same, lift in routes])
         self.traced, self.on_device = is_traced(sources[-1].y), any(source.on_device for source in sources)
-        self.dtype = working_dtype() if self.traced or self.on_device else np.dtype(float)
+        self.dtype: Any = working_dtype() if self.traced or self.on_device else np.dtype(float)
         self.parts = self._parts()
         self._require_room(LEAST_FIELDS * len(sources))
         for source in (source for source in sources if is_stored(source.y)):

@@ -88,7 +88,7 @@ def first_broken_run(values: Float[Any, "runs *field"], mask: Float[Any, "*field
     if isinstance(values, np.ndarray) and not spans_processes(mask) and np.isfinite(values).all():
         return None
     with eagerly():
-        return next(iter(np.flatnonzero(on_host(_broken(values, mask)))), None)
+        return next(iter(np.flatnonzero(on_host(_broken(values, mask))).tolist()), None)
 
 
 def check_real(dtype: np.dtype, name: str) -> None:

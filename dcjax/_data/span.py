@@ -100,6 +100,7 @@ def _by_quantity(block: Block, weights: Any, level_means: Float[Any, "levels run
     xp = namespace(block)
     varies = block.statistics.varies.any(0) & (block.cell_weights(xp.ones_like(weights)) > 0)
     terms = xp.concatenate([xp.tensordot(level_means, abs(_weighted(block, weights)) ** power, 1), varies[None]])
+    sums: Any
     if xp is np:
         sums = np.stack([np.bincount(block.labels.ravel(), row.ravel(), len(weights)) for row in terms])
     else:

@@ -54,7 +54,7 @@ def estimate(
     for f, trained in zip(joined, outcome.params, strict=True):
         fits[f] = condition_level(fits[f].model._replace(processes=trained))
     levels, bases = assemble(fits, runs.readers)
-    loss = sum(fit.loss for fit in fits)
+    loss: Any = sum(fit.loss for fit in fits)
     return as_working(Model(levels, bases, runs.box, loss, outcome.iterations, outcome.converged, plan))
 
 

@@ -88,7 +88,7 @@ def transformable(arguments: Any) -> Any:
         automatic = jax.sharding.Mesh(value.sharding.mesh.devices, value.sharding.mesh.axis_names)
         with nullcontext() if is_traced(leaves[index]) else eagerly():
             leaves[index] = jax.device_put(leaves[index], NamedSharding(automatic, value.sharding.spec))
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _explicit(array: Array) -> tuple[str, ...]:
@@ -112,7 +112,7 @@ def on_automatic_axes(function: Callable[..., Result]) -> Callable[..., Result]:
             return function(*arguments, **options)
 
         def on_arrays(arrays: dict[int, Array]) -> Result:
-            arguments, options = structure.unflatten(arrays.get(index, leaf) for index, leaf in enumerate(leaves))
+            arguments, options = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | arrays).values())
             return function(*arguments, **options)
 
         def spec_for(result: Any) -> PartitionSpec:

@@ -78,10 +78,10 @@ def log_likelihood(model: Model, x: Any, readings: Any, noise: Any, sensors: Any
         raise ValueError(
             f"readings has shape {readings.shape}; pass {shape}, or say which cells were read through sensors."
         )
-    if not is_traced(readings) and (np.isinf(values := on_host(readings)).any() or np.isnan(values).all()):
+    if not is_traced(readings) and (np.isinf(read := on_host(readings)).any() or np.isnan(read).all()):
         raise ValueError("readings is infinite somewhere or NaN everywhere; pass numbers, with NaN for a missing one.")
     if noise.shape not in ((), shape) or not (
-        is_traced(noise) or np.all(((values := on_host(noise)) > 0) & np.isfinite(values))
+        is_traced(noise) or np.all(((deviation := on_host(noise)) > 0) & np.isfinite(deviation))
     ):
         raise ValueError(f"noise must be a positive standard deviation: one number, or an array of shape {shape}.")
     values = _log_likelihood(model, points, readings.astype(points.dtype), noise.astype(points.dtype))

@@ -8,6 +8,9 @@ from jaxtyping import Array, Float
 
 __all__ = ["linear", "matern52", "product", "squared_exponential"]
 
+# The families of correlation functions. Saved models hold these numbers.
+SQUARED_EXPONENTIAL, MATERN52 = 0, 1
+
 
 def squared_distance(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
     """From differences: the expanded square loses the digits that a nearly singular kernel matrix needs."""
@@ -17,27 +20,27 @@ def squared_distance(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Ar
     return sum(((a[:, j, None] - b[None, :, j]) ** 2 for j in range(a.shape[1])), zero)
 
 
-def correlation(squared: Float[Any, "*shape"], matern: Array | bool) -> Float[Any, "*shape"]:
-    """Matérn-5/2 or squared exponential. The choice may be data, so that one compiled program serves both."""
-    xp = squared.__array_namespace__()
-    if matern is False:
+def correlation(squared: Float[Any, "*shape"], family: Array | int) -> Float[Any, "*shape"]:
+    """A polynomial times an exponential. The family may be data, so that one compiled program serves them all."""
+    xp, matern = squared.__array_namespace__(), family == MATERN52
+    if isinstance(family, int) and family == SQUARED_EXPONENTIAL:
         return xp.exp(-squared / 2)
     # The floor keeps the square root's gradient finite at distance zero.
     r = xp.sqrt(5 * xp.maximum(squared, xp.finfo(squared.dtype).eps ** 2))
     return xp.where(matern, 1 + r + 5 * squared / 3, 1) * xp.exp(xp.where(matern, -r, -squared / 2))
 
 
-def correlation_slope(squared: Float[Array, "*shape"], matern: Array | bool) -> Float[Array, "*shape"]:
-    """The derivative of `correlation` by the squared distance, as a multiple of the correlation."""
+def correlation_derivative(squared: Float[Array, "*shape"], family: Array | int) -> Float[Array, "*shape"]:
+    """The derivative of the logarithm of `correlation` by the squared distance."""
     r = jnp.sqrt(5 * squared)
-    return jnp.where(matern, -5 / 6 * (1 + r) / (1 + r + 5 * squared / 3), -0.5)
+    return jnp.where(family == MATERN52, -5 / 6 * (1 + r) / (1 + r + 5 * squared / 3), -0.5)
 
 
 def stationary(
-    a: Float[Array, "n d"], b: Float[Array, "m d"], variance: float | Array, matern: Array | bool
+    a: Float[Array, "n d"], b: Float[Array, "m d"], variance: float | Array, family: Array | int
 ) -> Float[Array, "n m"]:
-    """Either kernel, for points that are in units of the length scales. Every latent process is built on it."""
-    return variance * correlation(squared_distance(a, b), matern)
+    """A kernel for points that are in units of the length scales. Every latent process is built on it."""
+    return variance * correlation(squared_distance(a, b), family)
 
 
 @jax.jit
@@ -45,7 +48,7 @@ def squared_exponential(
     a: Float[Array, "n d"], b: Float[Array, "m d"], lengths: Float[Array, " d"], variance: float | Array = 1.0
 ) -> Float[Array, "n m"]:
     """variance · exp(−r²/2), where r is the distance in units of `lengths`."""
-    return stationary(a / lengths, b / lengths, variance, matern=False)
+    return stationary(a / lengths, b / lengths, variance, SQUARED_EXPONENTIAL)
 
 
 @jax.jit
@@ -53,7 +56,7 @@ def matern52(
     a: Float[Array, "n d"], b: Float[Array, "m d"], lengths: Float[Array, " d"], variance: float | Array = 1.0
 ) -> Float[Array, "n m"]:
     """variance · (1 + √5 r + 5r²/3) exp(−√5 r), where r is the distance in units of `lengths`."""
-    return stationary(a / lengths, b / lengths, variance, matern=True)
+    return stationary(a / lengths, b / lengths, variance, MATERN52)
 
 
 @jax.jit
@@ -75,4 +78,4 @@ def product(
     """
     # The exponents add, so it is one squared exponential on the points [x, z]. That is the form that `fit` trains.
     left, right = (jnp.hstack([x / lengths[0], z / lengths[1]]) for x, z in (a, b))
-    return stationary(left, right, variance, matern=False)
+    return stationary(left, right, variance, SQUARED_EXPONENTIAL)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Float
 
-from dcjax._runtime.arrays import as_working, held, is_traced, namespace, working_dtype
+from dcjax._runtime.arrays import as_working, is_traced, namespace, stop_gradient, working_dtype
 
 # Inputs that agree to about six digits, in half-widths of the design.
 SAME_INPUT = 1e-5
@@ -78,7 +78,7 @@ def knees(x: Float[Any, "runs inputs"]) -> Float[Any, " inputs"]:
 def enclosing_box(xs: Sequence[Float[Any, "_ inputs"]], knee: Float[np.ndarray, " inputs"] | None = None) -> Box:
     """The box around all runs. An input that differs only by rounding, within and between levels, does not vary."""
     xp, limits = namespace(xs), np.finfo(working_dtype())
-    exact_knee = knees(held(xp.vstack(xs))) if knee is None else knee
+    exact_knee = knees(stop_gradient(xp.vstack(xs))) if knee is None else knee
 
     def rounded(values: Float[Any, " inputs"]) -> Float[Any, " inputs"]:
         # Queries are standardised in the working precision, and must meet the runs there.

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from dcjax import respca
 from dcjax._data.sparse import Sparse
-from dcjax._runtime.arrays import at_cells, cleared, held, namespace, possibly, ratio
+from dcjax._runtime.arrays import at_cells, cleared, namespace, possibly, ratio, stop_gradient
 from dcjax._runtime.compiling import where_arrays_lie
 
 # A cell whose values differ by no more than this many roundings is constant.
@@ -64,17 +64,17 @@ def centred(values: Float[Any, "runs *cells"], rounding: float) -> Reading:
     present, faults = xp.full(mean.shape, runs), xp.zeros((2, runs), int)
     if possibly(~xp.isfinite(mean)):
         finite = xp.isfinite(values)
-        present, largest = finite.sum(0), xp.where(finite, held(values), -xp.inf).max(0)
+        present, largest = finite.sum(0), xp.where(finite, stop_gradient(values), -xp.inf).max(0)
         mean, anomalies = respca.centre(xp.where(finite, values, xp.where(present > 0, largest, 0)))
         faults = xp.stack([xp.isnan(values) & (present > 0), xp.isinf(values)]).sum(tuple(range(2, values.ndim + 1)))
     # Half precision is so coarse that a few of its roundings may be all the variation there is.
     tolerance = ROUNDINGS * rounding * abs(mean) * (rounding < 1e-6)
     quiet = abs(anomalies[-1] - anomalies[0]) <= tolerance
-    constant = quiet & (at_cells(quiet, lambda rows: abs(rows).max(0), held(anomalies)) <= tolerance)
+    constant = quiet & (at_cells(quiet, lambda rows: abs(rows).max(0), stop_gradient(anomalies)) <= tolerance)
     statistics = Statistics(
         mean=xp.where(present > 0, mean, xp.nan),
         varies=~constant,
-        size=xp.where(constant, 0, abs(held(mean))),
+        size=xp.where(constant, 0, abs(stop_gradient(mean))),
         gap_variance=xp.zeros_like(mean),
         gap_odds=ratio(runs - present, present),
     )

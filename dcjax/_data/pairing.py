@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from dcjax._data.box import SAME_INPUT, Box, unwarp
 from dcjax._data.sparse import Sparse, selection
-from dcjax._runtime.arrays import held
+from dcjax._runtime.arrays import stop_gradient
 from dcjax._runtime.reporting import warn
 from dcjax.kernels import squared_distance
 
@@ -64,9 +64,9 @@ def _distinct(x: Float[np.ndarray, "runs varying"], u: Float[np.ndarray, "runs v
     return np.unique(value, axis=0, return_inverse=True)[1].ravel()
 
 
-def _tolerance(centre: Float[np.ndarray, " d"], radius: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
+def _tolerance(centre: Float[Any, " d"], radius: Float[Any, " d"]) -> Float[Any, " d"]:
     """About six digits of the largest value, in half-widths."""
-    return np.clip(SAME_INPUT * (abs(centre) + radius) / radius, 2 * SAME_INPUT, LOOSEST_MATCH)
+    return (SAME_INPUT * (abs(centre) + radius) / radius).clip(2 * SAME_INPUT, LOOSEST_MATCH)
 
 
 def pair_runs(xs: Sequence[np.ndarray], box: Box) -> list[Design]:
@@ -99,12 +99,13 @@ def pair_traced_runs(xs: Sequence[Array], box: Box, nested: bool) -> tuple[list[
     """`pair_runs` for traced inputs. Also whether a partner is missing, and whether a run is repeated."""
     designs: list[Design] = []
     # A loose match is safe only where every run is known to have a partner.
-    tolerance, missing, repeated = LOOSEST_MATCH if nested else 2 * SAME_INPUT, jnp.array(False), jnp.array(False)
+    tolerance = LOOSEST_MATCH if nested else stop_gradient(_tolerance(box.centre, box.radius))[np.asarray(box.varying)]
+    missing = repeated = jnp.array(False)
     for given in xs:
         x = box.standardise(given)
-        order = jnp.lexsort(held(x).T[::-1])
-        distances = [squared_distance(held(x)[order], held(below.x)) for below in designs]
-        pairs = [jnp.where(one.min(1) <= tolerance**2, one.argmin(1), -1) for one in distances]
+        order = jnp.lexsort(stop_gradient(x).T[::-1])
+        distances = [squared_distance(*stop_gradient((x[order] / tolerance, below.x / tolerance))) for below in designs]
+        pairs = [jnp.where(one.min(1) <= x.shape[1], one.argmin(1), -1) for one in distances]
         designs.append(Design(x[order], jnp.argsort(order), pairs, nested))
         missing |= (pairs[-1] < 0).any() if pairs else False
         repeated |= (abs(jnp.diff(x[order], axis=0)) <= SAME_INPUT).all(1).any()

@@ -3,6 +3,7 @@
 Every basis vector is a combination of runs (Sirovich, 1987), so all that follows is free of the field's size.
 """
 
+from collections.abc import Sequence
 from functools import partial, reduce
 from math import prod
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from dcjax._data.blocks import Reader
 from dcjax._data.centring import Block
-from dcjax._runtime.arrays import held, kept, namespace, possibly, ratio, root
+from dcjax._runtime.arrays import kept, namespace, possibly, ratio, root, stop_gradient
 from dcjax._runtime.compiling import where_arrays_lie
 from dcjax._runtime.memory import require_memory
 
@@ -52,6 +53,11 @@ class Survey(NamedTuple):
     """How many cells are constant at a level, though not at one below it."""
 
 
+def span_of(spans: Sequence[Span], level: int) -> Span:
+    """A level's span. If the levels share their cells, one serves them all."""
+    return spans[min(level, len(spans) - 1)]
+
+
 class _Sums(NamedTuple):
     """Sums over the cells."""
 
@@ -79,18 +85,18 @@ def _weighted(block: Block, weights: Float[Any, " quantities"]) -> Float[Any, "r
 @where_arrays_lie
 def _gram(block: Block, weights: Float[Any, " quantities"], anchors: Any) -> _Sums:
     xp, rows, statistics = namespace(block), _weighted(block, weights), block.statistics
-    products = _inner(rows, held(rows if anchors is None else rows[anchors]))
+    products = _inner(rows, stop_gradient(rows if anchors is None else rows[anchors]))
     squares = xp.diag(products) if anchors is None else _sum_cells(rows**2)
     means = _sum_cells((statistics.size * block.cell_weights(weights)) ** 2)
     survey = Survey([], block.faults, _sum_cells(~xp.isnan(statistics.mean)), block.pinned.sum())
-    return _Sums(products, held(squares), held(means), survey)
+    return _Sums(products, stop_gradient(squares), stop_gradient(means), survey)
 
 
 @where_arrays_lie
 def _mixed_gram(block: Block, weights: Float[Any, " quantities"], anchors: Any, mixing: Any) -> tuple[Any, Any]:
     """The products of some mixtures of the anchors with the runs, and with each other."""
     rows = _weighted(block, weights)
-    mixed = held(namespace(block).tensordot(mixing, rows if anchors is None else rows[anchors], 1))
+    mixed = stop_gradient(namespace(block).tensordot(mixing, rows if anchors is None else rows[anchors], 1))
     return _inner(rows, mixed), _inner(mixed, mixed)
 
 
@@ -111,7 +117,7 @@ def _by_quantity(block: Block, weights: Any, level_means: Float[Any, "levels run
 def _quantity_weights(reader: Reader, level_means: Float[np.ndarray, "levels runs"]) -> Float[Any, " quantities"]:
     weights = np.ones(int(reader.mesh.quantities.max()) + 1)
     if reader.dtype == np.float32:  # Squares must stay in range, whatever the field's unit.
-        sizes, cells = held(reader.total(_by_quantity, weights, level_means, 1)[0])
+        sizes, cells = stop_gradient(reader.total(_by_quantity, weights, level_means, 1)[0])
         weights = namespace(sizes).where(sizes.max(0) > 0, ratio(cells, sizes.max(0)), 1)
     if len(weights) > 1:  # Each quantity counts in units of its spread over the highest level that shows one.
         energies, cells = reader.total(_by_quantity, weights, level_means, 2)[0]
@@ -161,11 +167,11 @@ def measure_span(reader: Reader) -> Span:
         survey = survey._replace(samples=np.split(sample, starts[1:-1]))
     sizes = xp.sqrt(level_means @ sums.squares)
 
-    # The anchors are unmixing @ directions, and `gram` is that of the directions. At first these are the anchors at
-    # one size, lest a huge level leave no digits for the others.
+    # The Gram matrix is taken with every level at one size, lest a huge level leave no digits for the others.
+    # `unmixing` takes the fields whose Gram matrix is decomposed back to the anchors.
     scale = xp.repeat(xp.where(sizes > 0, sizes, 1), counts)[rows]
     products, unmixing = sums.products / scale, xp.diag(scale)
-    values, vectors = xp.linalg.eigh(held(products)[rows] / scale[:, None])
+    values, vectors = xp.linalg.eigh(stop_gradient(products)[rows] / scale[:, None])
     if reader.dtype == np.float32:
         # A Gram matrix loses half the digits. That of the whitened runs has the rest (Yamamoto et al., 2015).
         lengths = xp.sqrt(xp.maximum(values, eps * xp.maximum(values[-1], 1)))
@@ -177,7 +183,7 @@ def measure_span(reader: Reader) -> Span:
     # The axes are constants of the gradient. That is exact, since only inner products of the coordinates matter.
     coordinates = products @ ratio(vectors, lengths)
     if anchors is None:
-        coordinates = unmixing @ (vectors * lengths) + (coordinates - held(coordinates))
+        coordinates = unmixing @ (vectors * lengths) + (coordinates - stop_gradient(coordinates))
     rounding = np.array([source.rounding for source in reader.sources])
     floors = xp.maximum(RESOLUTION * sizes, rounding * xp.sqrt(sizes**2 + sums.means))
     return Span(coordinates, weights, floors, reader.comparable, survey)

@@ -1,4 +1,4 @@
-"""The candidate models of a level, posed as processes to train."""
+"""The candidate models of a level, as processes to train."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,27 +10,32 @@ from jaxtyping import Float, Int
 from dcjax._process.inducing import spread_out
 from dcjax._process.kernel import Kernel
 from dcjax._process.likelihood import CURVATURE_COLUMNS, Evaluation, TrainingSet
-from dcjax._process.priors import kernel_and_prior
-from dcjax._runtime.arrays import as_working, held, namespace, ratio
+from dcjax._process.priors import Prior, kernel_and_prior
+from dcjax._runtime.arrays import as_working, namespace, ratio, stop_gradient
 from dcjax._runtime.padding import bucket, padded
 from dcjax.config import Config
+from dcjax.kernels import MATERN52, SQUARED_EXPONENTIAL
 
 
 class Candidate(NamedTuple):
     """One way to model all the latents of a level."""
 
-    matern: bool
+    family: int
     shared: bool
     features: bool
 
 
 # Smooth or rough, with one kernel or several, and with or without the features: each wins on some simulator.
-ROOT_CANDIDATES = (Candidate(False, False, False), Candidate(True, False, False), Candidate(True, True, False))
-FED_CANDIDATES = (
-    Candidate(False, True, True),
-    Candidate(True, True, True),
-    Candidate(False, False, True),
-    Candidate(True, False, False),
+WITHOUT_PARENTS = (
+    Candidate(SQUARED_EXPONENTIAL, shared=False, features=False),
+    Candidate(MATERN52, shared=False, features=False),
+    Candidate(MATERN52, shared=True, features=False),
+)
+WITH_PARENTS = (
+    Candidate(SQUARED_EXPONENTIAL, shared=True, features=True),
+    Candidate(MATERN52, shared=True, features=True),
+    Candidate(SQUARED_EXPONENTIAL, shared=False, features=True),
+    Candidate(MATERN52, shared=False, features=False),
 )
 # The latents at which a new kernel starts. Small latents matter less, so they are pooled.
 CUTS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
@@ -66,14 +71,14 @@ class Processes(NamedTuple):
 
     def at(self, thetas: Float[Any, "kernels p"]) -> "Processes":
         """The processes with these hyperparameters."""
-        return self._replace(kernels=self.kernels._replace(theta=as_working(held(thetas))), last=None)
+        return self._replace(kernels=self.kernels._replace(theta=as_working(stop_gradient(thetas))), last=None)
 
 
-def candidates_for(config: Config, fed: bool) -> list[Candidate]:
+def candidates_for(config: Config, has_parents: bool) -> list[Candidate]:
     """The candidates of a level with, or without, features from below."""
     if "averaging" in config.without:
-        return [Candidate(False, config.shared, True)]
-    found = FED_CANDIDATES if fed else ROOT_CANDIDATES
+        return [Candidate(SQUARED_EXPONENTIAL, config.shared, features=True)]
+    found = WITH_PARENTS if has_parents else WITHOUT_PARENTS
     return list(dict.fromkeys(c._replace(shared=c.shared or config.shared) for c in found))
 
 
@@ -86,41 +91,45 @@ def _kernel_index(
     return within + (np.cumsum(counts) - counts)[:, None]
 
 
-def pose(latents: Latents, candidates: Sequence[Candidate], config: Config) -> Processes:
-    """Every process of a level, padded to sizes that share compiled programs."""
-    xp, (runs, rank), width = namespace(latents), latents.values.shape, latents.points.shape[1]
+def _training_sets(
+    latents: Latents, scales: Float[Any, "kernels rank"], priors: Prior, one_column: bool
+) -> TrainingSet:
+    """Each kernel's latents times their scales, padded to sizes that share compiled programs."""
+    xp, (runs, rank), count = namespace(latents), latents.values.shape, len(scales)
+    rows, targets, columns = bucket(runs), latents.values * scales[:, None], (scales**2).sum(1)
+    if one_column:
+        targets = targets.sum(2, keepdims=True)
+    else:
+        targets = padded(targets, count, runs, rank + -rank % (4 * CURVATURE_COLUMNS))
+    points, live = as_working((padded(latents.points, rows), padded(xp.ones(runs), rows)))
+    return TrainingSet(
+        points=xp.broadcast_to(points, (count, *points.shape)),
+        targets=padded(targets, count, rows),
+        live=xp.broadcast_to(live, (count, rows)),
+        known_noise=padded(ratio(scales**2 @ latents.noise.T, columns[:, None]), count, rows),
+        columns=columns,
+        prior=priors,
+    )
+
+
+def build_processes(latents: Latents, candidates: Sequence[Candidate], config: Config) -> Processes:
+    """Every process of a level, untrained."""
+    xp, (runs, rank), features = namespace(latents), latents.values.shape, latents.points.shape[1] - latents.inputs
     averaged, sparse = "averaging" not in config.without, runs > config.sparse_above
     index = _kernel_index(rank, candidates, (SPARSE_CUTS if sparse else CUTS) if averaged else range(1, rank))
-    count, rows = int(index.max()) + 1, bucket(runs)
-    serves = index == np.arange(count)[:, None, None]
+    serves = index == np.arange(index.max() + 1)[:, None, None]
     members, candidate = serves.any(1), serves.any(2).argmax(1)
 
     # The default model trains a kernel on its latents at their true sizes, as the field's error weighs them.
     sizes = latents.sizes if averaged else xp.sign(latents.sizes)
     scales = members * xp.where(np.arange(rank) == 0, 1, ratio(sizes, sizes[members.argmax(1), None]))
-    targets, worth = latents.values * scales[:, None], (scales**2).sum(1)
-    if not averaged and not any(one.shared for one in candidates):
-        targets = targets.sum(2, keepdims=True)
-    else:
-        targets = padded(targets, count, runs, rank + -rank % (4 * CURVATURE_COLUMNS))
-    noise = ratio(scales**2 @ latents.noise.T, worth[:, None])
-
-    forms = [
-        kernel_and_prior(latents.inputs, width - latents.inputs, one.matern, one.features, config) for one in candidates
-    ]
+    forms = [kernel_and_prior(latents.inputs, features, one.family, one.features, config) for one in candidates]
     kernels, priors = jax.tree.map(lambda *leaves: xp.asarray(np.stack(leaves)[candidate]), *forms)
-    points, live = as_working((padded(latents.points, rows), padded(xp.ones(runs), rows)))
-    data = TrainingSet(
-        points=xp.broadcast_to(points, (count, *points.shape)),
-        targets=padded(targets, count, rows),
-        live=xp.broadcast_to(live, (count, rows)),
-        known_noise=padded(noise, count, rows),
-        count=worth,
-        prior=priors,
-    )
+    one_column = not averaged and not any(one.shared for one in candidates)
+    data = as_working(_training_sets(latents, scales, priors, one_column))
     inducing = None
     if sparse:
-        chosen = spread_out(held(points[:runs, : latents.inputs]), min(runs, config.inducing))
-        inducing = points[xp.asarray(chosen)]
-    plain = not averaged and "trend" in config.without and len(candidates) == 1 and not candidates[0].matern
-    return Processes(kernels, as_working(data), scales, index, runs, plain, inducing)
+        chosen = spread_out(stop_gradient(data.points[0, :runs, : latents.inputs]), min(runs, config.inducing))
+        inducing = data.points[0][xp.asarray(chosen)]
+    plain = not averaged and "trend" in config.without and [one.family for one in candidates] == [SQUARED_EXPONENTIAL]
+    return Processes(kernels, data, scales, index, runs, plain, inducing)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from dcjax._fit.candidates import Latents, Processes
 from dcjax._fit.training import factorised
-from dcjax._model.posterior import Posterior
+from dcjax._model.posterior import Posterior, blend, mixture
 from dcjax._process.inducing import Conditioned, condition_sparse, sparse_moments
 from dcjax._process.kernel import Kernel, covariance
 from dcjax._process.likelihood import Factorisation, TrainingSet, calibrated_scale
@@ -100,11 +100,7 @@ def condition(
     if "calibration" not in config.without and runs > 1:
         variance_scale = calibrated_scale(((mean - latents.values.T) ** 2 / variance).mean(2), runs)
     weights = _weights(((chained - latents.values.T) ** 2).mean(2), latents.sizes, runs)
-
-    def blend(values: Float[Any, "candidates rank n"]) -> Float[Any, "rank n"]:
-        return (weights[..., None] * values).sum(0)
-
-    variance = blend(variance * variance_scale[..., None] + (mean - blend(mean)) ** 2)
+    mean, variance = mixture(weights, mean, variance * variance_scale[..., None])
     # Padding lets a model with one more run reuse the compiled predictions.
     points = points[: runs + -runs % 8] if processes.inducing is None else processes.inducing
     count, size = len(each.loss), len(points)
@@ -122,8 +118,4 @@ def condition(
         plain=processes.plain,
         double=working_dtype() == np.float64,
     )
-    return (
-        as_working(posterior),
-        LeaveOneOut(blend(mean).T, blend(chained).T, variance.T),
-        each.loss.astype(float).sum(),
-    )
+    return as_working(posterior), LeaveOneOut(mean, blend(weights, chained).T, variance), each.loss.astype(float).sum()

@@ -12,6 +12,7 @@ from dcjax._data.box import Box, enclosing_box
 from dcjax._data.pairing import Design, averaging, pair_traced_runs
 from dcjax._data.span import Span, measure_span
 from dcjax._fit.assembly import assemble
+from dcjax._fit.candidates import Processes
 from dcjax._fit.level import Start, condition_level, estimate_level
 from dcjax._fit.lower import level_data
 from dcjax._fit.state import LevelFit
@@ -40,7 +41,7 @@ def estimate(
     optimizer: Any = None,
     done: Sequence[LevelFit] = (),
 ) -> Model:
-    """The model that a plan calls for. The lowest levels may be `done` already, since planning has to estimate them."""
+    """The model that a plan calls for. Levels that planning has estimated are `done`, and only finished here."""
     fits = list(done)
     for f in range(len(fits), len(runs.designs)):
         data = level_data(runs.designs, runs.spans, fits, plan.config)
@@ -48,11 +49,13 @@ def estimate(
     # Sparse levels have had their minibatch training, and a single run has nothing to train.
     processes = {f: fit.model.processes for f, fit in enumerate(fits)}
     joined = {f: one for f, one in processes.items() if train and one.inducing is None and one.runs > 1}
+    trained: list[Processes] = []
     outcome = Outcome([], loss=0, iterations=0, converged=train)
     if joined:
-        outcome = train_jointly(list(joined.values()), plan.config.max_iterations, optimizer)
-    for f, trained in zip(joined, outcome.params, strict=True):
-        fits[f] = condition_level(fits[f].model._replace(processes=trained))
+        trained, outcome = train_jointly(list(joined.values()), plan.config.max_iterations, optimizer)
+    # A level keeps the stand-ins that it was trained on. The joint run moves those far less than their uncertainty.
+    for f, one in zip(joined, trained, strict=True):
+        fits[f] = condition_level(fits[f].model._replace(processes=one))
     levels, bases = assemble(fits, runs.readers)
     loss: Any = sum(fit.loss for fit in fits)
     return as_working(Model(levels, bases, runs.box, loss, outcome.iterations, outcome.converged, plan))

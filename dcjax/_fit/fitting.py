@@ -13,7 +13,7 @@ from dcjax._data.checks import Data, check_data, first_broken_run, in_place
 from dcjax._data.schema import Schema, schema_for
 from dcjax._fit.estimate import estimate, estimate_traced
 from dcjax._fit.level import Start
-from dcjax._fit.planning import designs_for, inherited_box, make_plan, plan_from_shapes, start_from
+from dcjax._fit.planning import designs_for, inherited_box, plan_and_start, plan_from_shapes, start_from
 from dcjax._model.float32 import size_of, usable, warn_beyond_range
 from dcjax._model.model import Model, Plan
 from dcjax._runtime.arrays import as_working, is_traced, working_dtype
@@ -73,11 +73,12 @@ def refit(
 ) -> Model:
     """Fit again after adding runs, from a model's hyperparameters, scales and choice of levels.
 
-    If the runs cover a much wider or narrower box than before, those no longer apply, and it trains afresh.
+    Even without `train`, a level is trained again if its runs have doubled or its kernels' inputs have changed, and
+    every level is if the runs cover a much wider or narrower box.
 
     It works inside `jit` and `grad`, where it keeps the model's plan: its links, and its ranks unless only the number
-    of runs held them down. Gradients hold ρ and the hyperparameters fixed. Traced data cannot raise an error, so gaps,
-    infinite values and repeated traced inputs give an infinite loss and variance.
+    of runs held them down. Traced inputs keep its box too. Gradients hold ρ and the hyperparameters fixed. Traced
+    data cannot raise an error, so gaps, infinite values and repeated traced inputs give an infinite loss and variance.
 
     Args:
         model: The earlier model.
@@ -147,7 +148,7 @@ def plan_and_estimate(
     box = inherited_box(earlier.box, data.xs) if earlier else None
     if box is None:
         box, earlier, train = enclosing_box(data.xs), None, True
-    plan, runs, fits = make_plan(data, box, schema, config, earlier, inherited, train)
+    plan, runs, fits = plan_and_start(data, box, schema, config, earlier, inherited, train)
     model = estimate(plan, runs, starts=(), train=train, optimizer=optimizer, done=fits)
     model = jax.tree.map(partial(beside, like=most_spread(data.ys)), model)
     size = size_of(model)

@@ -19,12 +19,12 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from dcjax._data.box import SAME_INPUT
-from dcjax._fit.candidates import Candidate, Latents, pose
+from dcjax._fit.candidates import Candidate, Latents, build_processes
 from dcjax._process.kernel import covariance, nugget
 from dcjax._process.newton import screen
 from dcjax._runtime.arrays import as_working
 from dcjax.config import Config
-from dcjax.kernels import correlation
+from dcjax.kernels import MATERN52, correlation
 
 Values = Float[np.ndarray, "runs cells"]
 Points = Float[np.ndarray, "runs inputs"]
@@ -112,11 +112,9 @@ def _kernel(u: Points, sample: Values) -> Float[np.ndarray, "runs runs"]:
         cells = gappy[~absent[np.ix_(rows, gappy)].any(0)]
         values = _standardised(sample[np.ix_(rows, cells[:: -(-len(cells) // TRAINING_CELLS)])])
     latents = Latents(u[rows], u.shape[1], values, np.ones(values.shape[1]), np.zeros(values.shape))
-    posed = pose(latents, [Candidate(matern=True, shared=True, features=False)], Config())
-    (kernel, data), points = (
-        jax.tree.map(operator.itemgetter(0), (posed.kernels, posed.data)),
-        jnp.asarray(as_working(u)),
-    )
+    processes = build_processes(latents, [Candidate(MATERN52, shared=True, features=False)], Config())
+    kernel, data = jax.tree.map(operator.itemgetter(0), (processes.kernels, processes.data))
+    points = jnp.asarray(as_working(u))
     if len(rows) >= LEAST_VALUES:
         kernel = kernel._replace(theta=screen(kernel, data, len(rows)).theta)
     matrix = np.asarray(covariance(kernel, points, points), float) + np.diag(nugget(kernel, points, 4 * len(u)))
@@ -165,7 +163,7 @@ def _interpolation(u: Points, lower: Points) -> sparse.csr_array:
     weights[:, 0] = 1
     for run in np.flatnonzero(distances[:, 0] > SAME_INPUT):
         points = np.vstack([u[run], lower[near[run]]]) / (4 * distances[run, -1])
-        matrix = correlation(cdist(points, points, "sqeuclidean"), True)
+        matrix = correlation(cdist(points, points, "sqeuclidean"), MATERN52)
         weights[run] = np.linalg.solve(matrix[1:, 1:] + 1e-8 * np.eye(near.shape[1]), matrix[1:, 0])
         weights[run] /= weights[run].sum()
     rows = np.repeat(np.arange(len(u)), near.shape[1])

@@ -8,20 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from dcjax._fit.candidates import Candidate, Latents, Processes, candidates_for, pose
+from dcjax._fit.candidates import Candidate, Latents, Processes, build_processes, candidates_for
 from dcjax._fit.conditioning import condition
 from dcjax._fit.lower import feature_map
 from dcjax._fit.residuals import as_weights, loo_errors, out_of_span, residual_pca, stand_in_noise
 from dcjax._fit.state import LevelData, LevelFit, LevelModel, Residual
 from dcjax._fit.training import train_each
 from dcjax._process.newton import SCREENING_RUNS, screen, some_rows
-from dcjax._runtime.arrays import held, namespace, ratio
+from dcjax._runtime.arrays import namespace, ratio, stop_gradient
 from dcjax._runtime.padding import padded
 from dcjax._runtime.threads import map_rows
 from dcjax.config import Rank
+from dcjax.kernels import MATERN52
 
 # The correlation between runs that the least squares for ρ allow for.
-PILOT = Candidate(matern=True, shared=True, features=False)
+PILOT = Candidate(MATERN52, shared=True, features=False)
 
 
 class Start(NamedTuple):
@@ -32,7 +33,7 @@ class Start(NamedTuple):
     kernel_index: Int[Any, "candidates rank"] = None
 
 
-def lay_out(
+def untrained_level(
     data: LevelData, parents: Sequence[bool], residual: Residual, candidates: Sequence[Candidate]
 ) -> LevelModel:
     """A level with untrained processes, whose points are its inputs beside features of the lower latents."""
@@ -44,7 +45,7 @@ def lay_out(
         sizes=residual.sizes[: residual.rank],
         noise=stand_in_noise(data, residual),
     )
-    return LevelModel(data, residual, features, latents, pose(latents, candidates, data.config))
+    return LevelModel(data, residual, features, latents, build_processes(latents, candidates, data.config))
 
 
 def estimate_rho(data: LevelData, parents: Sequence[bool], rank: Rank) -> Float[Any, " lower_levels"]:
@@ -54,7 +55,7 @@ def estimate_rho(data: LevelData, parents: Sequence[bool], rank: Rank) -> Float[
     if "scale" in data.config.without or count == 1 or not usable.any():
         return usable.astype(float)
     rows = some_rows(count, SCREENING_RUNS)
-    fields = held(
+    fields = stop_gradient(
         [one[rows] - one[rows].mean(0) for one in (*compress(data.lower.coordinates, usable), data.coordinates)]
     )
     sizes = xp.stack([xp.linalg.norm(one) for one in fields])
@@ -65,8 +66,8 @@ def estimate_rho(data: LevelData, parents: Sequence[bool], rank: Rank) -> Float[
         return np.eye(len(usable))[:, usable] @ (found * ratio(sizes[-1], sizes[:-1]))
 
     residual = residual_pca(data, least_squares(np.eye(len(rows))), rank)
-    pilot = lay_out(data, [False] * len(parents), residual, [PILOT]).processes
-    whitener = map_rows(partial(screen, runs=count), *held((pilot.kernels, pilot.data))).factorisation.whitener
+    pilot = untrained_level(data, [False] * len(parents), residual, [PILOT]).processes
+    whitener = map_rows(partial(screen, runs=count), *stop_gradient((pilot.kernels, pilot.data))).factorisation.whitener
     precision = (whitener[0].T @ whitener[0])[: len(rows), : len(rows)]
     # These rows give each run's leave-one-out error under the pilot process.
     return least_squares(precision / xp.diag(precision)[:, None])
@@ -93,9 +94,11 @@ def _inherited(processes: Processes, start: Start) -> Processes | None:
     """The processes with an earlier level's hyperparameters, if those fit. New latents take the last kernel."""
     if start.thetas is None or start.thetas.shape[1] != processes.kernels.theta.shape[1]:
         return None
+    # Each kernel follows the first latent that it serves.
     first_use = np.unique(processes.kernel_index, return_index=True)[1]
     candidate, latent = np.unravel_index(first_use, processes.kernel_index.shape)
-    return processes.at(start.thetas[start.kernel_index[candidate, latent.clip(max=start.kernel_index.shape[1] - 1)]])
+    earlier_kernel = start.kernel_index[candidate, latent.clip(max=start.kernel_index.shape[1] - 1)]
+    return processes.at(start.thetas[earlier_kernel])
 
 
 def estimate_level(
@@ -107,8 +110,8 @@ def estimate_level(
     candidates: Sequence[Candidate] = (),
 ) -> LevelFit:
     """ResPCA, training and conditioning. Without `train`, hyperparameters from the `start` are kept as they are."""
-    rho = estimate_rho(data, parents, rank) if start is None else held(start.rho).astype(float)
-    model = lay_out(
+    rho = estimate_rho(data, parents, rank) if start is None else stop_gradient(start.rho).astype(float)
+    model = untrained_level(
         data, parents, residual_pca(data, rho, rank), candidates or candidates_for(data.config, any(parents))
     )
     processes = None if start is None else _inherited(model.processes, start)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from dcjax import respca
 from dcjax._data.pairing import Design, averaging
-from dcjax._data.span import RESOLUTION, Span
+from dcjax._data.span import RESOLUTION, Span, span_of
 from dcjax._data.sparse import selection
 from dcjax._fit.state import LevelData, LevelFit, LowerField, LowerLevels
 from dcjax._model.posterior import moments
@@ -20,7 +20,7 @@ from dcjax.config import Config
 
 # Further components of a lower field are too small to move a kernel.
 FEATURES = 16
-# Between equal weights, which few runs cannot sort out, and true sizes, which hide all but the first.
+# A feature is scaled by its size to this power. At 0 few runs cannot tell which matter, and at 1 only the first counts.
 FEATURE_POWER = 2 / 3
 
 
@@ -38,9 +38,9 @@ def _lower_levels(design: Design, fits: Sequence[LevelFit], span: Span) -> Lower
             variance = missing * uncertainty
         latents, variances = xp.hstack([latents, mean]), xp.hstack([variances, variance])
         left_out = xp.hstack([left_out, loo_mean])
-        runs, stand_ins = fit.model.data.runs, missing * xp.hstack([latents, xp.ones((count, 1))])
+        merge, stand_ins = fit.model.data.merge, missing * xp.hstack([latents, xp.ones((count, 1))])
         fields.append(
-            LowerField(selection(pairs, runs.shape[0]), runs, stand_ins, xp.vstack([fit.loadings, fit.offset]))
+            LowerField(selection(pairs, merge.shape[0]), merge, stand_ins, xp.vstack([fit.loadings, fit.offset]))
         )
     coordinates = [field.at(span.coordinates) for field in fields]
     loadings = [padded(fit.loadings @ span.coordinates, latents.shape[1]) for fit in fits]
@@ -48,12 +48,12 @@ def _lower_levels(design: Design, fits: Sequence[LevelFit], span: Span) -> Lower
 
 
 def level_data(designs: Sequence[Design], spans: Sequence[Span], fits: Sequence[LevelFit], config: Config) -> LevelData:
-    """The data of the next level above those that are fitted. One span may serve all levels."""
+    """The data of the next level above those that are fitted."""
     f, starts = len(fits), np.cumsum([0, *(len(design.group) for design in designs)]).tolist()
-    design, span = designs[f], spans[min(f, len(spans) - 1)]
+    design, span = designs[f], span_of(spans, f)
     span = span._replace(coordinates=padded(span.coordinates, starts[-1]), floors=span.floors[: f + 1])
-    runs = averaging(design.group, len(design.x), starts[f], starts[-1])
-    return LevelData(design, runs, span, runs @ span.coordinates, _lower_levels(design, fits, span), config)
+    merge = averaging(design.group, len(design.x), starts[f], starts[-1])
+    return LevelData(design, merge, span, merge @ span.coordinates, _lower_levels(design, fits, span), config)
 
 
 def feature_map(data: LevelData, parents: Sequence[bool]) -> Float[Any, "lower_latents features"]:
@@ -61,8 +61,8 @@ def feature_map(data: LevelData, parents: Sequence[bool]) -> Float[Any, "lower_l
     fits, total = data.lower.fits, data.lower.latents.shape[1]
     if not any(parents):
         return np.zeros((total, 0))
-    if "whole_field" in data.config.without:  # The paper's choice: the latents of the level below.
-        return np.eye(total)[:, total - fits[-1].posterior.rank :]
+    if "whole_field" in data.config.without:  # The paper's choice: the parent's own latents.
+        return np.eye(total)[:, np.repeat(parents, [fit.posterior.rank for fit in fits])]
     # The principal components of the parents' whole fields, each on its own mesh and at one size.
     loadings = [padded(fit.loadings @ fit.model.data.span.coordinates, total) for fit in compress(fits, parents)]
     directions, sizes, _ = respca.decompose(namespace(loadings).hstack([_normalised(one) for one in loadings]))

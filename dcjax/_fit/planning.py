@@ -12,6 +12,7 @@ from dcjax._data.checks import Data
 from dcjax._data.crowds import thin_crowds
 from dcjax._data.pairing import Design, pair_runs, require_nested, warn_if_reversed
 from dcjax._data.schema import Schema
+from dcjax._data.span import span_of
 from dcjax._fit.estimate import Runs
 from dcjax._fit.level import Start, estimate_level
 from dcjax._fit.lower import level_data
@@ -24,6 +25,8 @@ from dcjax.config import Config, ranks_for
 
 # Length scales are relative to the box, so they are kept only while it grows or shrinks by less than this.
 MOST_GROWTH = 1.5
+# A level whose runs have grown by this factor chose its links on too little evidence, and chooses again.
+MOST_NEW_RUNS = 2
 
 
 def inherited_box(earlier: Box, xs: Sequence[np.ndarray]) -> Box | None:
@@ -48,19 +51,20 @@ def _prepared(data: Data, box: Box, schema: Schema, config: Config) -> tuple[Run
     warn_if_reversed(designs)
     readers, spans = survey_levels(data, box, schema, [len(design.x) > 1 for design in designs])
     starts = readers[-1].starts
-    coordinates = [spans[min(f, len(spans) - 1)].coordinates[starts[f] : starts[f + 1]] for f in range(len(designs))]
+    coordinates = [span_of(spans, f).coordinates[starts[f] : starts[f + 1]] for f in range(len(designs))]
     designs = thin_crowds(designs, coordinates)
     if "stand_ins" in config.without:
         require_nested(designs, [mesh.shape for mesh in schema.meshes])
     return Runs(box, designs, readers, spans), any((design.group < 0).any() for design in designs)
 
 
-def make_plan(
+def plan_and_start(
     data: Data, box: Box, schema: Schema, config: Config, earlier: Model | None, inherited: int, train: bool
 ) -> tuple[Plan, Runs, list[LevelFit]]:
     """A plan from the data's values, with the lowest `inherited` levels linked as in an earlier model.
 
-    A level's links can be judged only once the levels below are estimated, so those estimates come with the plan.
+    A level's links can be judged only once the levels below are estimated. So this calls `estimate_level` for every
+    level, and returns the results, from which `estimate` goes on.
     """
     wanted = ranks_for(config, len(data.xs))
     runs, crowded = _prepared(data, box, schema, config)
@@ -69,8 +73,7 @@ def make_plan(
     for f, design in enumerate(runs.designs):
         level = level_data(runs.designs, runs.spans, fits, config)
         start: Start | None
-        # A level that had only a few runs chose its links on next to no evidence.
-        if earlier and f < inherited and 2 * float(earlier.levels[f].diagnostics.runs) > len(design.x):
+        if earlier and f < inherited and MOST_NEW_RUNS * float(earlier.levels[f].diagnostics.runs) > len(design.x):
             chosen, start = earlier.plan.parents[f], start_from(earlier.levels[f])
         else:
             chosen, start = choose_parents(level, wanted[f])

@@ -38,7 +38,7 @@ def residual_pca(data: LevelData, rho: Float[Any, " lower_levels"], rank: Rank) 
 def as_weights(model: LevelModel, mixes: Float[Any, "n m"]) -> Float[Any, "m runs"]:
     """Mixtures of the level's residual fields, as weights on the runs."""
     lower = [field.as_weights(mixes) for field in model.data.lower.fields]
-    return respca.residual(model.data.runs.T @ mixes, lower, model.residual.rho).T
+    return respca.residual(model.data.merge.T @ mixes, lower, model.residual.rho).T
 
 
 def stand_in_noise(data: LevelData, residual: Residual) -> Float[Any, "n rank"]:

@@ -11,15 +11,17 @@ from dcjax._fit.level import Start, estimate_level
 from dcjax._fit.residuals import residual_misses
 from dcjax._fit.state import LevelData
 from dcjax.config import Rank
+from dcjax.kernels import MATERN52, SQUARED_EXPONENTIAL
 
 # A lower level must cut the leave-one-out error to this share before it is trusted.
 REQUIRED_GAIN = 0.9
-# The first one must also cut its logarithm by this much over the root of the number of runs that the error rests on.
+# A log error that rests on n runs is uncertain by about this over √n. The first parent must gain more than that.
 DOUBT = 0.8
-# A level with few runs of its own may gain nothing until its field is `known`. It stays if it then gains this much.
+# A lower level that is itself poorly predicted helps only once its field is `known`. It stays if the error then falls
+# to this share, and otherwise rises by no more than the second factor, which is within the noise of leaving runs out.
 INFORMED_GAIN = 0.25
 HARMLESS = 1.05
-QUICK_CANDIDATES = [Candidate(matern, shared=True, features=True) for matern in (False, True)]
+QUICK_CANDIDATES = [Candidate(family, shared=True, features=True) for family in (SQUARED_EXPONENTIAL, MATERN52)]
 
 
 class Trial(NamedTuple):

@@ -57,7 +57,7 @@ class LevelData(NamedTuple):
     """All that is settled before a level is fitted."""
 
     design: Design
-    runs: Sparse
+    merge: Sparse
     """Takes the runs of all levels to this one's distinct runs."""
     span: Span
     coordinates: Float[Any, "n k"]

@@ -17,11 +17,11 @@ from dcjax._process.likelihood import (
     TrainingSet,
     evaluate,
     negative_log_posterior,
-    worthwhile_gain,
+    worthwhile_fall,
 )
 from dcjax._process.newton import NEWTON_STEPS, SCREENING_RUNS, newton, screen, some_rows, subset
 from dcjax._process.optimize import Outcome, minimise_on_host, minimise_traced
-from dcjax._runtime.arrays import as_working, held, is_traced, namespace, possibly, working_dtype
+from dcjax._runtime.arrays import as_working, is_traced, namespace, possibly, stop_gradient, working_dtype
 from dcjax._runtime.compiling import through_xla
 from dcjax._runtime.threads import map_rows
 
@@ -46,9 +46,9 @@ def train_each(processes: Processes, warm: bool = False, label: str = "training"
 
     def in_minibatches(kernel: Kernel, data: TrainingSet) -> Float[Any, " p"]:
         start = kernel._replace(theta=train(kernel, data).theta)
-        return through_xla(train_sparse, start, data, held(inducing), minibatches(runs))
+        return through_xla(train_sparse, start, data, stop_gradient(inducing), minibatches(runs))
 
-    batch = held((processes.kernels, processes.data))
+    batch = stop_gradient((processes.kernels, processes.data))
     if inducing is not None:
         return processes.at(map_rows(in_minibatches, *batch, label=label))
     last = map_rows(train, *batch, label=label)
@@ -67,8 +67,10 @@ def factorised(processes: Processes) -> Factorisation:
     return (processes.last or _evaluated(processes.kernels, processes.data)).factorisation
 
 
-def _joint_run(batches: list[Batch], first: list[Evaluation | None], iterations: int, optimizer: Any) -> Outcome:
-    """The best hyperparameters that it meets. On the host they come with their evaluations."""
+def _joint_run(
+    batches: list[Batch], first: list[Evaluation | None], iterations: int, optimizer: Any
+) -> tuple[Outcome, Sequence[Evaluation | None]]:
+    """The best hyperparameters that it meets, and on the host their evaluations."""
     traced, priors = is_traced(batches), [data.prior for _, data in batches]
     best = start = [found or _evaluated(*batch) for found, batch in zip(first, batches, strict=True)]
     # In steps of about one posterior deviation, L-BFGS-B sees unit curvature along each axis.
@@ -94,21 +96,24 @@ def _joint_run(batches: list[Batch], first: list[Evaluation | None], iterations:
 
     bounds = in_steps([prior.lower for prior in priors]), in_steps([prior.upper for prior in priors])
     slack = FLOAT32_SLACK if working_dtype() == np.float32 else 1
-    tolerance = slack * sum(worthwhile_gain(data).sum() for _, data in batches)
+    tolerance = slack * sum(worthwhile_fall(data).sum() for _, data in batches)
     minimise = partial(minimise_traced, optimizer=optimizer) if traced else minimise_on_host
     outcome = minimise(objective, jax.tree.map(namespace(units).zeros_like, units), bounds, iterations, tolerance)
-    found = [(theta, None) for theta in thetas(outcome.params)] if traced else [(one.theta, one) for one in best]
-    return outcome._replace(params=found)
+    if traced:
+        return outcome._replace(params=thetas(outcome.params)), [None] * len(batches)
+    return outcome._replace(params=[found.theta for found in best]), best
 
 
 _compiled_joint_run = jax.jit(_joint_run, static_argnums=(2, 3))
 
 
-def train_jointly(levels: Sequence[Processes], iterations: int, optimizer: Any = None) -> Outcome:
-    """The joint run. The outcome's parameters are the trained processes."""
-    batches, first = held([(one.kernels, one.data) for one in levels]), [one.last for one in levels]
+def train_jointly(
+    levels: Sequence[Processes], iterations: int, optimizer: Any = None
+) -> tuple[list[Processes], Outcome]:
+    """The processes after the joint run, and how it ended."""
+    batches, first = stop_gradient([(one.kernels, one.data) for one in levels]), [one.last for one in levels]
     # An optax optimiser takes many small steps, which are best compiled together.
-    outcome = (_joint_run if optimizer is None else _compiled_joint_run)(batches, first, iterations, optimizer)
-    outcome = outcome if is_traced(outcome) else jax.device_get(outcome)
-    trained = [one.at(theta)._replace(last=last) for one, (theta, last) in zip(levels, outcome.params, strict=True)]
-    return outcome._replace(params=trained)
+    found = (_joint_run if optimizer is None else _compiled_joint_run)(batches, first, iterations, optimizer)
+    outcome, evaluations = found if is_traced(found) else jax.device_get(found)
+    trained = zip(levels, outcome.params, evaluations, strict=True)
+    return [one.at(theta)._replace(last=last) for one, theta, last in trained], outcome

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from dcjax._fit.residuals import as_weights
 from dcjax._fit.state import LevelData, LevelFit, LevelModel, LowerField
-from dcjax._runtime.arrays import held, kept, namespace, ratio, root
+from dcjax._runtime.arrays import kept, namespace, ratio, root, stop_gradient
 from dcjax._runtime.padding import padded
 
 # Draws and likelihoods pay for each correlated mode, and a few hold most of the error.
@@ -41,7 +41,7 @@ def _leftover(model: LevelModel, cells: int, calibrated: bool) -> Float[Any, "co
     column = np.arange(min(count, 1 + rank + most))
     fitted = padded(xp.hstack([xp.ones((count, 1)), values]), count, 1 + rank + most)[:, column]
     random = xp.asarray(np.random.default_rng(0).standard_normal((1 + rank + most, count)).T)
-    directions = xp.linalg.qr(xp.where(column < used, held(fitted), random[:, column - used]))[0]
+    directions = xp.linalg.qr(xp.where(column < used, stop_gradient(fitted), random[:, column - used]))[0]
     # For the gradient alone: the contrasts turn with the latents, so as to stay orthogonal to them.
     directions -= values @ (values.T @ directions) / count
     contrast, freedom = (column >= used) & (column < used + most), count - used
@@ -52,7 +52,7 @@ def _leftover(model: LevelModel, cells: int, calibrated: bool) -> Float[Any, "co
 
 def _principal_rows(rows: Float[Any, "m components"], most: int) -> Float[Any, "modes components"]:
     """At most this many orthogonal rows with the same sum of squares, the largest first."""
-    xp, fixed = namespace(rows), held(rows)
+    xp, fixed = namespace(rows), stop_gradient(rows)
     energy, directions = (part[..., ::-1] for part in xp.linalg.eigh(fixed.T @ fixed))
     energy *= energy > 10 * np.finfo(energy.dtype).eps * energy[0]
     # Any rotation of the rows has their covariance, so this one can be a constant of the gradient.

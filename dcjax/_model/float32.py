@@ -28,6 +28,7 @@ from dcjax._runtime.devices import on_one_cpu
 from dcjax._runtime.reporting import warn
 from dcjax._runtime.threads import in_parallel, serial_blas
 from dcjax.config import Config
+from dcjax.kernels import SQUARED_EXPONENTIAL
 
 # A worker may be sent the same model with every task, so the last few posteriors are kept, by their contents.
 KEPT_POSTERIORS = 8
@@ -41,7 +42,7 @@ def _training_set(
     """What a kernel was trained on. Its `noise` is zero in the padding, and holds what stand-ins added."""
     width, live = posterior.points.shape[1], (noise > 0).astype(noise.dtype)
     inputs = len(kernel.terms(width).bend)
-    prior = kernel_and_prior(inputs, width - inputs, False, True, config)[1]
+    prior = kernel_and_prior(inputs, width - inputs, SQUARED_EXPONENTIAL, True, config)[1]
     prior = Prior(*(jnp.asarray(part, noise.dtype) for part in prior))
     columns = jnp.pad(targets * scales[None], ((0, 0), (0, -posterior.rank % CURVATURE_COLUMNS)))
     known_noise = jnp.maximum(noise - kernel.terms(width).noise, 0)

@@ -33,7 +33,7 @@ LEVEL = {
     "dropped": "error_floor",
     "unseen": "error_slope",
 }
-KERNEL = {"theta": "theta", "active": "active", "matern": "matern"}
+KERNEL = {"theta": "theta", "active": "active", "matern": "family"}
 POSTERIOR = {
     "points": "points",
     "whiten": "whitener",

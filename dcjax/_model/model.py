@@ -92,7 +92,7 @@ class Model:
     """A fitted emulator: an immutable pytree. Attributes other than those listed here are internal.
 
     Attributes:
-        loss: The negative log likelihood of all latent processes, plus their priors' penalty.
+        loss: The negative log likelihood of all latent processes of all candidates, plus their priors' penalty.
     """
 
     levels: tuple[Level, ...]
@@ -115,7 +115,7 @@ class Model:
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        """Whether the joint optimisation stopped because it could gain no more."""
+        """Whether the joint optimisation stopped because it could gain no more, or had nothing to train."""
         return self.success > 0
 
     @property

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from dcjax._process.kernel import Kernel, covariance, nugget, prior_variance, stationary_part
 from dcjax.gp import conditional_variance
+from dcjax.kernels import SQUARED_EXPONENTIAL
 
 
 @register_dataclass
@@ -49,7 +50,7 @@ def cross_covariance(posterior: Posterior, u: Float[Array, "m width"]) -> Float[
 
     def of_kernel(kernel: Kernel) -> Float[Array, "m n"]:
         if posterior.plain:  # The compiler need not keep terms that are known to be off.
-            return stationary_part(kernel._replace(matern=0), u, posterior.points)
+            return stationary_part(kernel._replace(family=SQUARED_EXPONENTIAL), u, posterior.points)
         return covariance(kernel, u, posterior.points)
 
     return jax.vmap(of_kernel)(posterior.kernels)
@@ -93,18 +94,25 @@ def by_kernel(
     return values.reshape(table.size, -1)[slot].reshape(*weights.shape[:2], -1)
 
 
-def blend(posterior: Posterior, values: Float[Array, "candidates rank m"]) -> Float[Array, "rank m"]:
+def blend(weights: Float[Any, "candidates rank"], values: Float[Any, "candidates rank m"]) -> Float[Any, "rank m"]:
     """The weighted mean over candidates."""
-    return jnp.sum(posterior.weights[..., None] * values, axis=0)
+    return (weights[..., None] * values).sum(0)
+
+
+def mixture(
+    weights: Float[Any, "candidates rank"], means: Float[Any, "candidates rank m"], variances: Float[Any, "..."]
+) -> tuple[Float[Any, "m rank"], Float[Any, "m rank"]]:
+    """The mean and variance of a mixture of candidates. The variance includes their disagreement."""
+    mean = blend(weights, means)
+    return mean.T, blend(weights, variances + (means - mean[None]) ** 2).T
 
 
 @jax.jit
 def moments(posterior: Posterior, u: Float[Array, "m width"]) -> tuple[Float[Array, "m rank"], Float[Array, "m rank"]]:
-    """The mean and variance of each latent. The variance includes the candidates' disagreement."""
+    """The mean and variance of each latent."""
     cross = cross_covariance(posterior, u)
     means = by_kernel(posterior, cross, posterior.alpha)
     prior = jax.vmap(prior_variance, (0, None))(posterior.kernels, u)
     left = conditional_variance(prior, whitened(posterior, cross)) + nuggets(posterior, u)
-    mean = blend(posterior, means)
     variances = left[np.asarray(posterior.kernel_index)] * posterior.variance_scale[..., None]
-    return mean.T, blend(posterior, variances + (means - mean[None]) ** 2).T
+    return mixture(posterior.weights, means, variances)

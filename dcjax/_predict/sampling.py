@@ -21,6 +21,7 @@ from dcjax._process.kernel import Kernel, stretched, unpack
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.memory import require_memory
 from dcjax.gp import dot, factorise
+from dcjax.kernels import MATERN52
 
 WAVES = 256
 
@@ -40,7 +41,7 @@ def _mixed(
     posterior: Posterior, means: Array, deviations: Array, disagreement: Float[Array, "candidates rank"]
 ) -> Float[Array, "m rank"]:
     """A draw with the mixture's mean and variance, from each candidate's mean and a draw of its kernel's deviation."""
-    mean = blend(posterior, means)
+    mean = blend(posterior.weights, means)
     apart = jnp.sqrt(posterior.variance_scale)[..., None] * deviations + disagreement[..., None] * (means - mean[None])
     return (mean + jnp.sum(jnp.sqrt(posterior.weights)[..., None] * apart, axis=0)).T
 
@@ -129,8 +130,9 @@ def _waves(kernel: Kernel, key: PRNGKeyArray, width: int) -> tuple[Float[Array, 
     """
     keys, dtype = jax.random.split(key), kernel.theta.dtype
     on = unpack(kernel.active, width).precision
-    count, matern = on.sum(), kernel.matern > 0
+    count, matern = on.sum(), kernel.family == MATERN52
     directions = jax.random.normal(keys[0], (WAVES, width), dtype) * on[None]
+    # Beyond these radii lies about 1e-11 of each spectrum.
     reach = jnp.arcsinh(jnp.where(matern, 300 * jnp.sqrt(count), 7 + jnp.sqrt(count)))
     t = reach * (jnp.arange(1, WAVES + 1, dtype=dtype) - jax.random.uniform(keys[1], (), dtype)) / WAVES
     radius = jnp.sinh(t)

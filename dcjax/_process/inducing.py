@@ -64,8 +64,8 @@ def bound(
     """An upper bound on the negative log likelihood of some rows; exact if they are all inducing points."""
     white, noise, lost = _project(kernel, data, inducing, factorise(_inducing_covariance(kernel, inducing)[0]), rows)
     factor = factorise(dot(white.T, white) + jnp.diag(noise))
-    log_likelihood = log_density(factor, solve(factor, data.targets[rows])[0], len(rows), data.count)
-    return data.count * jnp.sum(lost / noise) / 2 - log_likelihood
+    log_likelihood = log_density(factor, solve(factor, data.targets[rows])[0], len(rows), data.columns)
+    return data.columns * jnp.sum(lost / noise) / 2 - log_likelihood
 
 
 def minibatches(runs: int) -> Int[np.ndarray, "steps batch"]:
@@ -112,7 +112,7 @@ def condition_sparse(kernel: Kernel, data: TrainingSet, inducing: Float[Array, "
     inducing_std, inverse = jnp.minimum(1 / sizes, 1), invert(factor)
     alpha = solve_triangular(factor, solve_triangular(triangle[:, :size], triangle[:, size:]), lower=True, trans="T")
     whitener = jnp.sqrt(1 - inducing_std**2)[:, None] * dot(rotation, inverse)
-    loss = jnp.sum(whole[size:] ** 2) / 2 + data.count * (volumes.sum() / 2 + jnp.log(sizes).sum())
+    loss = jnp.sum(whole[size:] ** 2) / 2 + data.columns * (volumes.sum() / 2 + jnp.log(sizes).sum())
     noise, loss = least_noise + added * jnp.diag(prior), loss + data.prior.loss(kernel.theta)
     return Conditioned(whitener, noise, inducing_std, dot(prior, alpha), alpha, loss)
 

@@ -28,10 +28,6 @@ class Terms(NamedTuple):
     constant: Any
     noise: Any
 
-    def packed(self) -> Float[np.ndarray, " p"]:
-        """The parts as one vector."""
-        return np.hstack(self).astype(float)
-
 
 def unpack(vector: Float[Any, "*batch p"], width: int) -> Terms:
     """Split hyperparameters for points of this width."""
@@ -46,11 +42,11 @@ def unpack(vector: Float[Any, "*batch p"], width: int) -> Terms:
 
 
 class Kernel(NamedTuple):
-    """Hyperparameters, which of them are switched on, and whether the correlation is Matérn-5/2."""
+    """Hyperparameters, which of them are switched on, and the family of the correlation."""
 
     theta: Float[Any, "*batch p"]
     active: Float[Any, "*batch p"]
-    matern: Float[Any, "*batch"]
+    family: Float[Any, "*batch"]
 
     def terms(self, width: int) -> Terms:
         """The hyperparameters in their natural units."""
@@ -86,7 +82,7 @@ def stretched(kernel: Kernel, u: Float[Array, "n width"]) -> Float[Array, "n wid
 def stationary_part(kernel: Kernel, a: Float[Array, "n width"], b: Float[Array, "m width"]) -> Float[Array, "n m"]:
     """The first term."""
     amplitude = kernel.terms(a.shape[1]).amplitude
-    return kernels.stationary(stretched(kernel, a), stretched(kernel, b), amplitude, kernel.matern > 0)
+    return kernels.stationary(stretched(kernel, a), stretched(kernel, b), amplitude, kernel.family)
 
 
 @jax.jit

@@ -16,7 +16,8 @@ from dcjax.gp import dot
 CURVATURE_COLUMNS = 8
 # The fall in the loss, for each target value, that is worth another step. It moves a typical error by a thousandth.
 TOLERANCE = 0.001
-# Hyperparameters have seen a run that is left out, which flatters its error by about this many runs' worth.
+# Hyperparameters have seen a run that is left out. As in Akaike's final prediction error, that flatters its error by
+# about twice the number that matter over the number of runs. A kernel has about four that matter.
 OPTIMISM = 8
 
 
@@ -27,7 +28,7 @@ class TrainingSet(NamedTuple):
     targets: Float[Any, "n columns"]
     live: Float[Any, " n"]
     known_noise: Float[Any, " n"]
-    count: Float[Any, ""]
+    columns: Float[Any, ""]
     """How many independent columns the targets are worth."""
     prior: Prior
 
@@ -58,12 +59,12 @@ def negative_log_posterior(kernel: Kernel, data: TrainingSet) -> Factorisation:
     noise = (nugget(kernel, u, len(u)) + data.known_noise) * live
     factor = gp.factorise(covariance(kernel, u, u) * jnp.outer(live, live) + jnp.diag(noise + 1 - live))
     white, alpha = gp.solve(factor, data.targets)
-    loss = data.prior.loss(kernel.theta) - gp.log_density(factor, white, live.sum(), data.count)
+    loss = data.prior.loss(kernel.theta) - gp.log_density(factor, white, live.sum(), data.columns)
     # No run is more certain than its noise, unless rounding has left the matrix nearly singular. The determinant
-    # would reward that, and the predictions suffer.
+    # would reward that, and the predictions suffer. Without rounding this term is zero, so it has no gradient.
     whitener = gp.invert(factor)
     too_certain = jnp.maximum(jnp.sum(whitener**2, axis=0) * noise, 1)
-    return Factorisation(loss + data.count * jnp.log(too_certain).sum(), whitener, noise, alpha)
+    return Factorisation(loss + data.columns * jnp.log(too_certain).sum(), whitener, noise, alpha)
 
 
 class _Partials(NamedTuple):
@@ -71,10 +72,11 @@ class _Partials(NamedTuple):
 
     stationary: Float[Array, "n n"]
     """∂K by the log amplitude."""
-    slope: Float[Array, "n n"]
+    by_distance: Float[Array, "n n"]
+    """∂K by the squared distance."""
     position: Float[Array, "n width+inputs"]
     velocity: Float[Array, "n width+inputs"]
-    """∂K by a log precision or a bend is slope ∘ Δposition ∘ Δvelocity, with Δ the difference between two runs."""
+    """∂K by a log precision or a bend is by_distance ∘ Δposition ∘ Δvelocity, with Δ taken between two runs."""
     trend: Float[Array, "n width+1"]
     """∂K by a log slope, or by the log constant, is the outer product of a column with itself."""
 
@@ -86,11 +88,11 @@ def _partials(kernel: Kernel, data: TrainingSet) -> _Partials:
     along_bend = jnp.zeros_like(kernel.theta).at[width : width + inputs].set(1)
     points, by_bend = jax.jvp(lambda theta: stretched(kernel._replace(theta=theta), u), (kernel.theta,), (along_bend,))
     stationary = stationary_part(kernel, u, u) * jnp.outer(live, live)
-    relative_slope = kernels.correlation_slope(kernels.squared_distance(points, points), kernel.matern > 0)
+    relative = kernels.correlation_derivative(kernels.squared_distance(points, points), kernel.family)
     trend = jnp.hstack([u * jnp.sqrt(terms.slope)[None], jnp.full((runs, 1), jnp.sqrt(terms.constant))])
     return _Partials(
         stationary=stationary,
-        slope=stationary * relative_slope * (1 - jnp.eye(runs, dtype=u.dtype)),
+        by_distance=stationary * relative * (1 - jnp.eye(runs, dtype=u.dtype)),
         position=jnp.hstack([points, points[:, :inputs]]),
         velocity=jnp.hstack([points, 2 * by_bend[:, :inputs]]),
         trend=trend * live[:, None],
@@ -99,12 +101,12 @@ def _partials(kernel: Kernel, data: TrainingSet) -> _Partials:
 
 def _gradient(partials: _Partials, found: Factorisation, terms: Terms, data: TrainingSet) -> Float[Array, " p"]:
     """½ tr((K⁻¹ − ααᵀ) ∂K) (Rasmussen and Williams, 2006, eq. 5.9)."""
-    stationary, slope, position, velocity, trend = partials
-    weight = data.count * gp.precision_from(found.whitener) - dot(found.alpha, found.alpha.T)
+    stationary, by_distance, position, velocity, trend = partials
+    weight = data.columns * gp.precision_from(found.whitener) - dot(found.alpha, found.alpha.T)
     by_noise = terms.noise * jnp.sum(jnp.diag(weight) * data.live)
     # The jitter is a share of the diagonal, so it moves with every term.
     weight *= 1 + jitter(weight.dtype, len(weight)) * jnp.eye(len(weight), dtype=weight.dtype)
-    weighted = weight * slope
+    weighted = weight * by_distance
     by_shape = 2 * jnp.sum(position * (velocity * weighted.sum(1)[:, None] - dot(weighted, velocity)), axis=0)
     by_trend = jnp.sum(trend * dot(weight, trend), axis=0)
     return jnp.hstack([by_shape, by_trend[:-1], jnp.sum(weight * stationary), by_trend[-1], by_noise]) / 2
@@ -117,7 +119,7 @@ def _curvature(partials: _Partials, found: Factorisation, terms: Terms) -> Float
     position, velocity, trend = partials.position[:, None], partials.velocity[:, None], partials.trend[:, None]
     # Δposition Δvelocity expands into four terms, which one product takes at once.
     stacked = jnp.concatenate([velocity * alpha, position * alpha, position * velocity * alpha, alpha], axis=2)
-    products = dot(partials.slope, stacked.reshape(runs, -1)).reshape(stacked.shape)
+    products = dot(partials.by_distance, stacked.reshape(runs, -1)).reshape(stacked.shape)
     of_velocity, of_position, of_both, of_one = jnp.split(products, position.shape[2] * np.arange(1, 4), axis=2)
     by_shape = position * velocity * of_one - position * of_velocity - velocity * of_position + of_both
     by_trend = trend * jnp.sum(trend * alpha, axis=0, keepdims=True)
@@ -140,9 +142,9 @@ def evaluate(kernel: Kernel, data: TrainingSet) -> Evaluation:
     return Evaluation(kernel.theta, found, jnp.where(sound, gradient, 0), jnp.where(sound, curvature, 0))
 
 
-def worthwhile_gain(data: TrainingSet) -> Float[Any, "*batch"]:
+def worthwhile_fall(data: TrainingSet) -> Float[Any, "*batch"]:
     """The least fall in the loss that is worth another step."""
-    return TOLERANCE * data.count * data.live.sum(-1)
+    return TOLERANCE * data.columns * data.live.sum(-1)
 
 
 def calibrated_scale(mean_squared_score: Float[Any, "*shape"], runs: Any) -> Float[Any, "*shape"]:

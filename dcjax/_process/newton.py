@@ -10,11 +10,13 @@ from jaxtyping import Array, Float, Int
 
 from dcjax import gp
 from dcjax._process.kernel import Kernel
-from dcjax._process.likelihood import Evaluation, TrainingSet, evaluate, worthwhile_gain
+from dcjax._process.likelihood import Evaluation, TrainingSet, evaluate, worthwhile_fall
 from dcjax._process.priors import Prior, starting_points
+from dcjax._runtime.arrays import possibly
 from dcjax._runtime.compiling import through_xla
 from dcjax._runtime.padding import bucket, padded
 from dcjax._runtime.threads import map_rows
+from dcjax.kernels import SQUARED_EXPONENTIAL
 
 NEWTON_STEPS = 40
 # In the logarithm of a hyperparameter. The quadratic model means little beyond a factor of about ten.
@@ -58,7 +60,7 @@ def descend(kernel: Kernel, data: TrainingSet, steps: int | Array) -> Evaluation
     """Up to `steps` steps. With none it only evaluates, in the same compiled program."""
 
     def unfinished(search: _Search) -> Array:
-        return (search.taken <= steps) & (search.promise > worthwhile_gain(data)) & (search.damping < 1e4)
+        return (search.taken <= steps) & (search.promise > worthwhile_fall(data)) & (search.damping < 1e4)
 
     def attempt(search: _Search) -> _Search:
         taken, best, damping, stretch, theta, _ = search
@@ -66,6 +68,7 @@ def descend(kernel: Kernel, data: TrainingSet, steps: int | Array) -> Evaluation
         better = trial.factorisation.loss <= best.factorisation.loss
         short = (taken > 0) & (jnp.sum(trial.gradient * moved) < STILL_STEEP * jnp.sum(best.gradient * moved))
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
+        # Marquardt's schedule: less damping after a success, and much more after a failure.
         damping = jnp.where(better, jnp.maximum(damping / 3, 0.01), jnp.where(stretch > 1, damping, damping * 6 + 0.3))
         stretch = jnp.where(better, jnp.clip(jnp.where(short, 2 * stretch, stretch / 2), 1, MOST_STRETCH), 1)
         return _Search(taken + 1, best, damping, stretch, *_next_point(best, damping, stretch, data.prior))
@@ -79,13 +82,14 @@ def descend(kernel: Kernel, data: TrainingSet, steps: int | Array) -> Evaluation
 
 def _descend_smooth(kernel: Kernel, data: TrainingSet, steps: int) -> Evaluation:
     """`descend`, with the choice of the squared exponential compiled in."""
-    return descend(kernel._replace(matern=0), data, steps)
+    return descend(kernel._replace(family=SQUARED_EXPONENTIAL), data, steps)
 
 
 def newton(kernel: Kernel, data: TrainingSet, steps: int) -> Evaluation:
     """`descend`, for NumPy arrays or tracers."""
-    # Only models without Matérn candidates have one column of targets, so this costs no model a further program.
-    program = _descend_smooth if data.targets.shape[1] == 1 else descend
+    # The paper's model has one column of targets and one family, so this costs it no further program.
+    smooth = data.targets.shape[1] == 1 and not possibly(kernel.family != SQUARED_EXPONENTIAL)
+    program = _descend_smooth if smooth else descend
     return through_xla(program, kernel, data, steps, rows=len(data.live))
 
 

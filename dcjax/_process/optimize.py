@@ -30,14 +30,14 @@ class Outcome(NamedTuple):
     loss: Any
     iterations: Any
     converged: Any
-    """Whether both the last gain and the `promised_gain` were within the tolerance. A mere stall does not count."""
+    """Whether both the last gain and the `promised_fall` were within the tolerance. A mere stall does not count."""
 
 
 class _ConvergedError(Exception):
     """Ends SciPy's run from inside a line search."""
 
 
-def promised_gain(
+def promised_fall(
     params: Float[Any, " p"], gradient: Float[Any, " p"], lower: Float[Any, " p"], upper: Float[Any, " p"]
 ) -> Float[Any, ""]:
     """What a Newton step within the bounds would gain at unit curvature. It is zero only at a stationary point."""
@@ -60,7 +60,7 @@ def minimise_on_host(
     best, best_gradient = Outcome(start, first, 1, False), first_gradient
 
     def stationary() -> bool:
-        return bool(promised_gain(*map(_flat, (best.params, best_gradient, *bounds))) <= tolerance)
+        return bool(promised_fall(*map(_flat, (best.params, best_gradient, *bounds))) <= tolerance)
 
     def change(params: PyTree) -> tuple[Any, PyTree]:
         nonlocal best, best_gradient
@@ -148,7 +148,7 @@ def minimise_traced(
         best, better = search.best, value < search.best.loss
         idle = jnp.where(value < best.loss - tolerance, 0, search.idle + 1)
         loss = jnp.where(better, value, best.loss)
-        promise = jnp.where(better, promised_gain(seen, gradient, lower, upper), search.promise)
+        promise = jnp.where(better, promised_fall(seen, gradient, lower, upper), search.promise)
         converged = ((idle >= patience) | stuck) & (promise <= tolerance)
         best = Outcome(jnp.where(better, seen, best.params), loss, best.iterations + 1, converged)
         return _Search(params, state, best, promise, idle, stuck)

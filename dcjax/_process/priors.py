@@ -16,28 +16,37 @@ from dcjax.config import Config
 class ByTerm(NamedTuple):
     """One value for each kind of hyperparameter, on the scale that `Terms` stores."""
 
-    input_precision: float
-    feature_precision: float
-    bend: float
-    input_slope: float
-    feature_slope: float
-    amplitude: float
-    constant: float
-    noise: float
+    input_precision: Any = 0
+    feature_precision: Any = 0
+    bend: Any = 0
+    input_slope: Any = 0
+    feature_slope: Any = 0
+    amplitude: Any = 0
+    constant: Any = 0
+    noise: Any = 0
 
     def vector(self, inputs: int, features: int) -> Float[np.ndarray, " p"]:
         """The values, repeated for each input and feature."""
-        counts = [inputs, features]
-        precision, slope = np.repeat(self[:2], counts), np.repeat(self[3:5], counts)
-        return Terms(precision, np.full(inputs, self.bend), slope, *self[5:]).packed()
+        precision = np.repeat([self.input_precision, self.feature_precision], [inputs, features])
+        slope = np.repeat([self.input_slope, self.feature_slope], [inputs, features])
+        return np.hstack(
+            Terms(precision, np.full(inputs, self.bend), slope, self.amplitude, self.constant, self.noise)
+        ).astype(float)
 
 
 # A simulator is expected to be smooth across the box, nearly free of noise, and nearly linear in the level below.
-MEAN = ByTerm(-0.7, -2, 0, -2, 1, -1, 0, -9)
-DEVIATION = ByTerm(2, 2, 0.5, 2, 2, 3, 2, 5)
-# At a bound a term is as good as absent, or swamps all the others.
-LOWER = ByTerm(-14, -14, -3, -16, -16, -16, -8, -32)
-UPPER = ByTerm(9, 6, 3, 10, 12, 12, 8, 1)
+_TABLE = ByTerm(
+    # The mean, the deviation, and bounds at which a term is as good as absent, or swamps all the others.
+    input_precision=(-0.7, 2, -14, 9),
+    feature_precision=(-2, 2, -14, 6),
+    bend=(0, 0.5, -3, 3),
+    input_slope=(-2, 2, -16, 10),
+    feature_slope=(1, 2, -16, 12),
+    amplitude=(-1, 3, -16, 12),
+    constant=(0, 2, -8, 8),
+    noise=(-9, 5, -32, 1),
+)
+MEAN, DEVIATION, LOWER, UPPER = (ByTerm(*column) for column in zip(*_TABLE, strict=True))
 # Added to the log precisions and the log noise: a single start can end by explaining everything as noise.
 STARTS = ((0, 0), (2, 0), (4, 4))
 
@@ -55,18 +64,27 @@ class Prior(NamedTuple):
         return (self.precision * (theta - self.mean) ** 2).sum() / 2
 
 
-def kernel_and_prior(inputs: int, features: int, matern: bool, fed: bool, config: Config) -> tuple[Kernel, Prior]:
-    """A kernel at the mean of its prior, and that prior. It uses the features only if it is `fed`."""
-    trend, bend = "trend" not in config.without, "bend" not in config.without
-    active = ByTerm(1, fed, bend, trend, trend and fed, 1, trend, 1).vector(inputs, features)
+def kernel_and_prior(
+    inputs: int, features: int, family: int, uses_features: bool, config: Config
+) -> tuple[Kernel, Prior]:
+    """A kernel at the mean of its prior, and that prior."""
+    trend = "trend" not in config.without
+    always = ByTerm(input_precision=True, feature_precision=uses_features, amplitude=True, noise=True)
+    active = always._replace(
+        bend="bend" not in config.without, input_slope=trend, feature_slope=trend and uses_features, constant=trend
+    ).vector(inputs, features)
     # Terms that add up share one budget. The default model's features are scaled to do so already.
-    per_feature = np.log(max(features, 1)) if "whole_field" in config.without else 0
-    shared_out = ByTerm(np.log(inputs), per_feature, 0, np.log(inputs), 0, 0 if trend else MEAN.amplitude, 0, 0)
+    shared_out = ByTerm(
+        input_precision=np.log(inputs),
+        feature_precision=np.log(max(features, 1)) if "whole_field" in config.without else 0,
+        input_slope=np.log(inputs),
+        amplitude=0 if trend else MEAN.amplitude,
+    )
     mean, deviation, lower, upper = (values.vector(inputs, features) for values in (MEAN, DEVIATION, LOWER, UPPER))
     mean -= shared_out.vector(inputs, features)
     precision = active * ("priors" not in config.without) / deviation**2
     prior = Prior(mean, precision, np.where(active > 0, lower, mean), np.where(active > 0, upper, mean))
-    return as_working((Kernel(mean, active, matern), prior))
+    return as_working((Kernel(mean, active, family), prior))
 
 
 def starting_points(kernel: Kernel, width: int) -> Float[Any, "starts p"]:

@@ -39,8 +39,8 @@ def as_working(tree: Tree) -> Tree:
     )
 
 
-def held(tree: Tree) -> Tree:
-    """The same values, as constants of any gradient."""
+def stop_gradient(tree: Tree) -> Tree:
+    """`jax.lax.stop_gradient`, which leaves NumPy arrays as they are."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
@@ -68,7 +68,7 @@ def root(squares: Any) -> Any:
 
 def unit_of(rows: Float[Any, "*shape"]) -> Float[Any, ""]:
     """A size to divide by, so that squares stay in range whatever the field's unit."""
-    largest = held(abs(rows).max())
+    largest = stop_gradient(abs(rows).max())
     return namespace(rows).where(largest > 0, largest, 1)
 
 
@@ -84,7 +84,7 @@ def at_cells(where: Bool[Any, "*cells"], function: Callable, rows: Float[Any, "r
 def cleared(rows: Float[Any, "runs *cells"], where: Bool[Any, "*cells"]) -> Float[Any, "runs *cells"]:
     """The rows with zeros in these cells: in place for NumPy, and with their gradient intact for JAX."""
     if namespace(where, rows) is jnp:
-        return rows - jnp.where(where, held(rows), 0)
+        return rows - jnp.where(where, stop_gradient(rows), 0)
     rows[:, where] = 0
     return rows
 

@@ -48,7 +48,7 @@ def _level_lines(model: Model) -> list[str]:
 def summary(model: Model, names: Sequence[str] | None = None) -> str:
     """A readable account of a model: its levels, the inputs that matter, and its convergence.
 
-    Its leave-one-out errors are closed forms. They take the run out of every level and of the vectors, but not out
+    Its leave-one-out errors are closed forms. They take the run out of every level and of the basis, but not out
     of the hyperparameters; `leave_one_out` does that too.
 
     Args:

@@ -29,7 +29,7 @@ from dcjax._runtime.reporting import progress
 from dcjax._uq.scores import coverage, rmse
 
 # Each fold would repeat these warnings, and with its own numbers for the runs.
-SAID_BY_FIT = "x is far truncation|The levels look reversed|Some runs have gaps|level .* may have failed"
+SAID_BY_FIT = "x is far outside|The levels look reversed|Some runs have gaps|level .* may have failed"
 
 
 class Validation(NamedTuple):
@@ -76,7 +76,7 @@ def leave_one_out(
 ) -> Validation:
     """Refit without each top-level run in turn, and predict it.
 
-    The run's input leaves every level, and the top level's vectors, scales and hyperparameters are learned afresh.
+    The run's input leaves every level, and the top level's basis, scales and hyperparameters are learned afresh.
     Only the lower levels' hyperparameters are kept.
 
     Args:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._fit.candidates import Latents, Processes, candidates_for, pose
+from dcjax._fit.candidates import Latents, Processes, build_processes, candidates_for
 from dcjax._fit.conditioning import condition
 from dcjax._fit.training import train_each, train_jointly
 from dcjax._model.posterior import moments
@@ -21,13 +21,13 @@ def trained(latents: Latents, terms: ByTerm | None = None) -> Processes:
     """A squared exponential process for each column, or one with the `terms` that are true."""
     without = [name for name in PAPER.without if terms is None or name != "trend"]
     config = Config(without=without, sparse_above=len(latents.values))
-    processes = pose(latents, candidates_for(config, True), config)
+    processes = build_processes(latents, candidates_for(config, True), config)
     if terms is not None:
         active = as_working(terms.vector(latents.inputs, latents.points.shape[1] - latents.inputs))
         active = np.broadcast_to(active, processes.kernels.active.shape)
         processes = processes._replace(kernels=processes.kernels._replace(active=active))
     processes = train_each(processes)
-    return train_jointly([processes], config.max_iterations).params[0] if len(latents.values) > 1 else processes
+    return train_jointly([processes], config.max_iterations)[0][0] if len(latents.values) > 1 else processes
 
 
 def as_latents(points: Float[np.ndarray, "n width"], inputs: int, values: Float[np.ndarray, "n rank"]) -> Latents:

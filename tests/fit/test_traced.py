@@ -11,7 +11,7 @@ from dcjax._data.box import enclosing_box
 from dcjax._data.checks import check_data
 from dcjax._data.schema import schema_for
 from dcjax._fit.estimate import estimate
-from dcjax._fit.planning import make_plan
+from dcjax._fit.planning import plan_and_start
 from dcjax._runtime.threads import serial_blas
 from dcjax.simulators import HEAT_BOUNDS, heat
 from tests import toys
@@ -39,7 +39,7 @@ def test_estimate_alone_gives_the_model_that_fit_does():
     """From the plan, with nothing that planning had estimated."""
     checked = check_data(*toys.runs(24, 12, 6))
     with serial_blas():
-        plan, runs, _ = make_plan(
+        plan, runs, _ = plan_and_start(
             checked, enclosing_box(checked.xs), schema_for(checked, None, None), Config(), None, 0, True
         )
         alone = estimate(plan, runs, [None] * 3, train=True)

@@ -7,11 +7,12 @@ import pytest
 
 import dcjax
 from dcjax import gp, kernels
-from dcjax._fit.candidates import Candidate, Latents, pose
+from dcjax._fit.candidates import Candidate, Latents, build_processes
 from dcjax._process.inducing import bound, condition_sparse, sparse_moments
 from dcjax._process.kernel import covariance, nugget, prior_variance
 from dcjax._process.likelihood import negative_log_posterior
 from dcjax._process.newton import newton
+from dcjax.kernels import MATERN52, SQUARED_EXPONENTIAL
 
 
 def posed(runs, candidate, config, width=3):
@@ -19,28 +20,30 @@ def posed(runs, candidate, config, width=3):
     points = np.random.default_rng(0).uniform(-1, 1, (runs, width))
     values = np.c_[np.sin(points.sum(1)), np.cos(points[:, 1])]
     latents = Latents(points, 2, values, np.array([1.0, 0.5]), np.full(values.shape, 1e-3))
-    processes = pose(latents, [candidate], config)
+    processes = build_processes(latents, [candidate], config)
     kernel, data = jax.tree.map(lambda leaf: leaf[0], (processes.kernels, processes.data))
     return kernel._replace(theta=kernel.theta + np.random.default_rng(1).normal(0, 0.5, len(kernel.theta))), data
 
 
 def test_the_papers_loss_is_the_public_likelihood_of_the_public_product_kernel():
-    kernel, data = posed(15, Candidate(matern=False, shared=False, features=True), dcjax.Config.paper(), width=5)
+    kernel, data = posed(15, Candidate(SQUARED_EXPONENTIAL, shared=False, features=True), dcjax.Config.paper(), width=5)
     terms, pair = kernel.terms(5), (data.points[:15, :2], data.points[:15, 2:])
     matrix = kernels.product(pair, pair, tuple(np.split(terms.precision**-0.5, [2])), terms.amplitude)
     expected = gp.log_marginal_likelihood(matrix + (terms.noise + 1e-3) * np.eye(15), data.targets[:15, 0])
     assert newton(kernel, data, 0).factorisation.loss == pytest.approx(-float(expected), rel=1e-7)
 
 
-@pytest.mark.parametrize(("matern", "runs"), [(False, 12), (True, 12), (True, gp.LARGEST_SOLVE + 30)])
-def test_the_closed_form_gradient_is_that_of_the_plain_loss(matern, runs):
-    kernel, data = posed(runs, Candidate(matern, shared=True, features=True), dcjax.Config())
+@pytest.mark.parametrize(
+    ("family", "runs"), [(SQUARED_EXPONENTIAL, 12), (MATERN52, 12), (MATERN52, gp.LARGEST_SOLVE + 30)]
+)
+def test_the_closed_form_gradient_is_that_of_the_plain_loss(family, runs):
+    kernel, data = posed(runs, Candidate(family, shared=True, features=True), dcjax.Config())
     slope = jax.jit(jax.grad(lambda theta: negative_log_posterior(kernel._replace(theta=theta), data).loss))
     np.testing.assert_allclose(newton(kernel, data, 0).gradient, slope(kernel.theta), rtol=1e-7, atol=1e-8)
 
 
 def test_the_curvature_is_the_average_information():
-    kernel, data = posed(24, Candidate(matern=True, shared=True, features=True), dcjax.Config())
+    kernel, data = posed(24, Candidate(MATERN52, shared=True, features=True), dcjax.Config())
 
     def matrix(theta):
         moved = kernel._replace(theta=theta)
@@ -53,7 +56,7 @@ def test_the_curvature_is_the_average_information():
 
 
 def test_inducing_points_at_the_data_give_the_exact_posterior():
-    kernel, data = posed(24, Candidate(matern=True, shared=False, features=False), dcjax.Config(), width=2)
+    kernel, data = posed(24, Candidate(MATERN52, shared=False, features=False), dcjax.Config(), width=2)
     kernel = kernel._replace(theta=np.r_[1.0, 1.0, kernel.theta[2:-1], -5.0])
     u, z, new = data.points, data.targets[:, 0], data.points[:5] / 2
     matrix = covariance(kernel, u, u) + (np.exp(-5.0) + 1e-3) * np.eye(24)
@@ -63,3 +66,10 @@ def test_inducing_points_at_the_data_give_the_exact_posterior():
     np.testing.assert_allclose(variance, exact[1] + np.exp(-5.0), atol=1e-7)
     expected = -float(gp.log_marginal_likelihood(matrix, z))
     assert bound(kernel, data, u, np.arange(24)) == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_process_with_one_column_keeps_its_family():
+    kernel, data = posed(12, Candidate(MATERN52, shared=False, features=True), dcjax.Config.paper())
+    assert data.targets.shape[1] == 1
+    expected = float(negative_log_posterior(kernel, data).loss)
+    assert newton(kernel, data, 0).factorisation.loss == pytest.approx(expected, rel=1e-9)

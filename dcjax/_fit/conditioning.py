@@ -20,8 +20,6 @@ from dcjax.config import Config
 
 # A candidate's weight falls with this power of its mean squared error.
 WEIGHT_POWER = 2
-# With this many runs, a latent's own error counts as much as the whole field's.
-TRUSTED_RUNS = 16
 
 
 class LeaveOneOut(NamedTuple):
@@ -58,15 +56,11 @@ def _sparse(kernel: Kernel, data: TrainingSet, inducing: Any, runs: int, moved: 
     return conditioned, LeaveOneOut(mean[:runs], chained[:runs], variance[:runs, None])
 
 
-def _weights(
-    errors: Float[Any, "candidates rank"], sizes: Float[Any, " rank"], runs: int
-) -> Float[Any, "candidates rank"]:
-    """Weights that fall steeply with the mean squared error: each latent's own, as far as the runs can tell it."""
-    xp, trust = namespace(errors), runs / (runs + TRUSTED_RUNS)
-    overall = errors @ ratio(sizes, sizes[0])[:, None] ** 2
-    score = -WEIGHT_POWER * (trust * xp.log(errors + 1e-30) + (1 - trust) * xp.log(overall + 1e-30))
-    weights = xp.exp(score - score.max(0))
-    return weights / weights.sum(0)
+def _weights(errors: Float[Any, "candidates rank"], sizes: Float[Any, " rank"]) -> Float[Any, "candidates rank"]:
+    """Weights that fall steeply with the mean squared error of the whole field."""
+    overall = errors @ ratio(sizes, sizes[0]) ** 2 + 1e-30
+    weights = (overall.min() / overall) ** WEIGHT_POWER
+    return namespace(errors).broadcast_to(weights[:, None] / weights.sum(), errors.shape)
 
 
 def _each_process(processes: Processes, moved: Any) -> tuple[Conditioned, LeaveOneOut]:
@@ -99,7 +93,7 @@ def condition(
     variance_scale = xp.where(scales > 0, 1.0, 1e-12)
     if "calibration" not in config.without and runs > 1:
         variance_scale = calibrated_scale(((mean - latents.values.T) ** 2 / variance).mean(2), runs)
-    weights = _weights(((chained - latents.values.T) ** 2).mean(2), latents.sizes, runs)
+    weights = _weights(((chained - latents.values.T) ** 2).mean(2), latents.sizes)
     mean, variance = mixture(weights, mean, variance * variance_scale[..., None])
     # Padding lets a model with one more run reuse the compiled predictions.
     points = points[: runs + -runs % 8] if processes.inducing is None else processes.inducing

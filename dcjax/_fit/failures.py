@@ -29,7 +29,8 @@ SHUFFLES = 200
 
 def _diverged(u: Points, sample: Values) -> Bool[np.ndarray, " runs"]:
     """A few runs that lie beyond a wide gap, where the others have no long tail of their own."""
-    distance = np.nan_to_num(np.fmax.reduce(abs(sample - np.nanmedian(sample, axis=0)), axis=1))
+    median = np.nanmedian if np.isnan(sample).any() else np.median  # The first is many times slower.
+    distance = np.nan_to_num(np.fmax.reduce(abs(sample - median(sample, axis=0)), axis=1))
     ordered = np.sort(distance)
     for last in range(int((1 - RARE) * (len(ordered) - 1)), len(ordered) - 1):
         if 0 < ordered[last] < min(ordered[last + 1] / DIVERGED, 20 * np.median(ordered[: last + 1])):
@@ -42,7 +43,9 @@ def _diverged(u: Points, sample: Values) -> Bool[np.ndarray, " runs"]:
 def _marked(u: Points, sample: Values) -> Bool[np.ndarray, "runs cells"]:
     """The values that may stand for a failure."""
     present, marked = ~np.isnan(sample), np.zeros(sample.shape, bool)
-    sentinel = np.any([abs(abs(sample) - value) < 1e-6 * value for value in SENTINELS], axis=0)
+    sentinel, largest = marked.copy(), np.fmax.reduce(abs(sample), axis=None)
+    for value in (value for value in SENTINELS if value < 2 * largest):
+        sentinel |= abs(abs(sample) - value) < 1e-6 * value
     ordinary = np.where(sentinel, np.nan, sample)
     sentinel &= ~((np.fmin.reduce(ordinary, axis=0) < sample) & (sample < np.fmax.reduce(ordinary, axis=0)))
     for filler in (sample == 0, sentinel):

@@ -1,5 +1,6 @@
 """Training: Newton's method on each process alone, then one L-BFGS-B run over all of them as one pytree."""
 
+import operator
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -23,11 +24,17 @@ from dcjax._process.newton import NEWTON_STEPS, SCREENING_RUNS, newton, screen, 
 from dcjax._process.optimize import Outcome, minimise_on_host, minimise_traced
 from dcjax._runtime.arrays import as_working, is_traced, namespace, possibly, stop_gradient, working_dtype
 from dcjax._runtime.compiling import through_xla
-from dcjax._runtime.threads import map_rows
+from dcjax._runtime.threads import in_parallel, map_rows
 
 # Rounding alone moves a float32 loss by about this many times the tolerance that float64 is held to.
 FLOAT32_SLACK = 10
 Batch = tuple[Kernel, TrainingSet]
+
+
+def _compile_side_by_side(kernel: Kernel, data: TrainingSet) -> None:
+    """Otherwise every core would wait for the program that screens, and then for the one that takes all the runs."""
+    sets = data, subset(data, np.arange(SCREENING_RUNS))
+    list(in_parallel(partial(newton, kernel, steps=0), sets, "compiling"))
 
 
 def train_each(processes: Processes, warm: bool = False, label: str = "training") -> Processes:
@@ -49,6 +56,8 @@ def train_each(processes: Processes, warm: bool = False, label: str = "training"
         return through_xla(train_sparse, start, data, stop_gradient(inducing), minibatches(runs))
 
     batch = stop_gradient((processes.kernels, processes.data))
+    if inducing is None and runs > SCREENING_RUNS and not (warm or is_traced(batch)):
+        _compile_side_by_side(*jax.tree.map(operator.itemgetter(0), batch))
     if inducing is not None:
         return processes.at(map_rows(in_minibatches, *batch, label=label))
     last = map_rows(train, *batch, label=label)

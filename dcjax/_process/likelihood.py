@@ -57,7 +57,8 @@ def negative_log_posterior(kernel: Kernel, data: TrainingSet) -> Factorisation:
     """The loss that training minimises: the negative log marginal likelihood, plus the priors' penalty."""
     u, live = data.points, data.live
     noise = (nugget(kernel, u, len(u)) + data.known_noise) * live
-    factor = gp.factorise(covariance(kernel, u, u) * jnp.outer(live, live) + jnp.diag(noise + 1 - live))
+    matrix = covariance(kernel, u, u) * jnp.outer(live, live) + jnp.diag(noise + 1 - live)
+    factor = gp.factorise(matrix.T)  # The same matrix, already in LAPACK's layout.
     white, alpha = gp.solve(factor, data.targets)
     loss = data.prior.loss(kernel.theta) - gp.log_density(factor, white, live.sum(), data.columns)
     # No run is more certain than its noise, unless rounding has left the matrix nearly singular. The determinant

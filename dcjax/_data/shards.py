@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import SingleDeviceSharding
 from jaxtyping import Array, Bool, Float, Int
 
 from dcjax._data.regions import Cells, extent, flat, held_by, relative
@@ -21,11 +22,16 @@ def _taken(values: Array, rows: Int[Array, " runs"], *cells: Int[Array, " cells"
     return values[(slice(None), *cells)][rows].reshape(len(rows), -1)
 
 
+def _unsharded(shard: jax.Shard) -> Array:
+    """On a mesh of one device, a shard's data still carries the mesh's explicit axes, which forbid indexing."""
+    return jax.make_array_from_single_device_arrays(shard.data.shape, SingleDeviceSharding(shard.device), [shard.data])
+
+
 def from_shards(y: Array, cells: Cells, device: Any, name: str) -> Float[Array, "runs *cells"]:
     """The values at these cells. They come from other devices only if this one does not hold them."""
     shards = sorted(y.addressable_shards, key=lambda shard: shard.device != device)
     if isinstance(cells, tuple):
-        data, wanted = shards[0].data, relative((slice(0, len(y)), *cells), held_by(shards[0], y.shape))
+        data, wanted = _unsharded(shards[0]), relative((slice(0, len(y)), *cells), held_by(shards[0], y.shape))
         if all(part.start >= 0 and part.stop <= size for part, size in zip(wanted, data.shape, strict=True)):
             if data.shape != extent(wanted):
                 data = jax.lax.dynamic_slice(data, [part.start for part in wanted], extent(wanted))
@@ -38,7 +44,7 @@ def from_shards(y: Array, cells: Cells, device: Any, name: str) -> Float[Array, 
         rows, *along = ((axis >= 0) & (axis < size) for axis, size in zip(local, shard.data.shape, strict=True))
         inside = np.all([np.ones(len(indices), bool), *along], axis=0)
         if missing[np.ix_(rows, inside)].any():
-            more = jax.device_put(_taken(shard.data, *local), device)
+            more = jax.device_put(_taken(_unsharded(shard), *local), device)
             found = more if found is None else _overlaid(found, more, rows, inside)
             missing[np.ix_(rows, inside)] = False
     if found is None or missing.any():

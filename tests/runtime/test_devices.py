@@ -87,3 +87,11 @@ def test_overlapping_fits_leave_the_blas_threads_as_they_were():
         assert 1 in counts()
         second.__exit__(None, None, None)
         assert counts() == before
+
+
+@pytest.mark.parametrize("cheap_shape", [toys.SHAPE, (4, 4)])
+def test_an_explicit_mesh_of_one_device(data, cheap_shape):
+    xs, ys = data[0], [toys.field(data[0][0], 0.5, cheap_shape), data[1][1]]
+    sharding = jax.NamedSharding(jax.make_mesh((1,), ("cells",)), jax.P(None, "cells"))
+    found, expected = (dcjax.predict(dcjax.fit(xs, one), toys.QUERY) for one in (jax.device_put(ys, sharding), ys))
+    toys.assert_alike(found, expected)

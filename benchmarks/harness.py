@@ -26,6 +26,7 @@ class Case(NamedTuple):
     ys: list[np.ndarray]
     x: np.ndarray
     truth: np.ndarray
+    coords: list[np.ndarray] | None = None
 
     def score(self, model: dcjax.Model) -> tuple[float, float, float]:
         """The RMSE, the coverage of 95% intervals, and the predicted error over the real one."""

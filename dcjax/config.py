@@ -6,7 +6,19 @@ from numbers import Integral, Real
 
 import numpy as np
 
-INGREDIENTS = ("scale", "whole_field", "trend", "bend", "priors", "averaging", "selection", "calibration", "stand_ins")
+# A configuration without all of these is the paper's model, and so it is without the others too.
+FIRST_INGREDIENTS = (
+    "scale",
+    "whole_field",
+    "trend",
+    "bend",
+    "priors",
+    "averaging",
+    "selection",
+    "calibration",
+    "stand_ins",
+)
+INGREDIENTS = (*FIRST_INGREDIENTS, "directions", "local", "repeats")
 Rank = int | float
 
 
@@ -27,12 +39,13 @@ class Config:
     Attributes:
         rank: Components at each level: a count, a share of variance, or a sequence with one of these for each level.
             A level gets no more than its runs support.
-        shared: Train one kernel for all the latents of a level.
+        shared: Always train one kernel for all the latents of a level.
         max_iterations: The limit on the joint optimisation.
         sparse_above: Levels with more runs than this use inducing points.
         inducing: How many inducing points such a level has.
         without: Ingredients of the default model to switch off: any of `scale`, `whole_field`, `trend`, `bend`,
-            `priors`, `averaging`, `selection`, `calibration` and `stand_ins`. The paper's model has none of them.
+            `priors`, `averaging`, `selection`, `calibration`, `stand_ins`, `directions`, `local` and `repeats`.
+            The paper's model has none of them.
     """
 
     rank: Rank | Sequence[Rank] = 32
@@ -56,6 +69,8 @@ class Config:
         without = {self.without} if isinstance(self.without, str) else set(self.without)
         if unknown := without - set(INGREDIENTS):
             raise ValueError(f"without names {sorted(unknown)}; choose from {INGREDIENTS}.")
+        if without >= set(FIRST_INGREDIENTS):
+            without = set(INGREDIENTS)
         # Plain, hashable values: a model carries its configuration through `jit` and into its file.
         object.__setattr__(self, "rank", rank)
         object.__setattr__(self, "shared", bool(self.shared))

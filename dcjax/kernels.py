@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 __all__ = ["linear", "matern52", "product", "squared_exponential"]
 
 # The families of correlation functions. Saved models hold these numbers.
-SQUARED_EXPONENTIAL, MATERN52 = 0, 1
+SQUARED_EXPONENTIAL, MATERN52, MATERN32 = 0, 1, 2
 
 
 def squared_distance(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
@@ -22,18 +22,21 @@ def squared_distance(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Ar
 
 def correlation(squared: Float[Any, "*shape"], family: Array | int) -> Float[Any, "*shape"]:
     """A polynomial times an exponential. The family may be data, so that one compiled program serves them all."""
-    xp, matern = squared.__array_namespace__(), family == MATERN52
+    xp, smoother = squared.__array_namespace__(), family == MATERN52
     if isinstance(family, int) and family == SQUARED_EXPONENTIAL:
         return xp.exp(-squared / 2)
     # The floor keeps the square root's gradient finite at distance zero.
-    r = xp.sqrt(5 * xp.maximum(squared, xp.finfo(squared.dtype).eps ** 2))
-    return xp.where(matern, 1 + r + 5 * squared / 3, 1) * xp.exp(xp.where(matern, -r, -squared / 2))
+    r = xp.sqrt(xp.maximum(xp.where(smoother, 5 * squared, 3 * squared), xp.finfo(squared.dtype).eps ** 2))
+    matern = family != SQUARED_EXPONENTIAL
+    return xp.where(matern, 1 + r + xp.where(smoother, r**2 / 3, 0), 1) * xp.exp(xp.where(matern, -r, -squared / 2))
 
 
 def correlation_derivative(squared: Float[Array, "*shape"], family: Array | int) -> Float[Array, "*shape"]:
     """The derivative of the logarithm of `correlation` by the squared distance."""
-    r = jnp.sqrt(5 * squared)
-    return jnp.where(family == MATERN52, -5 / 6 * (1 + r) / (1 + r + 5 * squared / 3), -0.5)
+    smoother = family == MATERN52
+    r = jnp.sqrt(jnp.where(smoother, 5 * squared, 3 * squared))
+    matern = -jnp.where(smoother, 5 / 6 * (1 + r), 3 / 2) / (1 + r + jnp.where(smoother, r**2 / 3, 0))
+    return jnp.where(family == SQUARED_EXPONENTIAL, -0.5, matern)
 
 
 def stationary(

@@ -19,8 +19,9 @@ from jaxtyping import Array, Float, Int
 
 from dcjax._data.centring import Block, stacked
 from dcjax._data.meshes import Mesh
-from dcjax._data.regions import Region, extent, flat, held_by, relative, split, whole
+from dcjax._data.regions import Region, contains, extent, flat, held_by, relative, split, whole
 from dcjax._data.sources import Source
+from dcjax._data.stencils import Stencils
 from dcjax._data.stored import chunk_shape, is_stored, on_scratch
 from dcjax._runtime.arrays import aligned, is_traced, namespace, working_dtype
 from dcjax._runtime.compiling import where_arrays_lie
@@ -55,6 +56,16 @@ class Part(NamedTuple):
     """False for a copy of a region that another process counts."""
 
 
+class Nearby(NamedTuple):
+    """The first few levels' centred runs, in some cells and in their neighbours."""
+
+    anomalies: Float[Any, "runs needed"]
+    table: Int[Any, "cells stencil"]
+    """The columns of each cell's stencil, its own first."""
+    weights: Float[Any, " needed"]
+    """Of each column's quantity."""
+
+
 @partial(jax.jit, donate_argnums=0)
 def _with_block(fields: list[Array], block: list[Array], corner: list[int]) -> list[Array]:
     return [
@@ -81,7 +92,7 @@ class Reader:
         self.comparable = np.array([same or lift is not None for same, lift in routes])
         self.traced, self.on_device = is_traced(sources[-1].y), any(source.on_device for source in sources)
         self.dtype: Any = working_dtype() if self.traced or self.on_device else np.dtype(float)
-        self.parts = self._parts()
+        self.parts, self.stencils = self._parts(), Stencils(self.mesh)
         self._require_room(LEAST_FIELDS * len(sources))
         for source in (source for source in sources if is_stored(source.y)):
             name = f"ys[{source.level}]"
@@ -130,6 +141,17 @@ class Reader:
         readings, values = zip(*(one.read(self.mesh, region, part.devices[0]) for one in self.sources), strict=True)
         return stacked(readings, self.mesh.labels[region], self.can_pin), list(values)
 
+    def nearby(self, part: Part, region: Region, weights: Float[Any, " quantities"]) -> Nearby:
+        """The levels below the last, around the cells of a region."""
+        table = self.stencils.around(flat(region, self.mesh.shape))
+        if any(spans_processes(source.y) for source in self.sources[:-1]):  # Another's cells cannot be read.
+            table = np.where(contains(part.region, table, self.mesh.shape), table, table[:, :1])
+        needed, columns = np.unique(table, return_inverse=True)
+        needed = repeated_to_power_of_two(needed) if self.on_device else needed
+        lower = [source.read(self.mesh, needed, part.devices[0])[0].anomalies for source in self.sources[:-1]]
+        xp, labels = namespace(lower, weights), self.mesh.labels.flat[needed]
+        return Nearby(xp.vstack(lower), columns.reshape(table.shape), xp.asarray(weights)[labels])
+
     def _each_block(self, visit: Callable[[int, Region], Tree], label: str) -> Iterator[Tree]:
         """Visit the blocks in parallel. A device takes one at a time, which bounds its memory."""
         turns = [threading.Lock() if self.on_device else nullcontext() for _ in self.parts]
@@ -164,16 +186,29 @@ class Reader:
             return found
         return jax.tree.map(lambda own: from_each_process(own).sum(0), found)
 
-    def build(self, leading: Sequence[tuple[int, ...]], step: Callable[..., list], *arguments: Any) -> list[Array]:
-        """Arrays of shape `(*leading, *field)` from a step on each block, sharded as the last level is."""
+    def build(
+        self,
+        leading: Sequence[tuple[int, ...]],
+        step: Callable[..., list],
+        *arguments: Any,
+        beside: Callable[[Part, Region], Any] | None = None,
+    ) -> list[Array]:
+        """Arrays of shape `(*leading, *field)` from a step on each block, sharded as the last level is.
+
+        The step's last argument is what `beside` reads for the block, if that is given.
+        """
+
+        def stepped(part: Part, region: Region) -> list:
+            return step(self._read(part, region)[0], *arguments, *([beside(part, region)] if beside else []))
+
         if self.traced:
-            return step(self._read(self.parts[0], self.parts[0].region)[0], *arguments)
+            return stepped(self.parts[0], self.parts[0].region)
         self._require_room(sum(map(prod, leading)))
         pieces: list[list] = [[aligned((*shape, *extent(part.region))) for shape in leading] for part in self.parts]
 
         def visit(index: int, region: Region) -> None:
             part = self.parts[index]
-            block, within = step(self._read(part, region)[0], *arguments), relative(region, part.region)
+            block, within = stepped(part, region), relative(region, part.region)
             if not self.on_device:
                 for piece, values in zip(pieces[index], block, strict=True):
                     with np.errstate(over="ignore"):  # The finished model is checked.

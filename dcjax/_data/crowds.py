@@ -58,7 +58,9 @@ def thin_crowds(designs: Sequence[Design], coordinates: Sequence[Float[np.ndarra
         # The extra entry keeps −1 as it is.
         renumbered = np.r_[np.where(stays, np.cumsum(stays) - 1, -1), -1]
         pairs = [rows[stays] for rows in design.pairs]
-        designs[f] = replace(design, x=design.x[stays], group=renumbered[design.group], pairs=pairs)
+        group = renumbered[design.group]
+        repeated = bool((group >= 0).sum() > stays.sum())
+        designs[f] = replace(design, x=design.x[stays], group=group, pairs=pairs, repeated=repeated)
         for g, one in enumerate(above, f + 1):
             designs[g] = replace(one, pairs=[*one.pairs[:f], renumbered[one.pairs[f]], *one.pairs[f + 1 :]])
     return designs

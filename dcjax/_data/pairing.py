@@ -20,6 +20,10 @@ from dcjax.kernels import squared_distance
 LOOSEST_MATCH = 2e-3
 # Two values this close, for their size, are one value that has passed through float32.
 ROUNDING = 2e-7
+GRID_CAVEAT = (
+    "has its runs on a grid. Each has neighbours along the axes, so leaving it out can understate the error between "
+    "the grid's lines. Check the model on a few runs at random inputs."
+)
 
 
 @register_dataclass
@@ -34,6 +38,8 @@ class Design:
     """For each lower level, its run at the same input, or −1."""
     nested: bool = field(metadata={"static": True})
     """Whether no partner is missing."""
+    repeated: bool = field(default=False, metadata={"static": True})
+    """Whether some distinct run has several rows."""
 
 
 def averaging(group: Int[Any, " rows"], count: int, start: int = 0, total: int | None = None) -> Sparse:
@@ -51,6 +57,12 @@ def warn_if_reversed(designs: Sequence[Design]) -> None:
             f"The levels look reversed: level 0 has {first} runs and level {len(designs) - 1} has {last}. "
             "Pass the cheapest fidelity first."
         )
+
+
+def on_grid(x: Float[np.ndarray, "n varying"]) -> bool:
+    """Whether distinct runs share their inputs' values, as in a factorial or a one-at-a-time design."""
+    values = [len(np.unique(column)) for column in x.T]
+    return bool(np.median(values) <= (len(x) + 1) / 2 + 1 and np.median(values) < len(x) and x.shape[1] > 1)
 
 
 def _distinct(x: Float[np.ndarray, "runs varying"], u: Float[np.ndarray, "runs varying"]) -> Int[np.ndarray, " runs"]:
@@ -90,7 +102,7 @@ def pair_runs(xs: Sequence[np.ndarray], box: Box) -> list[Design]:
             close = (distance <= 1) & (abs(raw - raw_below[row]) <= in_units).all(1)
             pairs.append(np.where(close & mutual, row, -1))
             x = np.where(pairs[-1][:, None] >= 0, below.x[row], x)
-        levels.append(Design(x, group, pairs, nested=all((rows >= 0).all() for rows in pairs)))
+        levels.append(Design(x, group, pairs, all((rows >= 0).all() for rows in pairs), len(x) < len(group)))
         raws.append(raw)
     return levels
 

@@ -5,7 +5,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 Region = tuple[slice, ...]
 Cells = Region | Int[np.ndarray, " cells"]
@@ -41,6 +41,12 @@ def flat(cells: Cells, shape: tuple[int, ...]) -> Int[np.ndarray, " cells"]:
     if not shape:
         return np.zeros(1, int)
     return np.ravel(np.ravel_multi_index(np.ix_(*(range(part.start, part.stop) for part in cells)), shape))
+
+
+def contains(region: Region, cells: Int[np.ndarray, "*batch"], shape: tuple[int, ...]) -> Bool[np.ndarray, "*batch"]:
+    """Whether these flat indices lie in the region."""
+    axes = zip(np.unravel_index(cells, shape), region, strict=True)
+    return np.all([(index >= part.start) & (index < part.stop) for index, part in axes], axis=0)
 
 
 def relative(region: Region, within: Region) -> Region:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dcjax._data.blocks import Reader
-from dcjax._data.centring import Block
+from dcjax._data.blocks import Nearby, Reader
+from dcjax._data.centring import Block, centred
 from dcjax._runtime.arrays import kept, namespace, possibly, ratio, root, stop_gradient
 from dcjax._runtime.compiling import where_arrays_lie
 from dcjax._runtime.memory import require_memory
@@ -23,6 +23,8 @@ MOST_ANCHORS = 1024
 # The sample that gaps and failed runs are judged on: its values in all, and the least and most cells.
 SAMPLE_VALUES = 2**20
 SAMPLE_CELLS = (128, 1024)
+# A local link is judged on at most this many stencils, within the same number of values.
+SAMPLE_STENCILS = (32, 512)
 # The share of a field's length that a float64 Gram matrix resolves, and that float32 itself does.
 RESOLUTION = 1e-7
 
@@ -51,6 +53,8 @@ class Survey(NamedTuple):
     """How many cells are not masked."""
     pinned: Float[Any, ""]
     """How many cells are constant at a level, though not at one below it."""
+    nearby: Nearby | None = None
+    """Every run around a random choice of cells, where there are several levels and cells."""
 
 
 def span_of(spans: Sequence[Span], level: int) -> Span:
@@ -152,6 +156,25 @@ def _check(sums: _Sums, sample: Float[np.ndarray, "runs picks"], starts: np.ndar
         )
 
 
+def _sampled_stencils(reader: Reader) -> Int[np.ndarray, "cells stencil"]:
+    cells, size = prod(reader.mesh.shape), reader.stencils.size
+    if reader.traced or len(reader.sources) == 1 or cells == 1:
+        return np.zeros((0, size), int)
+    count = min(cells, np.clip(SAMPLE_VALUES // (reader.starts[-1] * size), *SAMPLE_STENCILS))
+    return reader.stencils.around(np.random.default_rng(1).choice(cells, count, False))
+
+
+def _nearby(reader: Reader, sample: np.ndarray, read: np.ndarray, table: np.ndarray, weights: np.ndarray) -> Nearby:
+    """The stencils of a sample at the cells that were `read`, except those of cells that the last level holds still."""
+    levels = [
+        centred(part, source.rounding)
+        for part, source in zip(np.split(sample, reader.starts[1:-1]), reader.sources, strict=True)
+    ]
+    columns = np.searchsorted(read, table)
+    columns = columns[levels[-1].statistics.varies[columns[:, 0]]]
+    return Nearby(np.vstack([level.anomalies for level in levels]), columns, weights[reader.mesh.labels.flat[read]])
+
+
 def measure_span(reader: Reader) -> Span:
     """The span of the reader's runs. Only cells that vary at the last level, or that it cannot tell about, count."""
     starts, counts, rows = reader.starts, np.diff(reader.starts), _anchors(reader.starts)
@@ -160,11 +183,16 @@ def measure_span(reader: Reader) -> Span:
     sampled = np.random.default_rng(0).choice(cells, min(cells, np.clip(SAMPLE_VALUES // runs, *SAMPLE_CELLS)), False)
     level_means = np.repeat(np.diag(1 / counts), counts, axis=1)
     weights = _quantity_weights(reader, level_means)
-    sums, sample = reader.total(_gram, weights, anchors, cells=np.sort(sampled))
+    table = _sampled_stencils(reader)
+    read = np.union1d(sampled, table)
+    sums, sample = reader.total(_gram, weights, anchors, cells=read)
     survey, xp, eps = sums.survey, namespace(sums), np.finfo(reader.dtype).eps
     if not reader.traced:
         _check(sums, sample, starts)
-        survey = survey._replace(samples=np.split(sample, starts[1:-1]))
+        survey = survey._replace(
+            samples=np.split(sample[:, np.isin(read, sampled)], starts[1:-1]),
+            nearby=_nearby(reader, sample, read, table, weights) if len(table) else None,
+        )
     sizes = xp.sqrt(level_means @ sums.squares)
 
     # The Gram matrix is taken with every level at one size, lest a huge level leave no digits for the others.

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dcjax._data.blocks import Reader
+from dcjax._data.blocks import Nearby, Reader
 from dcjax._data.centring import Block
+from dcjax._fit.local import LocalRecipe, local_changes, local_recipe
+from dcjax._fit.repeats import noise_of
 from dcjax._fit.state import LevelFit
 from dcjax._fit.truncation import ERROR_MODES, TruncationError, truncation_error, unwitnessed_variance, witnesses
-from dcjax._model.model import Basis, Diagnostics, Level
+from dcjax._model.model import NO_LOCAL_LINK, Basis, Diagnostics, Level, LocalLink
 from dcjax._runtime.arrays import at_cells, cleared, is_traced, namespace, possibly, ratio, root
 from dcjax._runtime.compiling import where_arrays_lie
 from dcjax._runtime.padding import padded
@@ -36,6 +38,7 @@ class _Recipe(NamedTuple):
     offsets: Float[Any, "last_levels runs"]
     quantity_weights: Float[Any, " quantities"]
     witnesses: list
+    local: LocalRecipe | None
 
 
 def _level_recipe(fit: LevelFit, error: TruncationError, starts: np.ndarray) -> _LevelRecipe:
@@ -52,7 +55,7 @@ def _sum_of_squares(rows: Float[Any, "rows *cells"]) -> Float[Any, "*cells"]:
 
 
 @where_arrays_lie
-def _fields_of(block: Block, recipe: _Recipe) -> list[Any]:
+def _fields_of(block: Block, recipe: _Recipe, nearby: Nearby | None = None) -> list[Any]:
     """The arrays of a `Basis` in some cells, then the offsets."""
     xp, statistics, pinned = namespace(block), block.statistics, block.pinned[-1]
     unwitnessed = (
@@ -80,7 +83,11 @@ def _fields_of(block: Block, recipe: _Recipe) -> list[Any]:
     vectors, *errors = zip(*found, strict=True)
     cell_weights = block.cell_weights(ratio(recipe.quantity_weights, recipe.quantity_weights.max()))
     offsets = xp.tensordot(recipe.offsets, anomalies, 1) + statistics.mean[-len(recipe.offsets) :]
-    return [xp.concatenate(vectors), *map(xp.stack, errors), cell_weights, *offsets]
+    vectors = xp.concatenate(vectors)
+    if recipe.local is not None and nearby is not None:
+        changes = local_changes(recipe.local, anomalies, nearby, block.cell_weights(recipe.quantity_weights))
+        vectors, offsets = vectors + changes[:-1], offsets + changes[-1]
+    return [vectors, *map(xp.stack, errors), cell_weights, *offsets]
 
 
 def _diagnostics(fit: LevelFit) -> Diagnostics:
@@ -95,9 +102,12 @@ def _diagnostics(fit: LevelFit) -> Diagnostics:
     )
 
 
-def assemble(fits: Sequence[LevelFit], readers: Sequence[Reader]) -> tuple[tuple[Level, ...], tuple[Basis, ...]]:
+def assemble(
+    fits: Sequence[LevelFit], readers: Sequence[Reader], local: LocalLink | None
+) -> tuple[tuple[Level, ...], tuple[Basis, ...]]:
     """The levels, and a basis for each reader: one for all levels, or one each."""
     cells = max(prod(reader.mesh.shape) for reader in readers)
+    links = [*[NO_LOCAL_LINK] * (len(fits) - 1), local or NO_LOCAL_LINK]
     errors = [truncation_error(fit, len(fits), cells) for fit in fits]
     bases: list[Basis] = []
     offsets: list[Array] = []
@@ -110,10 +120,12 @@ def assemble(fits: Sequence[LevelFit], readers: Sequence[Reader]) -> tuple[tuple
             ),
             quantity_weights=data.span.weights,
             witnesses=witnesses(data) if reader.can_pin[-1] and possibly(data.span.survey.pinned > 0) else [],
+            local=local_recipe(fits[-1], local) if local and count == len(fits) else None,
         )
         latents = len(fits[count - 1].loadings)
         leading = [(latents,), (count, ERROR_MODES), (count,), (count,), *[()] * (1 + len(recipe.offsets))]
-        fields = reader.build(leading, _fields_of, recipe)
+        nearby = partial(reader.nearby, weights=data.span.weights) if recipe.local else None
+        fields = reader.build(leading, _fields_of, recipe, beside=nearby)
         bases.append(Basis(*fields[:5]))
         offsets += fields[5:]
     levels = [
@@ -126,7 +138,12 @@ def assemble(fits: Sequence[LevelFit], readers: Sequence[Reader]) -> tuple[tuple
             error_floor=error.floor,
             error_slope=error.slope,
             diagnostics=_diagnostics(fit),
+            rho_covariance=fit.model.link.covariance,
+            local=link,
+            noise=noise_of(data.repeats, data.merge, readers[min(f, len(readers) - 1)])
+            if (data := fit.model.data).repeats
+            else None,
         )
-        for fit, error, offset in zip(fits, errors, offsets, strict=True)
+        for f, (fit, error, offset, link) in enumerate(zip(fits, errors, offsets, links, strict=True))
     ]
     return tuple(levels), tuple(bases)

@@ -19,7 +19,7 @@ from dcjax._runtime.threads import map_rows
 from dcjax.config import Config
 
 # A candidate's weight falls with this power of its mean squared error.
-WEIGHT_POWER = 2
+WEIGHT_POWER = 3
 
 
 class LeaveOneOut(NamedTuple):

@@ -14,12 +14,13 @@ from dcjax._data.span import Span, measure_span
 from dcjax._fit.assembly import assemble
 from dcjax._fit.candidates import Processes
 from dcjax._fit.level import Start, condition_level, estimate_level
+from dcjax._fit.local import can_link_locally
 from dcjax._fit.lower import level_data
 from dcjax._fit.state import LevelFit
 from dcjax._fit.training import train_jointly
-from dcjax._model.model import Model, Plan
+from dcjax._model.model import NO_LOCAL_LINK, LocalLink, Model, Plan
 from dcjax._process.optimize import Outcome
-from dcjax._runtime.arrays import as_working, like_numpy
+from dcjax._runtime.arrays import as_working, like_numpy, stop_gradient
 from dcjax._runtime.compiling import compiled
 
 
@@ -30,13 +31,14 @@ class Runs(NamedTuple):
     designs: list[Design]
     readers: list[Reader]
     spans: list[Span]
-    """One for each reader."""
+    """One for all levels, or one each."""
 
 
 def estimate(
     plan: Plan,
     runs: Runs,
     starts: Sequence[Start | None],
+    local: LocalLink,
     train: bool,
     optimizer: Any = None,
     done: Sequence[LevelFit] = (),
@@ -56,7 +58,7 @@ def estimate(
     # A level keeps the stand-ins that it was trained on. The joint run moves those far less than their uncertainty.
     for f, one in zip(joined, trained, strict=True):
         fits[f] = condition_level(fits[f].model._replace(processes=one))
-    levels, bases = assemble(fits, runs.readers)
+    levels, bases = assemble(fits, runs.readers, local if plan.local and can_link_locally(fits[-1]) else None)
     loss: Any = sum(fit.loss for fit in fits)
     return as_working(Model(levels, bases, runs.box, loss, outcome.iterations, outcome.converged, plan))
 
@@ -90,7 +92,8 @@ def estimate_traced(
     if plan.shared_basis:  # No level can pin a cell of a basis that all share.
         readers = [Reader(sources, [False] * len(ys))]
     spans = [measure_span(reader) for reader in readers]
-    model = estimate(plan, Runs(box, designs, readers, spans), starts, train, optimizer)
+    local = NO_LOCAL_LINK if starts[-1] is None else stop_gradient(starts[-1].local)
+    model = estimate(plan, Runs(box, designs, readers, spans), starts, local, train, optimizer)
     sound &= jnp.isfinite(model.loss) & (sum(span.survey.faults.sum() for span in spans) == 0)
     sound &= spans[-1].survey.cells[-1] > 0
     bases = tuple(replace(basis, error_std=jnp.where(sound, basis.error_std, jnp.inf)) for basis in model.bases)

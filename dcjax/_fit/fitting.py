@@ -97,7 +97,7 @@ def refit(
     plan, starts = replace(model.plan, schema=schema, shared_basis=shared), list(map(start_from, model.levels))
     box = model.box if is_traced((model, data.xs)) else inherited_box(model.box, data.xs)
     if box is None:
-        starts, train = [Start(start.rho) for start in starts], True
+        starts, train = [Start(start.link, start.local) for start in starts], True
     return _traced(plan, data, box, starts, train)
 
 
@@ -148,8 +148,8 @@ def plan_and_estimate(
     box = inherited_box(earlier.box, data.xs) if earlier else None
     if box is None:
         box, earlier, train = enclosing_box(data.xs), None, True
-    plan, runs, fits = plan_and_start(data, box, schema, config, earlier, inherited, train)
-    model = estimate(plan, runs, starts=(), train=train, optimizer=optimizer, done=fits)
+    plan, runs, fits, local = plan_and_start(data, box, schema, config, earlier, inherited, train)
+    model = estimate(plan, runs, starts=(), local=local, train=train, optimizer=optimizer, done=fits)
     model = jax.tree.map(partial(beside, like=most_spread(data.ys)), model)
     size = size_of(model)
     if not size < np.sqrt(np.finfo(working_dtype()).max):

@@ -19,9 +19,10 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from dcjax._data.box import SAME_INPUT
-from dcjax._fit.candidates import Candidate, Latents, build_processes
+from dcjax._fit.candidates import Candidate, Latents, build_processes, even_shares
 from dcjax._process.kernel import covariance, nugget
 from dcjax._process.newton import screen
+from dcjax._process.priors import Form
 from dcjax._runtime.arrays import as_working
 from dcjax.config import Config
 from dcjax.kernels import MATERN52, correlation
@@ -111,8 +112,8 @@ def _kernel(u: Points, sample: Values) -> Float[np.ndarray, "runs runs"]:
         rows = np.flatnonzero(~absent[:, gappy[np.argsort(absent[:, gappy].sum(0))[len(gappy) // 2]]])
         cells = gappy[~absent[np.ix_(rows, gappy)].any(0)]
         values = _standardised(sample[np.ix_(rows, cells[:: -(-len(cells) // TRAINING_CELLS)])])
-    latents = Latents(u[rows], u.shape[1], values, np.ones(values.shape[1]), np.zeros(values.shape))
-    processes = build_processes(latents, [Candidate(MATERN52, shared=True, features=False)], Config())
+    latents = Latents(u[rows], even_shares(u.shape[1]), values, np.ones(values.shape[1]), np.zeros(values.shape))
+    processes = build_processes(latents, [Candidate(Form(MATERN52))], Config())
     kernel, data = jax.tree.map(operator.itemgetter(0), (processes.kernels, processes.data))
     points = jnp.asarray(as_working(u))
     if len(rows) >= LEAST_VALUES:

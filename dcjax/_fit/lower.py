@@ -11,17 +11,22 @@ from dcjax import respca
 from dcjax._data.pairing import Design, averaging
 from dcjax._data.span import RESOLUTION, Span, span_of
 from dcjax._data.sparse import selection
+from dcjax._fit.candidates import even_shares
+from dcjax._fit.repeats import measure_repeats
 from dcjax._fit.state import LevelData, LevelFit, LowerField, LowerLevels
 from dcjax._model.posterior import moments
-from dcjax._runtime.arrays import as_working, namespace, possibly, ratio, root
+from dcjax._runtime.arrays import as_working, namespace, possibly, ratio, root, stop_gradient
 from dcjax._runtime.compiling import through_xla
 from dcjax._runtime.padding import bucket, padded
+from dcjax._runtime.threads import map_rows
 from dcjax.config import Config
 
 # Further components of a lower field are too small to move a kernel.
 FEATURES = 16
-# A feature is scaled by its size to this power. At 0 few runs cannot tell which matter, and at 1 only the first counts.
-FEATURE_POWER = 2 / 3
+# The inputs' relevance comes from this many gradients, by differences over this step.
+GRADIENTS, STEP = 16, 0.25
+# An input may matter only to the finer physics, so this much of the relevance is shared out evenly.
+EVEN_SHARE = 0.25
 
 
 def _lower_levels(design: Design, fits: Sequence[LevelFit], span: Span) -> LowerLevels:
@@ -47,13 +52,33 @@ def _lower_levels(design: Design, fits: Sequence[LevelFit], span: Span) -> Lower
     return LowerLevels(tuple(fits), latents, variances, left_out, fields, coordinates, loadings)
 
 
+def _relevance(design: Design, fits: Sequence[LevelFit], config: Config) -> Float[Any, " inputs"]:
+    """Each input's share of the cheapest field's mean squared gradient: the diagonal of the active subspace's matrix.
+
+    The gradients are differences of the posterior mean about some of the runs (Constantine, 2015).
+    """
+    inputs = design.x.shape[1]
+    if not fits or "directions" in config.without:
+        return even_shares(inputs)
+    posterior, latents = stop_gradient((fits[0].posterior, fits[0].model.latents))
+    xp, rows = namespace(posterior), np.arange(GRADIENTS) % len(latents.points)
+    steps = np.vstack([np.zeros(inputs), STEP * np.eye(inputs)])
+    starts = as_working(latents.points[rows] * (1 - STEP) - STEP / 2)
+    means = map_rows(lambda start: through_xla(moments, posterior, as_working(start + steps))[0], starts)
+    energy = (((means[:, 1:] - means[:, :1]) * ratio(latents.sizes, latents.sizes[0])) ** 2).sum((0, 2))
+    shares = (1 - EVEN_SHARE) * ratio(energy, energy.sum()) + EVEN_SHARE / inputs
+    return xp.asarray(shares / shares.sum())
+
+
 def level_data(designs: Sequence[Design], spans: Sequence[Span], fits: Sequence[LevelFit], config: Config) -> LevelData:
     """The data of the next level above those that are fitted."""
     f, starts = len(fits), np.cumsum([0, *(len(design.group) for design in designs)]).tolist()
     design, span = designs[f], span_of(spans, f)
     span = span._replace(coordinates=padded(span.coordinates, starts[-1]), floors=span.floors[: f + 1])
     merge = averaging(design.group, len(design.x), starts[f], starts[-1])
-    return LevelData(design, merge, span, merge @ span.coordinates, _lower_levels(design, fits, span), config)
+    lower, relevance = _lower_levels(design, fits, span), _relevance(design, fits, config)
+    repeats = None if "repeats" in config.without else measure_repeats(design, starts[f], merge, span)
+    return LevelData(design, merge, span, merge @ span.coordinates, lower, relevance, repeats, config)
 
 
 def feature_map(data: LevelData, parents: Sequence[bool]) -> Float[Any, "lower_latents features"]:
@@ -66,8 +91,7 @@ def feature_map(data: LevelData, parents: Sequence[bool]) -> Float[Any, "lower_l
     # The principal components of the parents' whole fields, each on its own mesh and at one size.
     loadings = [padded(fit.loadings @ fit.model.data.span.coordinates, total) for fit in compress(fits, parents)]
     directions, sizes, _ = respca.decompose(namespace(loadings).hstack([_normalised(one) for one in loadings]))
-    live = (sizes > RESOLUTION * sizes[0])[:FEATURES]
-    weights = live * namespace(sizes).where(live, sizes[:FEATURES], 1) ** FEATURE_POWER
+    weights = (sizes * (sizes > RESOLUTION * sizes[0]))[:FEATURES]
     return padded(directions[:, :FEATURES] * _normalised(weights), total, FEATURES)
 
 

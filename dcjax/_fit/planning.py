@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dcjax._data.blocks import Reader
 from dcjax._data.box import Box, enclosing_box
 from dcjax._data.checks import Data
 from dcjax._data.crowds import thin_crowds
@@ -15,11 +16,12 @@ from dcjax._data.schema import Schema
 from dcjax._data.span import span_of
 from dcjax._fit.estimate import Runs
 from dcjax._fit.level import Start, estimate_level
+from dcjax._fit.local import can_link_locally, choose_local_link
 from dcjax._fit.lower import level_data
 from dcjax._fit.selection import choose_parents, nearest_parent
-from dcjax._fit.state import LevelFit
+from dcjax._fit.state import LevelFit, Link
 from dcjax._fit.survey import survey_levels
-from dcjax._model.model import Level, Model, Plan, planned_rank
+from dcjax._model.model import Level, LocalLink, Model, Plan, planned_rank
 from dcjax._runtime.arrays import is_traced
 from dcjax.config import Config, ranks_for
 
@@ -40,8 +42,9 @@ def inherited_box(earlier: Box, xs: Sequence[np.ndarray]) -> Box | None:
 
 
 def start_from(level: Level) -> Start:
-    """An earlier level's ρ and hyperparameters."""
-    start = Start(level.rho, level.posterior.kernels.theta, np.array(level.posterior.kernel_index))
+    """An earlier level's links and hyperparameters."""
+    link, posterior = Link(level.rho, level.rho_covariance), level.posterior
+    start = Start(link, level.local, posterior.kernels.theta, np.array(posterior.kernel_index))
     return start if is_traced(start) else jax.tree.map(np.asarray, start)
 
 
@@ -60,7 +63,7 @@ def _prepared(data: Data, box: Box, schema: Schema, config: Config) -> tuple[Run
 
 def plan_and_start(
     data: Data, box: Box, schema: Schema, config: Config, earlier: Model | None, inherited: int, train: bool
-) -> tuple[Plan, Runs, list[LevelFit]]:
+) -> tuple[Plan, Runs, list[LevelFit], LocalLink]:
     """A plan from the data's values, with the lowest `inherited` levels linked as in an earlier model.
 
     A level's links can be judged only once the levels below are estimated. So this calls `estimate_level` for every
@@ -76,11 +79,19 @@ def plan_and_start(
         if earlier and f < inherited and MOST_NEW_RUNS * float(earlier.levels[f].diagnostics.runs) > len(design.x):
             chosen, start = earlier.plan.parents[f], start_from(earlier.levels[f])
         else:
-            chosen, start = choose_parents(level, wanted[f])
+            chosen, start = choose_parents(level, wanted[f]), None
         fits.append(estimate_level(level, chosen, wanted[f], start, train))
         ranks.append(planned_rank(fits[f].posterior.rank, len(design.x), wanted[f]))
         parents.append(chosen)
-    return Plan(config, schema, tuple(ranks), tuple(parents), len(runs.readers) == 1, crowded), runs, fits
+    local = start.local if start and can_link_locally(fits[-1]) else choose_local_link(fits[-1])
+    linked = bool(local.deviation > 0)
+    if linked and len(runs.readers) == 1:  # The link changes the lower levels' vectors, so the top needs its own.
+        (reader,) = runs.readers
+        runs = runs._replace(
+            readers=[Reader(reader.sources[: f + 1], reader.can_pin[: f + 1]) for f in range(len(fits))]
+        )
+    plan = Plan(config, schema, tuple(ranks), tuple(parents), len(runs.readers) == 1, crowded, linked)
+    return plan, runs, fits, local
 
 
 def plan_from_shapes(schema: Schema, config: Config) -> Plan:

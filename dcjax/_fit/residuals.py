@@ -41,13 +41,28 @@ def as_weights(model: LevelModel, mixes: Float[Any, "n m"]) -> Float[Any, "m run
     return respca.residual(model.data.merge.T @ mixes, lower, model.residual.rho).T
 
 
-def stand_in_noise(data: LevelData, residual: Residual) -> Float[Any, "n rank"]:
-    """The variance that uncertain stand-ins add to each latent."""
+def known_noise(data: LevelData, residual: Residual) -> Float[Any, "n rank"]:
+    """The variance that uncertain stand-ins, and the scatter of repeats, add to each latent."""
     directions, sizes = residual.directions[: residual.rank], residual.sizes[: residual.rank]
     noise = namespace(sizes).zeros((len(residual.scores), residual.rank))
     for rho, pairs, loadings in zip(residual.rho, data.design.pairs, data.lower.loadings, strict=True):
         noise += (pairs < 0)[:, None] * (data.lower.variances @ ratio(rho * loadings @ directions.T, sizes) ** 2)
+    if data.repeats is not None:
+        noise += data.repeats.share[:, None] * (ratio(data.repeats.scatter @ directions.T, sizes) ** 2).sum(0)
     return noise
+
+
+def link_inflation(model: LevelModel, precision: Float[Any, "n n"]) -> Float[Any, ""]:
+    """The factor on a level's variance that the uncertainty of ρ calls for.
+
+    An error in ρ matters only through the part of a lower field that the kernel cannot predict from the other runs.
+    """
+    xp, residual = namespace(precision), model.residual
+    leaving_out = precision / xp.diag(precision)[:, None]
+    own = ((leaving_out @ residual.scores * ratio(residual.sizes, residual.sizes[0])) ** 2).sum()
+    lower = xp.stack([leaving_out @ (one - one.mean(0)) for one in model.data.lower.coordinates])
+    lower = ratio(lower, residual.sizes[0]).reshape(len(lower), -1)
+    return 1 + ratio(xp.maximum((model.link.covariance @ lower * lower).sum(), 0), own)
 
 
 def out_of_span(residual: Residual) -> Float[Any, "n components"]:

@@ -14,6 +14,7 @@ from dcjax._data.span import Span
 from dcjax._data.sparse import Sparse
 from dcjax._fit.candidates import Latents, Processes
 from dcjax._fit.conditioning import LeaveOneOut
+from dcjax._fit.repeats import Repeats
 from dcjax._model.posterior import Posterior
 from dcjax._runtime.arrays import namespace
 from dcjax.config import Config
@@ -62,7 +63,17 @@ class LevelData(NamedTuple):
     span: Span
     coordinates: Float[Any, "n k"]
     lower: LowerLevels
+    relevance: Float[Any, " inputs"]
+    """Each input's share in what moves the levels below. The shares sum to one."""
+    repeats: Repeats | None
     config: Config
+
+
+class Link(NamedTuple):
+    """The posterior of ρ, the scale on each lower field."""
+
+    rho: Float[Any, " lower_levels"]
+    covariance: Float[Any, "lower_levels lower_levels"]
 
 
 class Residual(NamedTuple):
@@ -81,6 +92,7 @@ class LevelModel(NamedTuple):
     """A level with its basis and its processes, trained or not."""
 
     data: LevelData
+    link: Link
     residual: Residual
     feature_map: Float[Any, "lower_latents features"]
     latents: Latents
@@ -103,3 +115,7 @@ class LevelFit(NamedTuple):
     """For each run, the part of its residual that the other runs do not span."""
     loo_errors: Float[Any, " n"]
     """The squared length of each run's leave-one-out error."""
+    precision: Float[Any, "n n"] | None
+    """K⁻¹, averaged over the candidates, with a mean diagonal of one. None for a sparse level."""
+    inflation: Float[Any, ""]
+    """The factor by which the uncertainty of ρ raises the level's variance."""

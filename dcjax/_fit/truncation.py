@@ -19,6 +19,10 @@ SCATTER_WORK = 4_000_000
 CONTRASTS = (16, 64)
 # A cheap level whose variance at the expensive runs is this many times below its whole was caught where it is quiet.
 QUIET = 10
+# A difference of two estimates is itself noisy, so this share of a truncation error is never put down to noise.
+LEAST_SIGNAL = 0.25
+# Few runs seldom show the rare, large errors. The variance is raised by this over their number.
+FEW_RUNS = 4
 
 
 class TruncationError(NamedTuple):
@@ -61,6 +65,19 @@ def _principal_rows(rows: Float[Any, "m components"], most: int) -> Float[Any, "
     return (rotation * xp.where(np.arange(rotation.shape[1]) < ERROR_MODES, 1, tail)).T @ rows
 
 
+def _error_scale(fit: LevelFit, energy: Float[Any, ""], calibrated: bool) -> Float[Any, ""]:
+    """The factor on a truncation error of this energy, in units of the first component's.
+
+    The uncertainty of ρ raises it. The noise in the runs' means is no error of the mean response.
+    """
+    residual, repeats, share = fit.model.residual, fit.model.data.repeats, 1.0
+    if repeats is not None:
+        scatter = ratio(repeats.scatter, residual.sizes[0])
+        outside = (scatter**2).sum() - ((scatter @ residual.directions[: residual.rank].T) ** 2).sum()
+        share = (1 - ratio(repeats.share.mean() * outside, energy)).clip(LEAST_SIGNAL, 1)
+    return (share * fit.inflation * (1 + calibrated * FEW_RUNS / len(residual.scores))) ** 0.5
+
+
 def truncation_error(fit: LevelFit, levels: int, cells: int) -> TruncationError:
     """A level's truncation error, in a model of this many levels and of at most this many cells."""
     model, residual, (count, rank) = fit.model, fit.model.residual, fit.model.latents.values.shape
@@ -75,7 +92,8 @@ def truncation_error(fit: LevelFit, levels: int, cells: int) -> TruncationError:
     dropped, unseen = xp.diag(relative)[rank:], calibrated * ratio(fit.out_of_span, residual.sizes[0]) / count**0.5
     rows = _principal_rows(xp.vstack([dropped, unseen]), ERROR_MODES + max(ERROR_MODES, SCATTER_WORK // cells))
     rows = as_weights(model, residual.scores @ ratio(rows, relative).T / count)
-    rows = padded(rows, max(len(rows), ERROR_MODES))
+    scale = _error_scale(fit, (unseen**2).sum() + (dropped**2).sum(), calibrated)
+    rows, leftover = scale * padded(rows, max(len(rows), ERROR_MODES)), scale * leftover
     share = ratio((unseen**2).sum(), (unseen**2).sum() + (dropped**2).sum())
     return TruncationError(rows[:ERROR_MODES], np.zeros(levels), rows[ERROR_MODES:], leftover, 1 - share, share * slope)
 

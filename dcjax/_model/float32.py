@@ -21,8 +21,8 @@ from dcjax._model.posterior import Posterior
 from dcjax._process.kernel import Kernel
 from dcjax._process.likelihood import CURVATURE_COLUMNS, Evaluation, TrainingSet, calibrated_scale
 from dcjax._process.newton import NEWTON_STEPS, descend
-from dcjax._process.priors import Prior, kernel_and_prior
-from dcjax._runtime.arrays import is_traced, namespace, unit_of, working_dtype
+from dcjax._process.priors import Form, Prior, kernel_and_prior
+from dcjax._runtime.arrays import is_traced, namespace, ratio, root, unit_of, working_dtype
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.devices import on_one_cpu
 from dcjax._runtime.reporting import warn
@@ -42,20 +42,22 @@ def _training_set(
     """What a kernel was trained on. Its `noise` is zero in the padding, and holds what stand-ins added."""
     width, live = posterior.points.shape[1], (noise > 0).astype(noise.dtype)
     inputs = len(kernel.terms(width).bend)
-    prior = kernel_and_prior(inputs, width - inputs, SQUARED_EXPONENTIAL, True, config)[1]
+    prior = kernel_and_prior(
+        np.full(inputs, 1 / inputs), width - inputs, Form(SQUARED_EXPONENTIAL, True, True), config
+    )[1]
     prior = Prior(*(jnp.asarray(part, noise.dtype) for part in prior))
     columns = jnp.pad(targets * scales[None], ((0, 0), (0, -posterior.rank % CURVATURE_COLUMNS)))
     known_noise = jnp.maximum(noise - kernel.terms(width).noise, 0)
-    prior = prior._replace(precision=prior.precision * kernel.active)
+    prior = prior._replace(precision=prior.precision * kernel.active[None])
     return TrainingSet(posterior.points, columns, live, known_noise, jnp.sum(scales**2), prior)
 
 
 def _retrained(kernel: Kernel, data: TrainingSet) -> Evaluation:
     """The better optimum from two starts: where the kernel is, and where a fit begins."""
-    found = jax.lax.map(
-        lambda theta: descend(kernel._replace(theta=theta), data, NEWTON_STEPS),
-        jnp.stack([kernel.theta, data.prior.mean]),
-    )
+    starts = jnp.stack([kernel.theta, data.prior.mean])
+    # The fit's own prior is not kept. One about its optimum stands for what the lower levels taught it.
+    data = data._replace(prior=data.prior._replace(mean=kernel.theta.at[-1].set(data.prior.mean[-1])))
+    found = jax.lax.map(lambda theta: descend(kernel._replace(theta=theta), data, NEWTON_STEPS), starts)
     return jax.tree.map(lambda leaf: leaf[found.factorisation.loss.argmin()], found)
 
 
@@ -83,12 +85,18 @@ def _in_float32(posterior: Posterior, vectors: Float[Array, "rank *field"], conf
         one, (posterior.kernels, posterior.noise, posterior.targets[owned.any(2).argmax(1)], scales)
     )
     alpha = found.alpha[kernel_index, :, latent] / scales[kernel_index, latent][..., None]
-    # A run's leave-one-out error is alpha over the precision, and its variance is one over the precision.
-    squared_scores, runs = alpha**2 / jnp.sum(found.whitener**2, axis=1)[kernel_index], live.sum(dtype=alpha.dtype)
-    spread = calibrated_scale(squared_scores.sum(2) / runs, runs)
+    runs, sparse, log_noise = live.sum(dtype=alpha.dtype), jnp.any(posterior.inducing_std > 0), theta[:, -1]
+
+    def mean_squared_score(alpha: Array, whitener: Array) -> Array:
+        # A run's leave-one-out error is alpha over the precision, and its variance is one over the precision.
+        return (ratio(alpha, root(jnp.sum(whitener**2, axis=1))[kernel_index]) ** 2).sum(2).clip(min=1e-12) / runs
+
+    # The variance keeps its ratio to the leave-one-out errors, which holds all that the fit allowed for.
+    score = mean_squared_score(alpha, found.whitener)
+    spread = posterior.variance_scale * score / mean_squared_score(posterior.alpha, posterior.whitener)
+    spread = jnp.where(sparse, calibrated_scale(score, runs), spread)
     spread = jnp.where(("calibration" not in config.without) & (runs > 1), spread, posterior.variance_scale)
     # Inducing points hold the old mean, not the runs, so the old noise and spread still say how far that is off.
-    sparse, log_noise = jnp.any(posterior.inducing_std > 0), theta[:, -1]
     log_noise = jnp.where(sparse, jnp.logaddexp(log_noise, posterior.kernels.theta[:, -1]), log_noise)
     return replace(
         posterior,

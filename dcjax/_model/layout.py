@@ -10,7 +10,7 @@ from dcjax._data.box import Box
 from dcjax._data.meshes import Mesh
 from dcjax._data.names import Names
 from dcjax._data.schema import Schema
-from dcjax._model.model import Basis, Diagnostics, Level, Model, Plan, planned_rank
+from dcjax._model.model import Basis, Diagnostics, Level, LocalLink, Model, Noise, Plan, planned_rank
 from dcjax._model.posterior import Posterior
 from dcjax._process.kernel import Kernel
 from dcjax.config import Config, ranks_for
@@ -28,11 +28,14 @@ BASIS = {
 LEVEL = {
     "feed": "feature_map",
     "scales": "rho",
+    "scale_covariance": "rho_covariance",
     "gain": "gain",
     "offset": "offset",
     "dropped": "error_floor",
     "unseen": "error_slope",
 }
+LOCAL = {"local_deviation": "deviation", "local_weight": "weight"}
+NOISE = {"noise_modes": "modes", "noise_std": "std", "noise_trend": "trend"}
 KERNEL = {"theta": "theta", "active": "active", "matern": "family"}
 POSTERIOR = {
     "points": "points",
@@ -56,8 +59,9 @@ def named_arrays(model: Model) -> dict[str, Any]:
     ]
     arrays = {}
     for f, (level, mesh) in enumerate(zip(model.levels, model.plan.schema.meshes, strict=True)):
-        holders = level, level.posterior.kernels, level.posterior, level.diagnostics
-        parts += zip([f"level{f}."] * 4, (LEVEL, KERNEL, POSTERIOR, DIAGNOSTICS), holders, strict=True)
+        holders = level, level.posterior.kernels, level.posterior, level.diagnostics, level.local, level.noise
+        tables = zip((LEVEL, KERNEL, POSTERIOR, DIAGNOSTICS, LOCAL, NOISE), holders, strict=True)
+        parts += [(f"level{f}.", table, holder) for table, holder in tables if holder is not None]
         arrays[f"level{f}.parents"] = np.array(model.plan.parents[f], level.gain.dtype)
         arrays[f"mesh{f}.quantities"] = mesh.quantities
         arrays |= {f"mesh{f}.axis{a}": axis for a, axis in enumerate(mesh.axes) if axis is not None}
@@ -83,6 +87,7 @@ def describe(model: Model) -> dict[str, Any]:
             "features": level.feature_map.shape[1],
             "owner": level.posterior.kernel_index,
             "plain": level.posterior.plain,
+            "noise_modes": 0 if level.noise is None else len(level.noise.modes),
             "names": names._asdict(),
             "mesh": _describe_mesh(mesh),
         }
@@ -125,7 +130,10 @@ def shapes_for(header: dict[str, Any]) -> dict[str, tuple[int, ...]]:
         own |= {"points": (n, width), "whiten": (kernels, n, n), "matern": (kernels,)}
         own |= dict.fromkeys(("theta", "active"), theta) | dict.fromkeys(("noise", "slack"), (kernels, n))
         own |= dict.fromkeys(("targets", "alpha"), (*owner.shape, n)) | dict.fromkeys(("spread", "weight"), owner.shape)
-        own |= dict.fromkeys(("scales", "parents"), (f,)) | dict.fromkeys(("dropped", *DIAGNOSTICS), ())
+        own |= dict.fromkeys(("scales", "parents"), (f,)) | dict.fromkeys(("dropped", *DIAGNOSTICS, *LOCAL), ())
+        own["scale_covariance"] = (f, f)
+        if level["noise_modes"]:
+            own |= zip(NOISE, [(level["noise_modes"], *field), field, (len(varying),)], strict=True)
         shapes |= {f"level{f}.{name}": shape for name, shape in own.items()}
         mesh = level["mesh"]
         shapes[f"mesh{f}.quantities"] = tuple(mesh["quantities"])
@@ -167,6 +175,8 @@ def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         posterior = Posterior(
             kernels=Kernel(**kernels), kernel_index=tuple(map(tuple, level["owner"])), **flags, **processes
         )
+        own["local"] = LocalLink(**take(f"level{f}.", LOCAL))
+        own["noise"] = Noise(**take(f"level{f}.", NOISE)) if level["noise_modes"] else None
         levels.append(Level(posterior=posterior, diagnostics=Diagnostics(**diagnostics), **own))
         ranks.append(planned_rank(posterior.rank, int(diagnostics["runs"]), wanted))
         parents.append(tuple((arrays[f"level{f}.parents"] > 0).tolist()))
@@ -174,6 +184,7 @@ def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     fields = tuple(_names(level["names"]) for level in header["levels"])
     meshes = tuple(_mesh(level["mesh"], arrays, f"mesh{f}.") for f, level in enumerate(header["levels"]))
     schema = Schema(_names(header["names"]), fields, meshes, bool(header["one_mesh"]), bool(header["view"]))
-    plan = Plan(config, schema, tuple(ranks), tuple(parents), len(bases) == 1, bool(header.get("crowded")))
+    crowded, local = bool(header.get("crowded")), bool(levels[-1].local.weight > 0)
+    plan = Plan(config, schema, tuple(ranks), tuple(parents), len(bases) == 1, crowded, local)
     box = Box(**take("", BOX), varying=tuple(header["varying"]))
     return Model(tuple(levels), bases, box, plan=plan, **take("", MODEL))

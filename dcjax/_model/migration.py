@@ -12,31 +12,26 @@ from dcjax._model.model import Model
 from dcjax._model.posterior import Posterior
 from dcjax._process.kernel import covariance
 from dcjax._runtime.devices import eagerly
-from dcjax.config import INGREDIENTS
-
-# What version 1 could switch off. Its paper model is the one without them all, whatever has been added since.
-VERSION_1_INGREDIENTS = {
-    *("scale", "whole_field", "trend", "bend", "priors", "averaging", "selection", "calibration", "stand_ins")
-}
 
 
 def upgraded_header(header: dict[str, Any], double: bool) -> dict[str, Any]:
     """The header of a model that was told no names and no positions."""
-    config, names = dict(header["config"]), NO_NAMES._asdict()
-    if set(config["without"]) == VERSION_1_INGREDIENTS:
-        config["without"] = INGREDIENTS
-    levels = []
+    names, levels = NO_NAMES._asdict(), []
     for level in header["levels"]:
         shape = level["field"]
         mesh = {"shape": shape, "sizes": shape, "dimensions": [0] * len(shape), "quantities": [1] * len(shape)}
-        levels.append(level | {"names": names, "mesh": mesh})
+        levels.append(level | {"names": names, "mesh": mesh, "noise_modes": 0})
     flags = {"double": double, "one_mesh": header["frames"] == 1, "view": False}
-    return header | flags | {"config": config, "names": names, "levels": levels}
+    return header | flags | {"names": names, "levels": levels}
 
 
 def is_new(name: str) -> bool:
     """Whether version 1 lacks this array. Zeros stand in for it, until `completed` has worked out the rest."""
-    return name == "knee" or name.startswith("mesh") or name.endswith((".lost", ".targets"))
+    return (
+        name == "knee"
+        or name.startswith("mesh")
+        or name.endswith((".lost", ".targets", ".scale_covariance", ".local_deviation", ".local_weight"))
+    )
 
 
 def _targets(posterior: Posterior) -> Float[np.ndarray, "candidates rank n"]:

@@ -7,7 +7,7 @@ The latents of all levels form one vector `z`, cheapest level first. The field a
 
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.tree_util import register_dataclass
@@ -33,6 +33,8 @@ class Plan:
     """Whether one `Basis` serves all levels, because their cells are alike."""
     crowded: bool = False
     """Whether crowds of nearly equal runs are thinned."""
+    local: bool = False
+    """Whether the top level has a local link."""
 
 
 def planned_rank(latents: int, runs: int, wanted: Rank) -> int:
@@ -53,6 +55,29 @@ class Diagnostics:
     """The leave-one-out error; infinite where it is unknown."""
 
 
+class LocalLink(NamedTuple):
+    """How a level's local link was chosen. The link itself is part of the basis."""
+
+    deviation: Float[Any, ""]
+    """Of the prior on a stencil's coefficients; zero where there is no link."""
+    weight: Float[Any, ""]
+    """Its share in the average with the model that has none."""
+
+
+NO_LOCAL_LINK = LocalLink(np.float64(0), np.float64(0))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Noise:
+    """How a new run scatters about the mean response in the middle of the box: a few modes, and independent cells."""
+
+    modes: Float[Array, "modes *field"]
+    std: Float[Array, "*field"]
+    trend: Float[Array, " varying"]
+    """The slope of the logarithm of its variance along each input."""
+
+
 @register_dataclass
 @dataclass(frozen=True)
 class Level:
@@ -69,6 +94,10 @@ class Level:
     error_slope: Float[Array, " rank"]
     """The truncation error's variance is `error_floor + error_slope @ latent variances` times that in the `Basis`."""
     diagnostics: Diagnostics
+    rho_covariance: Float[Array, "lower_levels lower_levels"]
+    local: LocalLink
+    noise: Noise | None
+    """None where no run was repeated."""
 
 
 @register_dataclass

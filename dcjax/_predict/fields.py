@@ -120,6 +120,15 @@ def field_variance(
     return masked(model, level, inside + truncation_variance(model, level, truncation, counted))
 
 
+def noise_variance(model: Model, level: int, x: Float[Array, "m inputs"]) -> Float[Array, "m *field"] | float:
+    """How a new run scatters about the mean response, as far as repeats have shown. The trend stops at the box."""
+    noise = model.levels[level].noise
+    if noise is None:
+        return 0.0
+    factor = jnp.exp(jnp.sum(model.box.standardise(x).clip(-1, 1) * noise.trend[None], axis=1, keepdims=True))
+    return combine(factor, (jnp.sum(noise.modes**2, axis=0) + noise.std**2)[None])
+
+
 def missed_share(model: Model, level: int, truncation: float) -> Float[Array, "*field"]:
     """The share of each cell's variation over the runs that the bases miss, with their patterns at this weight."""
     held = combine(latent_gain(model, level) ** 2, basis_of(model, level).vectors ** 2)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, basis_of, check_model
-from dcjax._predict.fields import field_variance, mean_field, mean_field_on_host
+from dcjax._predict.fields import field_variance, mean_field, mean_field_on_host, noise_variance
 from dcjax._predict.known import KnownFields, check_known, project, remainder
 from dcjax._predict.latents import (
     LatentMoments,
@@ -97,13 +97,14 @@ def _predict_mean(model: Model, x: Array, known: KnownFields, top: int, bare: bo
     return mean[0] if bare else mean
 
 
-@compiled("top", "method", "draws", "bare")
+@compiled("top", "method", "draws", "noise", "bare")
 def _predict(
-    model: Model, x: Array, known: KnownFields, key: Any, top: int, method: Method, draws: int, bare: bool
+    model: Model, x: Array, known: KnownFields, key: Any, top: int, method: Method, draws: int, noise: bool, bare: bool
 ) -> Prediction:
     latent = latent_moments(model, x, top, project(model, known), method, key, draws)
     beyond, complete = remainder(model, known, top, latent.mean)
     variance = field_variance(model, top, latent.covariance, latent.truncation, ~complete)
+    variance = variance + noise_variance(model, top, x) if noise else variance
     # No mean is better than its own rounding, which shows in float32 when a field varies little for its size.
     rounding = (jnp.finfo(variance.dtype).eps * model.levels[top].offset[None] / 2) ** 2
     variance = jnp.where(variance > 0, jnp.maximum(variance, rounding), variance)
@@ -140,6 +141,7 @@ def predict(
     known: Any = None,
     method: Method = "monte_carlo",
     draws: int = DRAWS,
+    noise: bool = False,
 ) -> Prediction:
     """The mean and the pointwise variance of the field at each input.
 
@@ -152,6 +154,8 @@ def predict(
         method: How uncertainty passes upward: by `"monte_carlo"`, by matching Gaussian `"moments"`, or not
             at all, with only the `"mean"` passed on.
         draws: The least number of Monte Carlo draws. It rises to twice the number of lower latents.
+        noise: Give the variance of a new run, not of the mean response. It adds the scatter that repeated runs have
+            shown. Without repeats, noise cannot be told from roughness, and the variance holds it either way.
     """
     model, top = usable(model), check_model(model, level)
     if method not in ("monte_carlo", "moments", "mean"):
@@ -160,7 +164,7 @@ def predict(
     require_fields(model, top, 3 * x.shape[0], f"Predicting {x.shape[0]} fields with their variance")
     known = check_known(model, known, x.shape[0], bare, top)
     key = None if key is None else check_key(key)
-    return _predict(model, x, known, key, top, method, check_count(draws, "draws", 2), bare)
+    return _predict(model, x, known, key, top, method, check_count(draws, "draws", 2), bool(noise), bare)
 
 
 @compiled()

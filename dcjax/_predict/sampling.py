@@ -21,7 +21,7 @@ from dcjax._process.kernel import Kernel, stretched, unpack
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.memory import require_memory
 from dcjax.gp import dot, factorise
-from dcjax.kernels import MATERN52
+from dcjax.kernels import MATERN52, SQUARED_EXPONENTIAL
 
 WAVES = 256
 
@@ -130,13 +130,15 @@ def _waves(kernel: Kernel, key: PRNGKeyArray, width: int) -> tuple[Float[Array, 
     """
     keys, dtype = jax.random.split(key), kernel.theta.dtype
     on = unpack(kernel.active, width).precision
-    count, matern = on.sum(), kernel.family == MATERN52
+    count, matern = on.sum(), kernel.family != SQUARED_EXPONENTIAL
+    # A Matérn spectrum is Student's t, with twice the smoothness as its degrees of freedom.
+    freedom = jnp.where(kernel.family == MATERN52, 5, 3).astype(dtype)
     directions = jax.random.normal(keys[0], (WAVES, width), dtype) * on[None]
     # Beyond these radii lies about 1e-11 of each spectrum.
-    reach = jnp.arcsinh(jnp.where(matern, 300 * jnp.sqrt(count), 7 + jnp.sqrt(count)))
+    reach = jnp.arcsinh(jnp.where(matern, 1e12 ** (1 / freedom) * jnp.sqrt(count), 7 + jnp.sqrt(count)))
     t = reach * (jnp.arange(1, WAVES + 1, dtype=dtype) - jax.random.uniform(keys[1], (), dtype)) / WAVES
     radius = jnp.sinh(t)
-    tail = jnp.where(matern, -(5 + count) / 2 * jnp.log(5 + radius**2), -(radius**2) / 2)
+    tail = jnp.where(matern, -(freedom + count) / 2 * jnp.log(freedom + radius**2), -(radius**2) / 2)
     share = jax.nn.softmax((count - 1) * jnp.log(radius) + tail + jnp.log(jnp.cosh(t)))
     frequencies = directions * (radius / jnp.linalg.norm(directions, axis=1))[:, None]
     return frequencies, jnp.sqrt(share * kernel.terms(width).amplitude)

@@ -14,21 +14,29 @@ from jaxtyping import Array
 from dcjax._data.checks import as_real, first_broken_run
 from dcjax._data.names import NO_NAMES, Names, arranged
 from dcjax._model.float32 import usable
-from dcjax._model.model import Basis, Model
+from dcjax._model.model import Basis, Level, Model
 from dcjax._predict.queries import as_field
 from dcjax._runtime.arrays import is_traced, unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective
 
 
-def _viewed(model: Model, of_basis: Callable[[Basis], Basis], of_offset: Callable[[Array], Array]) -> Model:
-    """The model with a linear map applied to every field on the top level's mesh."""
+def _viewed(
+    model: Model,
+    of_basis: Callable[[Basis], Basis],
+    of_field: Callable[[Array], Array],
+    of_std: Callable[[Array], Array],
+) -> Model:
+    """The model with a linear map applied to every field on the top level's mesh. `of_std` is for independent cells."""
+
+    def of_level(level: Level) -> Level:
+        noise = level.noise and replace(level.noise, modes=of_field(level.noise.modes), std=of_std(level.noise.std))
+        return replace(level, offset=of_field(level.offset), noise=noise)
+
     schema, top = model.plan.schema, len(model.levels) - 1
     first = 0 if schema.one_mesh else top
     bases = tuple(of_basis(basis) if schema.one_mesh or f == top else basis for f, basis in enumerate(model.bases))
-    levels = tuple(
-        replace(level, offset=of_offset(level.offset)) if f >= first else level for f, level in enumerate(model.levels)
-    )
+    levels = tuple(of_level(level) if f >= first else level for f, level in enumerate(model.levels))
     fields = (*schema.fields[:first], *(NO_NAMES for _ in levels[first:]))
     return replace(
         model, levels=levels, bases=bases, plan=replace(model.plan, schema=replace(schema, fields=fields, view=True))
@@ -63,7 +71,7 @@ def _at_cells(model: Model, cells: tuple[Array, ...]) -> Model:
     def view(rows: Array) -> Array:
         return rows[(..., *cells)]
 
-    return _viewed(model, partial(jax.tree.map, view), view)
+    return _viewed(model, partial(jax.tree.map, view), view, view)
 
 
 def probed(model: Model, cells: Any, name: str) -> Model:
@@ -100,14 +108,17 @@ def _weighted(model: Model, weights: Array) -> Model:
     def apply(rows: Array, weights: Array = weights) -> Array:
         return jnp.tensordot(jnp.nan_to_num(rows), weights, (axes, axes), precision="highest")
 
+    def independent(std: Array) -> Array:
+        unit = unit_of(std)
+        return unit * jnp.sqrt(apply((std / unit) ** 2, weights**2))
+
     def of_basis(basis: Basis) -> Basis:
-        unit = unit_of(basis.error_std)
-        scatter = unit * jnp.sqrt(apply((basis.error_std / unit) ** 2, weights**2))
+        scatter = independent(basis.error_std)
         # How lost cells are correlated is unknown, so they count at their worst.
         lost = apply(basis.irreducible_std, abs(weights))
         return Basis(apply(basis.vectors), apply(basis.error_modes), scatter, lost, jnp.ones_like(scatter[0]))
 
-    return _viewed(model, of_basis, apply)
+    return _viewed(model, of_basis, apply, independent)
 
 
 @collective

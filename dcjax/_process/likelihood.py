@@ -17,8 +17,8 @@ CURVATURE_COLUMNS = 8
 # The fall in the loss, for each target value, that is worth another step. It moves a typical error by a thousandth.
 TOLERANCE = 0.001
 # Hyperparameters have seen a run that is left out. As in Akaike's final prediction error, that flatters its error by
-# about twice the number that matter over the number of runs. A kernel has about four that matter.
-OPTIMISM = 8
+# about twice the number that matter over the number of runs. With the choice of ρ and of the weights, about eight do.
+OPTIMISM = 16
 
 
 class TrainingSet(NamedTuple):
@@ -136,8 +136,8 @@ def evaluate(kernel: Kernel, data: TrainingSet) -> Evaluation:
     """The loss with its gradient and curvature. It is infinite, and they are zero, where the factorisation fails."""
     found, partials = negative_log_posterior(kernel, data), _partials(kernel, data)
     terms, prior = kernel.terms(data.points.shape[1]), data.prior
-    gradient = _gradient(partials, found, terms, data) + prior.precision * (kernel.theta - prior.mean)
-    curvature = _curvature(partials, found, terms) + jnp.diag(prior.precision)
+    gradient = _gradient(partials, found, terms, data) + dot(prior.precision, kernel.theta - prior.mean)
+    curvature = _curvature(partials, found, terms) + prior.precision
     sound = jnp.isfinite(found.loss + gradient.sum() + jnp.trace(curvature))
     found = found._replace(loss=jnp.where(sound, found.loss, jnp.inf))
     return Evaluation(kernel.theta, found, jnp.where(sound, gradient, 0), jnp.where(sound, curvature, 0))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax._process.kernel import Kernel, Terms
-from dcjax._runtime.arrays import as_working
+from dcjax._runtime.arrays import as_working, namespace
 from dcjax.config import Config
 
 
@@ -37,12 +37,12 @@ class ByTerm(NamedTuple):
 # A simulator is expected to be smooth across the box, nearly free of noise, and nearly linear in the level below.
 _TABLE = ByTerm(
     # The mean, the deviation, and bounds at which a term is as good as absent, or swamps all the others.
-    input_precision=(-0.7, 2, -14, 9),
+    input_precision=(-0.7, 3, -14, 9),
     feature_precision=(-2, 2, -14, 6),
     bend=(0, 0.5, -3, 3),
     input_slope=(-2, 2, -16, 10),
     feature_slope=(1, 2, -16, 12),
-    amplitude=(-1, 3, -16, 12),
+    amplitude=(-1, 5, -16, 12),
     constant=(0, 2, -8, 8),
     noise=(-9, 5, -32, 1),
 )
@@ -52,39 +52,60 @@ STARTS = ((0, 0), (2, 0), (4, 4))
 
 
 class Prior(NamedTuple):
-    """Independent normal priors on the hyperparameters, within bounds."""
+    """A normal prior on the hyperparameters, within bounds."""
 
     mean: Float[Any, " p"]
-    precision: Float[Any, " p"]
+    precision: Float[Any, "p p"]
     lower: Float[Any, " p"]
     upper: Float[Any, " p"]
 
     def loss(self, theta: Float[Array, " p"]) -> Float[Array, ""]:
         """The negative log density, up to a constant."""
-        return (self.precision * (theta - self.mean) ** 2).sum() / 2
+        return (self.precision * (theta - self.mean)[None] * (theta - self.mean)[:, None]).sum() / 2
+
+
+class Form(NamedTuple):
+    """Which terms a kernel has, and how freely its axes may differ."""
+
+    family: int
+    curved_in_features: bool = False
+    linear_in_features: bool = False
+    tied: float = 0
+    """The share of the prior variance of a log precision, or of a log slope, that all the axes have in common."""
 
 
 def kernel_and_prior(
-    inputs: int, features: int, family: int, uses_features: bool, config: Config
+    relevance: Float[Any, " inputs"], features: int, form: Form, config: Config
 ) -> tuple[Kernel, Prior]:
     """A kernel at the mean of its prior, and that prior."""
-    trend = "trend" not in config.without
-    always = ByTerm(input_precision=True, feature_precision=uses_features, amplitude=True, noise=True)
-    active = always._replace(
-        bend="bend" not in config.without, input_slope=trend, feature_slope=trend and uses_features, constant=trend
+    xp, inputs, trend = namespace(relevance), len(relevance), "trend" not in config.without
+    active = ByTerm(
+        input_precision=True,
+        feature_precision=form.curved_in_features,
+        bend="bend" not in config.without,
+        input_slope=trend,
+        feature_slope=trend and form.linear_in_features,
+        amplitude=True,
+        constant=trend,
+        noise=True,
     ).vector(inputs, features)
-    # Terms that add up share one budget. The default model's features are scaled to do so already.
-    shared_out = ByTerm(
-        input_precision=np.log(inputs),
-        feature_precision=np.log(max(features, 1)) if "whole_field" in config.without else 0,
-        input_slope=np.log(inputs),
-        amplitude=0 if trend else MEAN.amplitude,
-    )
     mean, deviation, lower, upper = (values.vector(inputs, features) for values in (MEAN, DEVIATION, LOWER, UPPER))
-    mean -= shared_out.vector(inputs, features)
-    precision = active * ("priors" not in config.without) / deviation**2
-    prior = Prior(mean, precision, np.where(active > 0, lower, mean), np.where(active > 0, upper, mean))
-    return as_working((Kernel(mean, active, family), prior))
+    # Terms that add up share one budget. The default model's features are scaled to do so already.
+    mean -= ByTerm(
+        feature_precision=np.log(max(features, 1)) if "whole_field" in config.without else 0,
+        amplitude=0 if trend else MEAN.amplitude,
+    ).vector(inputs, features)
+    by_input = ByTerm(input_precision=True, input_slope=True).vector(inputs, features) > 0
+    mean = mean + by_input * xp.log(relevance)[(np.cumsum(by_input) - 1) % inputs]
+
+    kind = ByTerm(*range(len(MEAN))).vector(inputs, features)
+    bends = ByTerm(bend=True).vector(inputs, features)
+    common = form.tied * (kind[:, None] == kind[None]) * (1 - bends)
+    own = 1 - form.tied
+    covariance = np.outer(deviation, deviation) * (common + own * np.eye(len(kind)))
+    precision = np.linalg.inv(covariance) * np.outer(active, active) * ("priors" not in config.without)
+    prior = Prior(mean, precision, xp.where(active > 0, lower, mean), xp.where(active > 0, upper, mean))
+    return as_working((Kernel(mean, active, form.family), prior))
 
 
 def starting_points(kernel: Kernel, width: int) -> Float[Any, "starts p"]:

@@ -66,6 +66,23 @@ def root(squares: Any) -> Any:
     return xp.sqrt(xp.where(squares <= 0, 1, squares)) * (squares > 0)
 
 
+def eliminated(
+    matrices: Float[Any, "p p *batch"], right: Float[Any, "p m *batch"]
+) -> tuple[Float[Any, "p m *batch"], Float[Any, "p *batch"]]:
+    """The solutions of many small positive definite systems, and their pivots, by Gauss–Jordan elimination.
+
+    XLA's batched factorisations can hang on a CPU with few cores.
+    """
+    xp, size, pivots = namespace(matrices, right), len(matrices), []
+    rows = xp.concatenate([matrices, right], axis=1)
+    for k in range(size):
+        pivots.append(rows[k, 0])
+        row = rows[k, 1:] * ratio(1, pivots[k])
+        rows = rows[:, 1:] - rows[:, :1] * row
+        rows = xp.concatenate([rows[:k], row[None], rows[k + 1 :]])
+    return rows, xp.stack(pivots)
+
+
 def unit_of(rows: Float[Any, "*shape"]) -> Float[Any, ""]:
     """A size to divide by, so that squares stay in range whatever the field's unit."""
     largest = stop_gradient(abs(rows).max())

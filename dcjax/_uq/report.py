@@ -6,15 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dcjax._data.pairing import GRID_CAVEAT, on_grid
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model
 from dcjax._predict.fields import missed_share
 from dcjax._runtime.compiling import compiled
-from dcjax._runtime.processes import collective
+from dcjax._runtime.processes import collective, on_host
 from dcjax._uq.sensitivity import overall_totals
 
 # A cell is lost if the bases miss more than this share of its variance, however small that is beside other cells'.
 LOST_SHARE = 0.25
+FEW_RUNS = 10
 
 
 @compiled("level")
@@ -33,6 +35,7 @@ def _level_lines(model: Model) -> list[str]:
         kept = min(float(diagnostics.explained), 1 - missed / cells, 1 - 1e-6) if lost else float(diagnostics.explained)
         error = f"{float(diagnostics.loo_rmse):.3g}" if np.isfinite(diagnostics.loo_rmse) else "unknown"
         fed = ", ".join(f"level {g} × {float(level.rho[g]):.3g}" for g in np.flatnonzero(model.plan.parents[f]))
+        fed += ", and locally" if level.local.weight > 0 else ""
         table.append(f"{f:5}{int(diagnostics.runs):7}{int(diagnostics.rank):6}{kept:15.4%}{error:>20}  {fed}".rstrip())
         if lost:
             notes.append(f"{lost:.0f} of {cells:.0f} at level {f}")
@@ -42,6 +45,25 @@ def _level_lines(model: Model) -> list[str]:
             f"{LOST_SHARE:.0%} of their variance. Pass quantities if they are small beside the others, or add runs."
         )
     return table
+
+
+def _caveats(model: Model) -> list[str]:
+    """What flatters the top level's leave-one-out error, and what it includes."""
+    top, level, lines = len(model.levels) - 1, model.levels[-1], []
+    runs = int(level.diagnostics.runs)
+    if 1 < runs < FEW_RUNS:
+        lines.append(
+            f"Level {top} has only {runs} runs, which also chose its links and kernels. Its leave-one-out error "
+            "may be several times too low; dcjax.leave_one_out makes those choices again without each run."
+        )
+    if on_grid(on_host(level.posterior.points)[:runs, : len(model.box.varying)]):
+        lines.append(f"Level {top} {GRID_CAVEAT}")
+    if level.noise is not None:
+        lines.append(
+            f"Level {top} has repeated runs. Its leave-one-out error includes the noise in their means. "
+            "predict gives the mean response, and with noise=True a new run."
+        )
+    return lines
 
 
 @collective
@@ -63,7 +85,7 @@ def summary(model: Model, names: Sequence[str] | None = None) -> str:
     names = list(names)
     if len(names) != len(model.box.centre):
         raise ValueError(f"names has {len(names)} entries; pass one for each of the {len(model.box.centre)} inputs.")
-    lines = _level_lines(model)
+    lines = _level_lines(model) + _caveats(model)
     lines += [f"Level {f} was left out: it did not lower the leave-one-out error above it." for f in model.left_out]
     if len(logarithmic := np.flatnonzero(model.box.knee)):
         lines.append(

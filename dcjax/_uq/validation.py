@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from dcjax._data.box import enclosing_box
 from dcjax._data.checks import in_place
-from dcjax._data.pairing import pair_runs
+from dcjax._data.pairing import GRID_CAVEAT, on_grid, pair_runs
 from dcjax._data.schema import schema_for
 from dcjax._fit.fitting import check_same_problem, plan_and_estimate
 from dcjax._model.float32 import usable
@@ -25,7 +25,7 @@ from dcjax._runtime.compiling import compiled
 from dcjax._runtime.devices import eagerly, sharding_of
 from dcjax._runtime.memory import require_memory
 from dcjax._runtime.processes import collective, spans_processes
-from dcjax._runtime.reporting import progress
+from dcjax._runtime.reporting import progress, warn
 from dcjax._uq.scores import coverage, rmse
 
 # Each fold would repeat these warnings, and with its own numbers for the runs.
@@ -77,7 +77,7 @@ def leave_one_out(
     """Refit without each top-level run in turn, and predict it.
 
     The run's input leaves every level, and the top level's basis, scales and hyperparameters are learned afresh.
-    Only the lower levels' hyperparameters are kept.
+    Only the lower levels' hyperparameters are kept. Repeats leave together, and the variance is that of a new run.
 
     Args:
         model: The model to judge.
@@ -86,6 +86,9 @@ def leave_one_out(
         folds: Leave out this many groups of runs instead, which is quicker when there are many.
         coords: As in `refit`.
         quantities: As in `refit`.
+
+    Warns:
+        UserWarning: If the runs lie on a grid, where leaving one out says little of the inputs between them.
     """
     if is_traced((model, xs, ys)):
         raise TypeError("leave_one_out plans each fold in plain Python; call it outside jit, vmap and grad.")
@@ -96,6 +99,8 @@ def leave_one_out(
     top, count = designs[-1], len(designs[-1].x)
     if count < 2:
         raise ValueError(f"level {len(xs) - 1} has one distinct run, so none can be left out; add another.")
+    if on_grid(top.x):
+        warn(f"Level {len(xs) - 1} {GRID_CAVEAT}")
     folds = count if folds is None else min(count, check_count(folds, "folds", 2))
     size = sum(prod(y.shape) * 2 * np.dtype(y.dtype).itemsize for y in ys) + 16 * prod(ys[-1].shape)
     like = ys[-1] if isinstance(ys[-1], jax.Array) else None
@@ -112,7 +117,7 @@ def leave_one_out(
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", SAID_BY_FIT)
             without = plan_and_estimate(rest, schema, model.config, model, len(xs) - 1, train=False)
-            predictions.append(predict(without, xs[-1][~keep[-1]]))
+            predictions.append(predict(without, xs[-1][~keep[-1]], noise=True))
     place = np.argsort(np.argsort(top.group % folds, kind="stable"))
     mean, var, comparable = _in_order(predictions, place, ys[-1])
     scores = float(rmse(mean, comparable)), float(coverage(mean, var, comparable))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._fit.candidates import Latents, Processes, build_processes, candidates_for
+from dcjax._fit.candidates import Latents, Processes, build_processes, candidates_for, even_shares
 from dcjax._fit.conditioning import condition
 from dcjax._fit.training import train_each, train_jointly
 from dcjax._model.posterior import moments
@@ -32,7 +32,7 @@ def trained(latents: Latents, terms: ByTerm | None = None) -> Processes:
 
 def as_latents(points: Float[np.ndarray, "n width"], inputs: int, values: Float[np.ndarray, "n rank"]) -> Latents:
     """Values of about unit size, at points whose first columns are the inputs."""
-    return Latents(points, inputs, values, np.ones(values.shape[1]), np.zeros(values.shape))
+    return Latents(points, even_shares(inputs), values, np.ones(values.shape[1]), np.zeros(values.shape))
 
 
 def regress(

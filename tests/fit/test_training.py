@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 import dcjax
 from dcjax import Config
 from dcjax._process.kernel import unpack
-from dcjax._process.priors import kernel_and_prior, starting_points
+from dcjax._process.priors import Form, kernel_and_prior, starting_points
 from tests import toys
 
 
@@ -55,7 +55,7 @@ def test_the_optimum_is_no_worse_than_scipy_from_the_same_starts():
     (x,), (y,) = toys.runs(20)
     y = y + np.random.default_rng(0).normal(0, 0.01, y.shape)
     model = dcjax.fit([x], [y], Config.paper(rank=4))
-    kernel, prior = kernel_and_prior(2, 0, False, True, Config.paper())
+    kernel, prior = kernel_and_prior(np.full(2, 0.5), 0, Form(0), Config.paper())
     best = 0
     for z in scores(y, 4)[0].T:
 

@@ -12,21 +12,24 @@ from dcjax._process.inducing import bound, condition_sparse, sparse_moments
 from dcjax._process.kernel import covariance, nugget, prior_variance
 from dcjax._process.likelihood import negative_log_posterior
 from dcjax._process.newton import newton
-from dcjax.kernels import MATERN52, SQUARED_EXPONENTIAL
+from dcjax._process.priors import Form
+from dcjax.kernels import MATERN32, MATERN52, SQUARED_EXPONENTIAL
 
 
 def posed(runs, candidate, config, width=3):
     """One process of two latents, at hyperparameters away from the prior's mean."""
     points = np.random.default_rng(0).uniform(-1, 1, (runs, width))
     values = np.c_[np.sin(points.sum(1)), np.cos(points[:, 1])]
-    latents = Latents(points, 2, values, np.array([1.0, 0.5]), np.full(values.shape, 1e-3))
+    latents = Latents(points, np.array([0.7, 0.3]), values, np.array([1.0, 0.5]), np.full(values.shape, 1e-3))
     processes = build_processes(latents, [candidate], config)
     kernel, data = jax.tree.map(lambda leaf: leaf[0], (processes.kernels, processes.data))
     return kernel._replace(theta=kernel.theta + np.random.default_rng(1).normal(0, 0.5, len(kernel.theta))), data
 
 
 def test_the_papers_loss_is_the_public_likelihood_of_the_public_product_kernel():
-    kernel, data = posed(15, Candidate(SQUARED_EXPONENTIAL, shared=False, features=True), dcjax.Config.paper(), width=5)
+    kernel, data = posed(
+        15, Candidate(Form(SQUARED_EXPONENTIAL, True, True), shared=False), dcjax.Config.paper(), width=5
+    )
     terms, pair = kernel.terms(5), (data.points[:15, :2], data.points[:15, 2:])
     matrix = kernels.product(pair, pair, tuple(np.split(terms.precision**-0.5, [2])), terms.amplitude)
     expected = gp.log_marginal_likelihood(matrix + (terms.noise + 1e-3) * np.eye(15), data.targets[:15, 0])
@@ -34,16 +37,16 @@ def test_the_papers_loss_is_the_public_likelihood_of_the_public_product_kernel()
 
 
 @pytest.mark.parametrize(
-    ("family", "runs"), [(SQUARED_EXPONENTIAL, 12), (MATERN52, 12), (MATERN52, gp.LARGEST_SOLVE + 30)]
+    ("family", "runs"), [(SQUARED_EXPONENTIAL, 12), (MATERN52, 12), (MATERN32, 12), (MATERN52, gp.LARGEST_SOLVE + 30)]
 )
 def test_the_closed_form_gradient_is_that_of_the_plain_loss(family, runs):
-    kernel, data = posed(runs, Candidate(family, shared=True, features=True), dcjax.Config())
+    kernel, data = posed(runs, Candidate(Form(family, True, True, tied=0.5), shared=True), dcjax.Config())
     slope = jax.jit(jax.grad(lambda theta: negative_log_posterior(kernel._replace(theta=theta), data).loss))
     np.testing.assert_allclose(newton(kernel, data, 0).gradient, slope(kernel.theta), rtol=1e-7, atol=1e-8)
 
 
 def test_the_curvature_is_the_average_information():
-    kernel, data = posed(24, Candidate(MATERN52, shared=True, features=True), dcjax.Config())
+    kernel, data = posed(24, Candidate(Form(MATERN52, True, True, tied=0.5), shared=True), dcjax.Config())
 
     def matrix(theta):
         moved = kernel._replace(theta=theta)
@@ -51,12 +54,12 @@ def test_the_curvature_is_the_average_information():
 
     inverse = np.linalg.inv(matrix(kernel.theta))
     moves = np.einsum("ijp,jc->icp", jax.jacfwd(matrix)(kernel.theta), inverse @ data.targets)
-    expected = np.einsum("icp,ij,jcq->pq", moves, inverse, moves) / 2 + np.diag(data.prior.precision)
+    expected = np.einsum("icp,ij,jcq->pq", moves, inverse, moves) / 2 + data.prior.precision
     np.testing.assert_allclose(newton(kernel, data, 0).curvature, expected, rtol=1e-6, atol=1e-8)
 
 
 def test_inducing_points_at_the_data_give_the_exact_posterior():
-    kernel, data = posed(24, Candidate(MATERN52, shared=False, features=False), dcjax.Config(), width=2)
+    kernel, data = posed(24, Candidate(Form(MATERN52, False, False), shared=False), dcjax.Config(), width=2)
     kernel = kernel._replace(theta=np.r_[1.0, 1.0, kernel.theta[2:-1], -5.0])
     u, z, new = data.points, data.targets[:, 0], data.points[:5] / 2
     matrix = covariance(kernel, u, u) + (np.exp(-5.0) + 1e-3) * np.eye(24)
@@ -69,7 +72,7 @@ def test_inducing_points_at_the_data_give_the_exact_posterior():
 
 
 def test_a_process_with_one_column_keeps_its_family():
-    kernel, data = posed(12, Candidate(MATERN52, shared=False, features=True), dcjax.Config.paper())
+    kernel, data = posed(12, Candidate(Form(MATERN52, True, True), shared=False), dcjax.Config.paper())
     assert data.targets.shape[1] == 1
     expected = float(negative_log_posterior(kernel, data).loss)
     assert newton(kernel, data, 0).factorisation.loss == pytest.approx(expected, rel=1e-9)

@@ -1,0 +1,145 @@
+"""The local link: each cell of the top level is also regressed on the lower field in the cells around it.
+
+A residual basis holds only what a few fine runs have shown. A stencil that sharpens or shifts the lower field in those
+runs does so in all its other modes too. The link is linear, so it is folded into the basis, and costs nothing later.
+
+At each cell it is universal kriging with a ridge. The level's own kernel takes out what the inputs already explain.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dcjax._data.blocks import Nearby
+from dcjax._fit.conditioning import WEIGHT_POWER
+from dcjax._fit.residuals import as_weights
+from dcjax._fit.state import LevelFit
+from dcjax._model.model import NO_LOCAL_LINK, LocalLink
+from dcjax._runtime.arrays import eliminated, namespace, ratio
+
+# The prior's deviations that are tried, for the length of a stencil's coefficients.
+DEVIATIONS = (0.1, 0.3, 1, 3, 10)
+# The link must lower the logarithm of the leave-one-out error by this much, over the root of the number of runs.
+REQUIRED_FALL = 0.1
+LEAST_RUNS = 4
+
+
+class LocalRecipe(NamedTuple):
+    """What the regression needs, the same for every cell."""
+
+    link: LocalLink
+    precision: Float[Any, "n n"]
+    residuals: Float[Any, "n runs"]
+    """The centred residual fields, as weights on the runs."""
+    vectors: Float[Any, "lower_latents runs"]
+    latents: Float[Any, "n lower_latents"]
+    """The lower latents at the level's runs, times their gain."""
+    absorbed: Float[Any, "rank+1 lower_latents"]
+    """How much of each the level's own latents, and its mean, already carry."""
+
+
+class _Regression(NamedTuple):
+    """The normal equations of each cell, without the ridge."""
+
+    gram: Float[Any, "stencil stencil cells"]
+    moment: Float[Any, "stencil cells"]
+    variance: Float[Any, " cells"]
+    weighted: Float[Any, "n stencil cells"]
+    """The regressors, times the precision."""
+
+    def solve(self, deviation: Any, right: Float[Any, "stencil m cells"]) -> Float[Any, "stencil m cells"]:
+        """(Gram matrix + ridge)⁻¹ right."""
+        xp, size = namespace(self), len(self.gram)
+        rounding = np.finfo(self.gram.dtype).eps ** 0.5 * xp.trace(self.gram)
+        ridge = size * self.variance / deviation**2 + rounding
+        return eliminated(self.gram + xp.eye(size)[..., None] * ridge, right)[0]
+
+
+def _gain(fit: LevelFit) -> Float[Any, " lower_latents"]:
+    ranks = [lower.posterior.rank for lower in fit.model.data.lower.fits]
+    return fit.gain[np.repeat(np.arange(len(ranks)), ranks)]
+
+
+def local_recipe(fit: LevelFit, link: LocalLink) -> LocalRecipe:
+    """The regression for a level with a dense posterior."""
+    values, lower = fit.model.latents.values, fit.model.data.lower
+    xp, count, latents = namespace(values), len(values), lower.latents * _gain(fit)
+    # The processes predict only within the span of the latents. Outside it, all of a regressor counts as error.
+    inside = (values @ values.T + 1) / count
+    return LocalRecipe(
+        link=link,
+        precision=inside @ fit.precision @ inside + np.eye(count) - inside,
+        residuals=as_weights(fit.model, np.eye(count) - 1 / count),
+        vectors=xp.vstack([one.vectors for one in lower.fits]),
+        latents=latents - latents.mean(0),
+        absorbed=xp.vstack([values.T @ latents / count, latents.mean(0)]),
+    )
+
+
+def _at_stencils(weights: Float[Any, "m runs"], nearby: Nearby) -> Float[Any, "m stencil cells"]:
+    return (weights[:, : len(nearby.anomalies)] @ nearby.anomalies)[:, nearby.table.T]
+
+
+def _regression(recipe: LocalRecipe, residuals: Float[Any, "n cells"], nearby: Nearby) -> _Regression:
+    xp, fields = namespace(residuals), recipe.latents @ recipe.vectors
+    regressors, weighted = _at_stencils(fields, nearby), _at_stencils(recipe.precision @ fields, nearby)
+    return _Regression(
+        gram=xp.einsum("nac,nbc->abc", regressors, weighted),
+        moment=xp.einsum("nac,nc->ac", weighted, residuals),
+        variance=xp.maximum((residuals * (recipe.precision @ residuals)).mean(0), 0),
+        weighted=weighted,
+    )
+
+
+def local_changes(
+    recipe: LocalRecipe, anomalies: Float[Any, "runs *cells"], nearby: Nearby, weights: Float[Any, "*cells"]
+) -> Float[Any, "latents+1 *cells"]:
+    """What the link adds to every basis vector in some cells, and last to the offset. The cells have these weights."""
+    xp, cells = namespace(anomalies), anomalies.shape[1:]
+    # A cell's neighbours share its weight, which keeps their squares in range whatever the field's unit.
+    residuals = recipe.residuals @ (anomalies * weights).reshape(len(anomalies), -1)
+    found = _regression(recipe, residuals, nearby._replace(anomalies=nearby.anomalies * nearby.weights))
+    stencil = recipe.link.weight * found.solve(recipe.link.deviation, found.moment[:, None])[:, 0]
+    lower = xp.einsum("kac,ac->kc", _at_stencils(recipe.vectors, nearby), stencil)
+    return xp.vstack([lower, -recipe.absorbed @ lower]).reshape(-1, *cells)
+
+
+def _left_out_errors(fit: LevelFit, sample: Nearby) -> Float[np.ndarray, " deviations+1"]:
+    """Without the link, and with each deviation. The run leaves the stencils and the lower levels too."""
+    recipe, lower = local_recipe(fit, NO_LOCAL_LINK), fit.model.data.lower
+    residuals = recipe.residuals @ sample.anomalies[:, sample.table[:, 0]]
+    found, diagonal = _regression(recipe, residuals, sample), recipe.precision.diagonal()[:, None]
+    lower_misses = _at_stencils((lower.latents - lower.left_out) * _gain(fit) @ recipe.vectors, sample)
+    errors = [np.sum((recipe.precision @ residuals / diagonal + lower_misses[:, 0]) ** 2)]
+    for deviation in DEVIATIONS:
+        # How far the stencil moves for a unit change in each run's residual.
+        influence = found.solve(deviation, found.weighted.swapaxes(0, 1)).swapaxes(0, 1)
+        stencil = (influence * residuals[:, None]).sum(0)
+        left = recipe.precision @ residuals - (found.weighted * stencil).sum(1)
+        misses = ratio(left, diagonal - (influence * found.weighted).sum(1))
+        without_run = stencil - influence * misses[:, None]
+        errors.append(np.sum((misses + lower_misses[:, 0] + (lower_misses * without_run).sum(1)) ** 2))
+    return np.sqrt(errors)
+
+
+def can_link_locally(fit: LevelFit) -> bool:
+    """Whether the level's shapes and settings allow it."""
+    processes, without = fit.model.processes, fit.model.data.config.without
+    wanted = "local" not in without and "selection" not in without and fit.model.feature_map.size > 0
+    return wanted and processes.inducing is None and processes.runs >= LEAST_RUNS
+
+
+def choose_local_link(fit: LevelFit) -> LocalLink:
+    """The link that does best on a sample of the cells, if any earns its place."""
+    span = fit.model.data.span
+    if not can_link_locally(fit) or span.survey.nearby is None:
+        return NO_LOCAL_LINK
+    sample = span.survey.nearby
+    errors = _left_out_errors(fit, sample._replace(anomalies=sample.anomalies * sample.weights))
+    best, rounding = errors[1:].argmin(), span.floors[-1]
+    if not rounding < errors[0] or not errors[1 + best] < errors[0] * np.exp(
+        -REQUIRED_FALL / len(fit.precision) ** 0.5
+    ):
+        return NO_LOCAL_LINK
+    return LocalLink(np.float64(DEVIATIONS[best]), 1 / (1 + (errors[1 + best] / errors[0]) ** (2 * WEIGHT_POWER)))

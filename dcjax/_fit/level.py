@@ -10,9 +10,10 @@ from jaxtyping import Float, Int
 
 from dcjax._fit.candidates import Candidate, Latents, Processes, build_processes, candidates_for, even_shares
 from dcjax._fit.conditioning import condition
+from dcjax._fit.inflation import link_inflation
 from dcjax._fit.link import weigh_links
 from dcjax._fit.lower import feature_map
-from dcjax._fit.residuals import as_weights, known_noise, link_inflation, loo_errors, out_of_span, residual_pca
+from dcjax._fit.residuals import as_weights, known_noise, loo_errors, out_of_span, residual_pca
 from dcjax._fit.state import LevelData, LevelFit, LevelModel, Link
 from dcjax._fit.training import train_each
 from dcjax._model.model import NO_LOCAL_LINK, LocalLink
@@ -64,7 +65,7 @@ def condition_level(model: LevelModel) -> LevelFit:
     precision, inflation = None, 1.0
     if levels > 1 and count > 1 and model.processes.inducing is None:
         precision = _mean_precision(posterior, count)
-        inflation = inflation if "calibration" in data.config.without else link_inflation(model, precision)
+        inflation = inflation if "calibration" in data.config.without else link_inflation(model, posterior)
     posterior = replace(posterior, variance_scale=as_working(posterior.variance_scale * inflation))
     loo = loo._replace(variance=loo.variance * inflation)
     vectors, gain = as_weights(model, model.latents.values / count), np.eye(levels)[-1]

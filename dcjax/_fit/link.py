@@ -9,7 +9,7 @@ from itertools import compress, product
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from dcjax import kernels
 from dcjax._fit.state import LevelData, Link
@@ -82,11 +82,16 @@ def _precisions(x: Float[Any, "n inputs"]) -> tuple[Float[Any, "shapes n n"], Fl
     return xp.stack(precisions), xp.stack(volumes)
 
 
-def _independent_columns(data: LevelData, usable: Bool[np.ndarray, " lower_levels"]) -> Float[Any, ""]:
-    """How many numbers a run is worth: the participation ratio of the nearest lower field's components."""
-    xp, loadings = namespace(data.coordinates), stop_gradient(data.lower.loadings[np.flatnonzero(usable)[-1]])
-    sizes = xp.linalg.svd(loadings, compute_uv=False)
-    return xp.maximum(ratio(sizes.sum(), root((sizes**2).sum())) ** 2, 1)
+def spread_and_columns(data: LevelData, below: int) -> tuple[Float[Any, ""], Float[Any, ""]]:
+    """The spread of a level's field over the box, and how many numbers a run is worth, as a lower level tells them.
+
+    A few runs may all lie where the field is quiet, which the lower field shows. The second is its participation ratio.
+    """
+    xp, loadings = namespace(data.coordinates), data.lower.loadings[below]
+    sizes = xp.linalg.svd(stop_gradient(loadings), compute_uv=False)
+    quiet = xp.maximum(ratio((loadings**2).sum(), data.lower.coordinates[below].var(0).sum()), 1)
+    columns = xp.maximum(ratio(sizes.sum(), root((sizes**2).sum())) ** 2, 1)
+    return root(data.coordinates.var(0).sum() * quiet), columns
 
 
 def _average(
@@ -131,11 +136,12 @@ def weigh_links(data: LevelData, parents: Sequence[bool]) -> WeighedLinks:
     fields = xp.stack([one[rows] for one in (*compress(data.lower.coordinates, usable), data.coordinates)])
     fields = stop_gradient(fields - fields.mean(1, keepdims=True))
     sizes = root((fields**2).sum(2).mean(1))
-    fields = fields / xp.where(sizes[-1] > 0, sizes[-1], xp.where(sizes.max() > 0, sizes.max(), 1))
+    spread, columns = stop_gradient(spread_and_columns(data, np.flatnonzero(usable)[-1]))
+    fields = fields / xp.where(spread > 0, spread, xp.where(sizes.max() > 0, sizes.max(), 1))
     # In these units the design has a root mean square radius of about one.
     precisions, volumes = _precisions(stop_gradient(data.design.x[rows] * (3 * data.relevance) ** 0.5))
     products = xp.einsum("sij,abij->sab", precisions, fields[:, None] @ fields.mT[None])
-    found = _average(products, volumes, ratio(sizes[-1], sizes[:-1]), _independent_columns(data, usable), len(rows) - 1)
+    found = _average(products, volumes, ratio(sizes[-1], sizes[:-1]), columns, len(rows) - 1)
     return WeighedLinks(
         Link(place @ found.link.rho, place @ found.link.covariance @ place.T), place @ found.probability
     )

@@ -52,19 +52,6 @@ def known_noise(data: LevelData, residual: Residual) -> Float[Any, "n rank"]:
     return noise
 
 
-def link_inflation(model: LevelModel, precision: Float[Any, "n n"]) -> Float[Any, ""]:
-    """The factor on a level's variance that the uncertainty of ρ calls for.
-
-    An error in ρ matters only through the part of a lower field that the kernel cannot predict from the other runs.
-    """
-    xp, residual = namespace(precision), model.residual
-    leaving_out = precision / xp.diag(precision)[:, None]
-    own = ((leaving_out @ residual.scores * ratio(residual.sizes, residual.sizes[0])) ** 2).sum()
-    lower = xp.stack([leaving_out @ (one - one.mean(0)) for one in model.data.lower.coordinates])
-    lower = ratio(lower, residual.sizes[0]).reshape(len(lower), -1)
-    return 1 + ratio(xp.maximum((model.link.covariance @ lower * lower).sum(), 0), own)
-
-
 def out_of_span(residual: Residual) -> Float[Any, "n components"]:
     """Each run's offset from the affine hull of the others, along the components."""
     scores, sizes, count = residual.scores, residual.sizes, len(residual.scores)

@@ -19,6 +19,8 @@ TOLERANCE = 0.001
 # Hyperparameters have seen a run that is left out. As in Akaike's final prediction error, that flatters its error by
 # about twice the number that matter over the number of runs. With the choice of ρ and of the weights, about eight do.
 OPTIMISM = 16
+# A variance from ν = runs − 1 contrasts gives Student's t. This over ν² stands for its tails, which matter up to ν ≈ 4.
+HEAVY_TAIL = 4
 
 
 class TrainingSet(NamedTuple):
@@ -150,4 +152,4 @@ def worthwhile_fall(data: TrainingSet) -> Float[Any, "*batch"]:
 
 def calibrated_scale(mean_squared_score: Float[Any, "*shape"], runs: Any) -> Float[Any, "*shape"]:
     """The factor on a variance that matches it to the leave-one-out errors (Bachoc, 2013), allowing for `OPTIMISM`."""
-    return mean_squared_score.clip(min=1e-12) * (1 + OPTIMISM / runs)
+    return mean_squared_score.clip(min=1e-12) * (1 + OPTIMISM / runs) * (1 + HEAVY_TAIL / (runs - 1) ** 2)

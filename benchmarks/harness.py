@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,10 @@ class Case(NamedTuple):
     truth: np.ndarray
     coords: list[np.ndarray] | None = None
 
+    def fit(self, config: dcjax.Config | None = None) -> dcjax.Model:
+        """A model of all its levels."""
+        return dcjax.fit(self.xs, self.ys, config, coords=self.coords)
+
     def score(self, model: dcjax.Model) -> tuple[float, float, float]:
         """The RMSE, the coverage of 95% intervals, and the predicted error over the real one."""
         mean, var = (np.asarray(part, float) for part in dcjax.predict(model, self.x))
@@ -42,6 +47,19 @@ def simulated(name: str, runs: Sequence[int], points: int = 100, seed: int = 0, 
     xs, x = dcjax.nested_design(*bounds, runs, seed), np.random.default_rng(1).uniform(*bounds, (tests, len(bounds[0])))
     ys = [np.asarray(solve(one, mesh, points)) for one, mesh in zip(xs, meshes, strict=True)]
     return Case(xs, ys, x, np.asarray(solve(x, meshes[-1], points)))
+
+
+def read(path: Path) -> Case:
+    """A case from an `.npz` file with `x_0`, `y_0`, `x_1`, `y_1` and so on, `x_test`, `y_test`, and any `coords_0`."""
+    with np.load(path) as stored:
+        levels = [f for f in range(len(stored)) if f"x_{f}" in stored]
+        xs, ys, coords = ([stored.get(f"{name}_{f}") for f in levels] for name in ("x", "y", "coords"))
+        return Case(xs, ys, stored["x_test"], stored["y_test"], coords if "coords_0" in stored else None)
+
+
+def geometric_mean(values: Sequence[float]) -> float:
+    """The mean that suits ratios."""
+    return float(np.exp(np.mean(np.log(values))))
 
 
 def seconds(function: Callable[[], Any], repeats: int = 1) -> float:

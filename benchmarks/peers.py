@@ -1,19 +1,22 @@
 """What users glue together today: principal components of all runs, and a peer's model of each score."""
 
 from collections.abc import Callable
+from functools import partial
 
 import GPy
 import numpy as np
 from emukit.multi_fidelity.convert_lists_to_array import convert_xy_lists_to_arrays
 from emukit.multi_fidelity.models import non_linear_multi_fidelity_model as nonlinear
 from smt.applications.mfk import MFK
+from smt.applications.mfkpls import MFKPLS
 
 Posterior = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def smt_mfk(xs: list[np.ndarray], scores: list[np.ndarray]) -> Posterior:
-    """SMT's multi-fidelity kriging, with its quickest settings."""
-    kriging = MFK(theta0=np.ones(xs[0].shape[1]), n_start=1, hyper_opt="Cobyla", print_global=False)
+def smt_mfk(xs: list[np.ndarray], scores: list[np.ndarray], reduced: bool = False) -> Posterior:
+    """SMT's multi-fidelity kriging, with its quickest settings. `reduced` takes two directions, by least squares."""
+    kind = partial(MFKPLS, n_comp=2, theta0=np.ones(2)) if reduced else partial(MFK, theta0=np.ones(xs[0].shape[1]))
+    kriging = kind(n_start=1, hyper_opt="Cobyla", print_global=False)
     for name, x, score in zip([*range(len(xs) - 1), None], xs, scores, strict=True):
         kriging.set_training_values(x, score, name=name)
     kriging.train()

@@ -22,7 +22,7 @@ def _predictions(
     used = [(level, runs) for level, runs in enumerate(trial.runs) if runs]
     xs, ys = [problem.x[:runs] for _, runs in used], [fields(level)[:runs] for level, runs in used]
     if trial.method in OURS:
-        config = dcjax.Config() if trial.rank is None else dcjax.Config.paper(trial.rank)
+        config = dcjax.Config(rank=trial.rank) if trial.method == DEFAULT else dcjax.Config.paper(trial.rank)
         return np.asarray(dcjax.predict_mean(dcjax.fit(xs, ys, config), problem.x_test))
     return np.asarray(baselines.predict(baselines.fit(trial.method, xs, ys, trial.rank), problem.x_test))
 
@@ -53,8 +53,8 @@ class Results:
 
     def path(self, trial: Trial) -> Path:
         """Where a trial's errors are kept."""
-        rank = "" if trial.method == DEFAULT else f"-rank{trial.rank}"
-        return self.folder / f"{trial.method.split()[0]}-{trial.problem}-{'_'.join(map(str, trial.runs))}{rank}.npz"
+        runs = "_".join(map(str, trial.runs))
+        return self.folder / f"{trial.method.split()[0]}-{trial.problem}-{runs}-rank{trial.rank}.npz"
 
     def run(self, trial: Trial) -> None:
         """Fit, predict and store."""

@@ -24,7 +24,7 @@ class Trial(NamedTuple):
     problem: str
     method: str
     runs: Design
-    rank: int | float | None
+    rank: int | float
 
     @property
     def label(self) -> str:
@@ -50,11 +50,11 @@ class Panel(NamedTuple):
         return len(self.designs[0]) - 1
 
     def trials(self, design: Design) -> list[Trial]:
-        """Every method, given these runs. The default model is left to choose its own rank."""
+        """Every method, given these runs and the panel's rank."""
         single = [method for method in SINGLE_FIDELITY if method != "HOGP" or self.problem != "cavity"]
         return [
             Trial(self.problem, PAPER, design, self.rank),
-            Trial(self.problem, DEFAULT, design, None),
+            Trial(self.problem, DEFAULT, design, self.rank),
             *(Trial(self.problem, method, design, self.rank) for method in MULTI_FIDELITY),
             *(self.alone(method, f, runs) for method in single for f, runs in enumerate(design)),
         ]
@@ -116,4 +116,4 @@ def all_trials(found: Studies, most: int) -> list[Trial]:
     panels = [panel for study in found.values() for panel in study]
     trials = {trial for panel in panels for design in panel.designs for trial in panel.trials(design)}
     trials |= {trial for panel in panels for trial in panel.fully_supplied(most)} | {untruncated(found)}
-    return sorted(trials, key=lambda t: (t.problem == "cavity", t.method, t.problem, t.runs[::-1], t.rank or 0))
+    return sorted(trials, key=lambda t: (t.problem == "cavity", t.method, t.problem, t.runs[::-1], t.rank))

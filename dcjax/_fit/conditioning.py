@@ -92,7 +92,11 @@ def condition(
     mean, chained, variance = by_latent(loo.mean), by_latent(loo.chained), loo.variance[index, :, 0]
     variance_scale = xp.where(scales > 0, 1.0, 1e-12)
     if "calibration" not in config.without and runs > 1:
-        variance_scale = calibrated_scale(((mean - latents.values.T) ** 2 / variance).mean(2), runs)
+        score = ((mean - latents.values.T) ** 2 / variance).mean(2)
+        if processes.inducing is None:
+            # On a grid, a run that is left out is too easy to predict. The likelihood's own scale is not misled so.
+            score = xp.maximum(score, (by_latent(each.alpha) * latents.values.T).mean(2))
+        variance_scale = calibrated_scale(score, runs)
     weights = _weights(((chained - latents.values.T) ** 2).mean(2), latents.sizes)
     mean, variance = mixture(weights, mean, variance * variance_scale[..., None])
     # Padding lets a model with one more run reuse the compiled predictions.

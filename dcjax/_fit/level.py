@@ -18,7 +18,8 @@ from dcjax._fit.state import LevelData, LevelFit, LevelModel, Link
 from dcjax._fit.training import train_each
 from dcjax._model.model import NO_LOCAL_LINK, LocalLink
 from dcjax._model.posterior import Posterior
-from dcjax._runtime.arrays import as_working, namespace, ratio, stop_gradient
+from dcjax._process.kernel import Kernel
+from dcjax._runtime.arrays import as_working, is_traced, namespace, ratio, stop_gradient
 from dcjax._runtime.padding import padded
 from dcjax.config import Rank
 
@@ -28,7 +29,7 @@ class Start(NamedTuple):
 
     link: Link
     local: LocalLink = NO_LOCAL_LINK
-    thetas: Float[Any, "kernels p"] | None = None
+    kernels: Kernel | None = None
     kernel_index: Int[Any, "candidates rank"] = None
 
 
@@ -80,7 +81,7 @@ def condition_level(model: LevelModel) -> LevelFit:
 
 def _inherited(processes: Processes, start: Start) -> Processes | None:
     """The processes with an earlier level's hyperparameters, if those fit. New latents take the last kernel."""
-    if start.thetas is None or start.thetas.shape[1] != processes.kernels.theta.shape[1]:
+    if start.kernels is None or start.kernels.theta.shape[1] != processes.kernels.theta.shape[1]:
         return None
     if len(start.kernel_index) != len(processes.kernel_index):
         return None
@@ -88,7 +89,13 @@ def _inherited(processes: Processes, start: Start) -> Processes | None:
     first_use = np.unique(processes.kernel_index, return_index=True)[1]
     candidate, latent = np.unravel_index(first_use, processes.kernel_index.shape)
     earlier_kernel = start.kernel_index[candidate, latent.clip(max=start.kernel_index.shape[1] - 1)]
-    return processes.at(start.thetas[earlier_kernel])
+    # A model from a file may have had other candidates. Their hyperparameters mean nothing to these.
+    if (
+        not is_traced((start, processes.kernels))
+        and (start.kernels.family[earlier_kernel] != processes.kernels.family).any()
+    ):
+        return None
+    return processes.at(start.kernels.theta[earlier_kernel])
 
 
 def estimate_level(

@@ -27,6 +27,7 @@ LOG_AMPLITUDE = (-1.2, 2.5)
 AMPLITUDES = 32
 # δ's kernels: a linear trend plus a Matérn-5/2 term with this variance and length, in units of the design's radius.
 SHAPES = ((0, 1), (0.03, 1), (1, 4), (1, 1.5), (3, 0.5))
+# Each takes both nuggets. The linear one also comes with next to none, since an exact relation is strong evidence.
 NUGGETS = (1e-5, 0.1)
 # A scaled lower field with less than this share of the field's spread is as good as no link.
 LEAST_SHARE = 0.2
@@ -72,7 +73,7 @@ def _precisions(x: Float[Any, "n inputs"]) -> tuple[Float[Any, "shapes n n"], Fl
     contrasts, inner = np.linalg.qr(np.ones((count, 1)), "complete")[0][:, 1:], x @ x.T
     squared = xp.diag(inner)[:, None] + xp.diag(inner)[None] - 2 * inner
     precisions, volumes = [], []
-    for (variance, length), nugget in product(SHAPES, NUGGETS):
+    for (variance, length), nugget in (*product(SHAPES, NUGGETS), (SHAPES[0], np.finfo(x.dtype).eps ** (2 / 3))):
         curved = variance * kernels.correlation(squared / length**2, kernels.MATERN52)
         # Each is scaled to about unit variance over the box.
         total = 1 + variance * (1 - kernels.correlation(np.float64(2 / length**2), kernels.MATERN52))

@@ -44,7 +44,7 @@ def inherited_box(earlier: Box, xs: Sequence[np.ndarray]) -> Box | None:
 def start_from(level: Level) -> Start:
     """An earlier level's links and hyperparameters."""
     link, posterior = Link(level.rho, level.rho_covariance), level.posterior
-    start = Start(link, level.local, posterior.kernels.theta, np.array(posterior.kernel_index))
+    start = Start(link, level.local, posterior.kernels, np.array(posterior.kernel_index))
     return start if is_traced(start) else jax.tree.map(np.asarray, start)
 
 

@@ -89,7 +89,8 @@ def _in_float32(posterior: Posterior, vectors: Float[Array, "rank *field"], conf
 
     def mean_squared_score(alpha: Array, whitener: Array) -> Array:
         # A run's leave-one-out error is alpha over the precision, and its variance is one over the precision.
-        return (ratio(alpha, root(jnp.sum(whitener**2, axis=1))[kernel_index]) ** 2).sum(2).clip(min=1e-12) / runs
+        left_out = (ratio(alpha, root(jnp.sum(whitener**2, axis=1))[kernel_index]) ** 2).sum(2)
+        return jnp.maximum(left_out, (alpha * posterior.targets).sum(2)).clip(min=1e-12) / runs
 
     # The variance keeps its ratio to the leave-one-out errors, which holds all that the fit allowed for.
     score = mean_squared_score(alpha, found.whitener)

@@ -23,7 +23,7 @@ MOST_ANCHORS = 1024
 # The sample that gaps and failed runs are judged on: its values in all, and the least and most cells.
 SAMPLE_VALUES = 2**20
 SAMPLE_CELLS = (128, 1024)
-# A local link is judged on at most this many stencils, within the same number of values.
+# The least and most stencils that a local link is judged on. They take up to half as many values again.
 SAMPLE_STENCILS = (32, 512)
 # The share of a field's length that a float64 Gram matrix resolves, and that float32 itself does.
 RESOLUTION = 1e-7
@@ -160,19 +160,17 @@ def _sampled_stencils(reader: Reader) -> Int[np.ndarray, "cells stencil"]:
     cells, size = prod(reader.mesh.shape), reader.stencils.size
     if reader.traced or len(reader.sources) == 1 or cells == 1:
         return np.zeros((0, size), int)
-    count = min(cells, np.clip(SAMPLE_VALUES // (reader.starts[-1] * size), *SAMPLE_STENCILS))
+    count = min(cells, np.clip(SAMPLE_VALUES // (2 * reader.starts[-1] * size), *SAMPLE_STENCILS))
     return reader.stencils.around(np.random.default_rng(1).choice(cells, count, False))
 
 
 def _nearby(reader: Reader, sample: np.ndarray, read: np.ndarray, table: np.ndarray, weights: np.ndarray) -> Nearby:
-    """The stencils of a sample at the cells that were `read`, except those of cells that the last level holds still."""
-    levels = [
-        centred(part, source.rounding)
-        for part, source in zip(np.split(sample, reader.starts[1:-1]), reader.sources, strict=True)
-    ]
+    """The stencils of cells that the last level moves, in a sample at the cells that were `read`. It is overwritten."""
+    for values, source in zip(np.split(sample, reader.starts[1:-1]), reader.sources, strict=True):
+        values[:] = centred(values, source.rounding).anomalies
     columns = np.searchsorted(read, table)
-    columns = columns[levels[-1].statistics.varies[columns[:, 0]]]
-    return Nearby(np.vstack([level.anomalies for level in levels]), columns, weights[reader.mesh.labels.flat[read]])
+    moving = sample[reader.starts[-2] :, columns[:, 0]].any(0)
+    return Nearby(sample, columns[moving], weights[reader.mesh.labels.flat[read]])
 
 
 def measure_span(reader: Reader) -> Span:

@@ -139,7 +139,7 @@ def choose_local_link(fit: LevelFit) -> LocalLink:
     errors = _left_out_errors(fit, sample._replace(anomalies=sample.anomalies * sample.weights))
     best, rounding = errors[1:].argmin(), span.floors[-1]
     if not rounding < errors[0] or not errors[1 + best] < errors[0] * np.exp(
-        -REQUIRED_FALL / len(fit.precision) ** 0.5
+        -REQUIRED_FALL / len(fit.loo_errors) ** 0.5
     ):
         return NO_LOCAL_LINK
     return LocalLink(np.float64(DEVIATIONS[best]), 1 / (1 + (errors[1 + best] / errors[0]) ** (2 * WEIGHT_POWER)))

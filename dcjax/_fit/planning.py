@@ -88,7 +88,7 @@ def plan_and_start(
     if linked and len(runs.readers) == 1:  # The link changes the lower levels' vectors, so the top needs its own.
         (reader,) = runs.readers
         runs = runs._replace(
-            readers=[Reader(reader.sources[: f + 1], reader.can_pin[: f + 1]) for f in range(len(fits))]
+            readers=[Reader(reader.sources[: f + 1], list(reader.can_pin[: f + 1])) for f in range(len(fits))]
         )
     plan = Plan(config, schema, tuple(ranks), tuple(parents), len(runs.readers) == 1, crowded, linked)
     return plan, runs, fits, local

@@ -1,5 +1,7 @@
 """Runs that lack some values count where they have them, and runs that look failed are named."""
 
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
@@ -49,7 +51,9 @@ def test_every_run_of_the_heat_equation_lacks_scattered_cells(config):
     *ys, truth = (np.asarray(simulators.heat(*run, 10)) for run in ((xs[0], 16), (xs[1], 32), (x, 32)))
     rng = np.random.default_rng(0)
     gappy = fitted_with_gaps(xs, [np.where(rng.random(y.shape) < 0.1, np.nan, y) for y in ys], config)
-    found, clean = (toys.judged(dcjax.predict(one, x), truth) for one in (gappy, dcjax.fit(xs, ys, config)))
+    # Filled values are too rough for a local link, so the whole runs are fitted without one too.
+    whole = dcjax.fit(xs, ys, replace(config, without=[*config.without, "local"]))
+    found, clean = (toys.judged(dcjax.predict(one, x), truth) for one in (gappy, whole))
     assert found[0] < 3 * clean[0]
     assert found[1] > min(0.9, clean[1])
 

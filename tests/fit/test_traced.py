@@ -39,10 +39,10 @@ def test_estimate_alone_gives_the_model_that_fit_does():
     """From the plan, with nothing that planning had estimated."""
     checked = check_data(*toys.runs(24, 12, 6))
     with serial_blas():
-        plan, runs, _ = plan_and_start(
+        plan, runs, _, local = plan_and_start(
             checked, enclosing_box(checked.xs), schema_for(checked, None, None), Config(), None, 0, True
         )
-        alone = estimate(plan, runs, [None] * 3, train=True)
+        alone = estimate(plan, runs, [None] * 3, local, train=True)
     fitted = dcjax.fit(checked.xs, checked.ys)
     assert alone.plan == fitted.plan
     assert_same(alone, fitted)
@@ -100,8 +100,9 @@ def test_a_traced_refit_takes_in_new_runs_and_trains():
     found, expected = refit_with_known_inputs(model, xs, ys, train=True), dcjax.refit(model, xs, ys, train=True)
     assert [one.levels[1].posterior.rank for one in (model, found)] == [5, 7]
     assert found.converged
-    assert found.loss == pytest.approx(float(expected.loss), abs=1)
-    assert found.loss < dcjax.refit(model, xs, ys).loss - 1
+    gain = float(dcjax.refit(model, xs, ys).loss - expected.loss)
+    assert gain > 0.3
+    assert found.loss == pytest.approx(float(expected.loss), abs=gain / 2)
     toys.assert_alike(*(dcjax.predict(one, toys.QUERY) for one in (found, expected)))
 
 

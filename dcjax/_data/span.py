@@ -54,7 +54,7 @@ class Survey(NamedTuple):
     pinned: Float[Any, ""]
     """How many cells are constant at a level, though not at one below it."""
     nearby: Nearby | None = None
-    """Every run around a random choice of cells, where there are several levels and cells."""
+    """Every run around a random choice of cells, if a local link is to be tried."""
 
 
 def span_of(spans: Sequence[Span], level: int) -> Span:
@@ -156,9 +156,9 @@ def _check(sums: _Sums, sample: Float[np.ndarray, "runs picks"], starts: np.ndar
         )
 
 
-def _sampled_stencils(reader: Reader) -> Int[np.ndarray, "cells stencil"]:
+def _sampled_stencils(reader: Reader, wanted: bool) -> Int[np.ndarray, "cells stencil"]:
     cells, size = prod(reader.mesh.shape), reader.stencils.size
-    if reader.traced or len(reader.sources) == 1 or cells == 1:
+    if not wanted or len(reader.sources) == 1 or cells == 1:
         return np.zeros((0, size), int)
     count = min(cells, np.clip(SAMPLE_VALUES // (2 * reader.starts[-1] * size), *SAMPLE_STENCILS))
     return reader.stencils.around(np.random.default_rng(1).choice(cells, count, False))
@@ -173,15 +173,18 @@ def _nearby(reader: Reader, sample: np.ndarray, read: np.ndarray, table: np.ndar
     return Nearby(sample, columns[moving], weights[reader.mesh.labels.flat[read]])
 
 
-def measure_span(reader: Reader) -> Span:
-    """The span of the reader's runs. Only cells that vary at the last level, or that it cannot tell about, count."""
+def measure_span(reader: Reader, stencils: bool = False) -> Span:
+    """The span of the reader's runs. Only cells that vary at the last level, or that it cannot tell about, count.
+
+    With `stencils`, the survey also holds the sample that a local link is judged on.
+    """
     starts, counts, rows = reader.starts, np.diff(reader.starts), _anchors(reader.starts)
     runs, cells, anchors = int(starts[-1]), prod(reader.mesh.shape), None if len(rows) == starts[-1] else rows
     require_memory(4 * 8 * runs * len(rows), "Comparing the runs", "use fewer runs", on_host=True)
     sampled = np.random.default_rng(0).choice(cells, min(cells, np.clip(SAMPLE_VALUES // runs, *SAMPLE_CELLS)), False)
     level_means = np.repeat(np.diag(1 / counts), counts, axis=1)
     weights = _quantity_weights(reader, level_means)
-    table = _sampled_stencils(reader)
+    table = _sampled_stencils(reader, stencils)
     read = np.union1d(sampled, table)
     sums, sample = reader.total(_gram, weights, anchors, cells=read)
     survey, xp, eps = sums.survey, namespace(sums), np.finfo(reader.dtype).eps

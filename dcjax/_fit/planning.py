@@ -52,7 +52,8 @@ def _prepared(data: Data, box: Box, schema: Schema, config: Config) -> tuple[Run
     """The runs, paired and reduced, and whether they had crowds."""
     designs = pair_runs(data.xs, box)
     warn_if_reversed(designs)
-    readers, spans = survey_levels(data, box, schema, [len(design.x) > 1 for design in designs])
+    several = [len(design.x) > 1 for design in designs]
+    readers, spans = survey_levels(data, box, schema, several, local="local" not in config.without)
     starts = readers[-1].starts
     coordinates = [span_of(spans, f).coordinates[starts[f] : starts[f + 1]] for f in range(len(designs))]
     designs = thin_crowds(designs, coordinates)

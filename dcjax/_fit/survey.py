@@ -41,12 +41,14 @@ def _describe_gaps(level: int, gaps: Float[np.ndarray, " runs"], cells: float) -
     )
 
 
-def survey_levels(data: Data, box: Box, schema: Schema, several: Sequence[bool]) -> tuple[list[Reader], list[Span]]:
+def survey_levels(
+    data: Data, box: Box, schema: Schema, several: Sequence[bool], local: bool
+) -> tuple[list[Reader], list[Span]]:
     """Readers and their spans: one for all levels if their cells are alike, else one for each level."""
     us = [box.standardise(x) for x in data.xs]
     sources = sources_for(data.ys, schema.meshes)
     readers = [Reader(sources, several)] if schema.one_mesh else []
-    spans = [measure_span(reader) for reader in readers]
+    spans = [measure_span(reader, local) for reader in readers]
     # Pinned cells differ between the levels, and a level's gaps are filled from the one below.
     if not spans or len(us) > 1 and (spans[0].survey.pinned or spans[0].survey.faults.any()):
         readers, spans = [], []
@@ -54,14 +56,14 @@ def survey_levels(data: Data, box: Box, schema: Schema, several: Sequence[bool])
     for f, u in enumerate(us):
         if not shared:
             readers.append(Reader(sources[: f + 1], several[: f + 1]))
-            spans.append(measure_span(readers[f]))
+            spans.append(measure_span(readers[f], local and f == len(us) - 1))
         survey, starts = spans[-1].survey, readers[-1].starts
         sample, gaps = survey.samples[f], survey.faults[0, starts[f] : starts[f + 1]]
         lower_u, lower = (us[f - 1][sound], survey.samples[f - 1][sound]) if f else (u[:0], sample[:0])
         if gaps.any():
             reports.append(_describe_gaps(f, gaps, survey.cells[f]))
             sources[f].fill = Filler(u, sample, us[f - 1] if f else lower_u, survey.samples[f - 1] if f else lower)
-            spans[-1] = measure_span(readers[-1])
+            spans[-1] = measure_span(readers[-1], local and f == len(us) - 1)
         sound = ~failed_runs(data.xs[f], u, sample, lower_u, lower)
         if not sound.all():
             _warn_of_failures(f, ~sound)

@@ -25,6 +25,11 @@ def field(x, bias=0.0, shape=SHAPE):
     return at_points(x, np.linspace(0, 1, shape[0])[:, None], np.linspace(0, 1, shape[1]), bias)
 
 
+def lagging(x):
+    """A cheap field that is displaced along its first axis, which calls for a local link."""
+    return at_points(x, np.linspace(0, 1, SHAPE[0])[:, None] - 0.15, np.linspace(0, 1, SHAPE[1]))
+
+
 def runs(*counts, seed=0):
     xs = dcjax.nested_design(LOW, HIGH, counts, seed)
     return xs, [field(x, 1 - (f + 1) / len(xs)) for f, x in enumerate(xs)]

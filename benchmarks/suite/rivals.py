@@ -54,7 +54,8 @@ def _predictions(case: Case) -> Iterator[tuple[str, np.ndarray]]:
         RBFInterpolator(xs[-1], ys[-1], kernel="thin_plate_spline" if runs > inputs + 1 else "linear")(case.x),
     )
     yield "scikit-learn", peers.glue(_sklearn_gp, xs[-1:], ys[-1:], min(RANK, runs - 1))(case.x)[0]
-    # SMT refuses the smallest designs.
+    if runs <= 2:  # SMT refuses such a design.
+        return
     with suppress(ValueError, np.linalg.LinAlgError):
         yield "SMT", peers.glue(partial(peers.smt_mfk, reduced=inputs > MANY_INPUTS), xs, ys, RANK)(case.x)[0]
 

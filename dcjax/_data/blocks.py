@@ -66,6 +66,13 @@ class Nearby(NamedTuple):
     """Of each column's quantity."""
 
 
+class Sample(NamedTuple):
+    """Every run around a random choice of cells, and at the edges of shards. All processes hold it."""
+
+    cells: Int[np.ndarray, " needed"]
+    nearby: Nearby
+
+
 @partial(jax.jit, donate_argnums=0)
 def _with_block(fields: list[Array], block: list[Array], corner: list[int]) -> list[Array]:
     return [
@@ -141,16 +148,37 @@ class Reader:
         readings, values = zip(*(one.read(self.mesh, region, part.devices[0]) for one in self.sources), strict=True)
         return stacked(readings, self.mesh.labels[region], self.can_pin), list(values)
 
-    def nearby(self, part: Part, region: Region, weights: Float[Any, " quantities"]) -> Nearby:
-        """The levels below the last, around the cells of a region."""
+    def _split_lower_levels(self) -> bool:
+        return any(spans_processes(source.y) for source in self.sources[:-1])
+
+    def edges(self) -> Int[np.ndarray, " cells"]:
+        """The cells that some stencil reaches from another shard, if other processes hold shards of a lower level."""
+        if not self._split_lower_levels():
+            return np.zeros(0, int)
+        reached = np.zeros(prod(self.mesh.shape), bool)
+        for part in self.parts:
+            for region in self._regions(part):
+                table = self.stencils.around(flat(region, self.mesh.shape))
+                reached[table[~contains(part.region, table, self.mesh.shape)]] = True
+        cells = np.flatnonzero(from_each_process(reached).any(0))
+        remedy = "order the cells so that neighbours share a shard, or fit with Config(without=['local'])"
+        require_memory(8 * int(self.starts[-1]) * len(cells), "The shards' edges", remedy, on_host=True)
+        return cells
+
+    def nearby(self, part: Part, region: Region, weights: Float[Any, " quantities"], sample: Sample | None) -> Nearby:
+        """The levels below the last, around the cells of a region. The sample must hold the `edges`."""
         table = self.stencils.around(flat(region, self.mesh.shape))
-        if any(spans_processes(source.y) for source in self.sources[:-1]):  # Another's cells cannot be read.
-            table = np.where(contains(part.region, table, self.mesh.shape), table, table[:, :1])
         needed, columns = np.unique(table, return_inverse=True)
         needed = repeated_to_power_of_two(needed) if self.on_device else needed
-        lower = [source.read(self.mesh, needed, part.devices[0])[0].anomalies for source in self.sources[:-1]]
+        foreign = self._split_lower_levels() & ~contains(part.region, needed, self.mesh.shape)
+        own = np.where(foreign, table[0, 0], needed)
+        lower = [source.read(self.mesh, own, part.devices[0])[0].anomalies for source in self.sources[:-1]]
         xp, labels = namespace(lower, weights), self.mesh.labels.flat[needed]
-        return Nearby(xp.vstack(lower), columns.reshape(table.shape), xp.asarray(weights)[labels])
+        anomalies = xp.vstack(lower)
+        if sample is not None and foreign.any():
+            shared = sample.nearby.anomalies[: len(anomalies), np.searchsorted(sample.cells, needed * foreign)]
+            anomalies = xp.where(foreign, shared, anomalies)
+        return Nearby(anomalies, columns.reshape(table.shape), xp.asarray(weights)[labels])
 
     def _each_block(self, visit: Callable[[int, Region], Tree], label: str) -> Iterator[Tree]:
         """Visit the blocks in parallel. A device takes one at a time, which bounds its memory."""

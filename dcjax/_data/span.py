@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dcjax._data.blocks import Nearby, Reader
+from dcjax._data.blocks import Nearby, Reader, Sample
 from dcjax._data.centring import Block, centred
 from dcjax._runtime.arrays import kept, namespace, possibly, ratio, root, stop_gradient
 from dcjax._runtime.compiling import where_arrays_lie
@@ -53,8 +53,8 @@ class Survey(NamedTuple):
     """How many cells are not masked."""
     pinned: Float[Any, ""]
     """How many cells are constant at a level, though not at one below it."""
-    nearby: Nearby | None = None
-    """Every run around a random choice of cells, if a local link is to be tried."""
+    stencils: Sample | None = None
+    """Only if a local link is to be tried."""
 
 
 def span_of(spans: Sequence[Span], level: int) -> Span:
@@ -185,14 +185,14 @@ def measure_span(reader: Reader, stencils: bool = False) -> Span:
     level_means = np.repeat(np.diag(1 / counts), counts, axis=1)
     weights = _quantity_weights(reader, level_means)
     table = _sampled_stencils(reader, stencils)
-    read = np.union1d(sampled, table)
+    read = reduce(np.union1d, (sampled, table, reader.edges())) if len(table) else np.sort(sampled)
     sums, sample = reader.total(_gram, weights, anchors, cells=read)
     survey, xp, eps = sums.survey, namespace(sums), np.finfo(reader.dtype).eps
     if not reader.traced:
         _check(sums, sample, starts)
         survey = survey._replace(
             samples=np.split(sample[:, np.isin(read, sampled)], starts[1:-1]),
-            nearby=_nearby(reader, sample, read, table, weights) if len(table) else None,
+            stencils=Sample(read, _nearby(reader, sample, read, table, weights)) if len(table) else None,
         )
     sizes = xp.sqrt(level_means @ sums.squares)
 

@@ -124,7 +124,11 @@ def assemble(
         )
         latents = len(fits[count - 1].loadings)
         leading = [(latents,), (count, ERROR_MODES), (count,), (count,), *[()] * (1 + len(recipe.offsets))]
-        nearby = partial(reader.nearby, weights=data.span.weights) if recipe.local else None
+        nearby = (
+            partial(reader.nearby, weights=data.span.weights, sample=data.span.survey.stencils)
+            if recipe.local
+            else None
+        )
         fields = reader.build(leading, _fields_of, recipe, beside=nearby)
         bases.append(Basis(*fields[:5]))
         offsets += fields[5:]

@@ -31,6 +31,10 @@ SHAPES = ((0, 1), (0.03, 1), (1, 4), (1, 1.5), (3, 0.5))
 NUGGETS = (1e-5, 0.1)
 # A scaled lower field with less than this share of the field's spread is as good as no link.
 LEAST_SHARE = 0.2
+# An error below this share of the field's spread is as good as none.
+NEGLIGIBLE = 1e-4
+# The probability from which an exact relation is worth a bet.
+LEAST_EXACT = 0.1
 
 
 class WeighedLinks(NamedTuple):
@@ -67,8 +71,8 @@ def _hypotheses(levels: int) -> _Hypotheses:
     return _Hypotheses(np.log(prior), *forms)
 
 
-def _precisions(x: Float[Any, "n inputs"]) -> tuple[Float[Any, "shapes n n"], Float[Any, " shapes"]]:
-    """K⁻¹ and log det K for each of δ's kernels, on the contrasts between runs, which are blind to its mean."""
+def _precisions(x: Float[Any, "n inputs"]) -> tuple[Float[Any, "shapes n n"], Float[Any, " shapes"], np.ndarray]:
+    """K⁻¹, log det K and the log prior of each kernel of δ, on contrasts between runs, which are blind to its mean."""
     xp, count = namespace(x), len(x)
     contrasts, inner = np.linalg.qr(np.ones((count, 1)), "complete")[0][:, 1:], x @ x.T
     squared = xp.diag(inner)[:, None] + xp.diag(inner)[None] - 2 * inner
@@ -80,7 +84,8 @@ def _precisions(x: Float[Any, "n inputs"]) -> tuple[Float[Any, "shapes n n"], Fl
         matrix = contrasts.T @ ((inner + curved) / total + nugget * np.eye(count)) @ contrasts
         precisions.append(contrasts @ xp.linalg.solve(matrix, contrasts.T))
         volumes.append(xp.linalg.slogdet(matrix)[1])
-    return xp.stack(precisions), xp.stack(volumes)
+    # The last kernel has half of the prior.
+    return xp.stack(precisions), xp.stack(volumes), np.log([*[1] * (len(volumes) - 1), len(volumes) - 1])
 
 
 def spread_and_columns(data: LevelData, below: int) -> tuple[Float[Any, ""], Float[Any, ""]]:
@@ -96,7 +101,7 @@ def spread_and_columns(data: LevelData, below: int) -> tuple[Float[Any, ""], Flo
 
 
 def _average(
-    products: Float[Any, "shapes levels+1 levels+1"], volumes: Any, sizes: Any, columns: Any, contrasts: int
+    products: Float[Any, "shapes levels+1 levels+1"], volumes: Any, odds: Any, sizes: Any, columns: Any, contrasts: int
 ) -> WeighedLinks:
     """The posterior, from the fields' inner products under each K⁻¹. The level's own field comes last.
 
@@ -115,14 +120,28 @@ def _average(
     misfit = (pulled * residual).sum(-1) - (score * (inverse @ score)).sum((-2, -1))
     volume = columns * (volumes[:, None, None] + 2 * contrasts * log_amplitude) + xp.log(xp.maximum(pivots, 1)).sum(0)
     penalty = ((log_amplitude - LOG_AMPLITUDE[0]) / LOG_AMPLITUDE[1]) ** 2
-    log_weight = xp.nan_to_num(prior.log_prior - (xp.maximum(misfit, 0) + volume + penalty) / 2, nan=-xp.inf)
+    log_weight = xp.nan_to_num(
+        prior.log_prior + odds[:, None, None] - (xp.maximum(misfit, 0) + volume + penalty) / 2, nan=-xp.inf
+    )
     weight = xp.exp(log_weight - log_weight.max())
     weight /= weight.sum()
 
     means = xp.nan_to_num(prior.mean + (factor @ inverse @ score)[..., 0])
-    rho = xp.tensordot(weight, means, 3)
-    scatter = xp.nan_to_num(factor @ inverse @ factor.mT) + (means - rho)[..., None] * (means - rho)[..., None, :]
-    link = Link(rho, xp.tensordot(weight, scatter, 3))
+    covariances = xp.nan_to_num(factor @ inverse @ factor.mT)
+
+    def scatter_about(rho: Float[Any, " levels"]) -> Float[Any, "shapes amplitudes hypotheses levels levels"]:
+        return covariances + (means - rho)[..., None] * (means - rho)[..., None, :]
+
+    def expected_log_error(rho: Float[Any, " levels"]) -> Float[Any, ""]:
+        squares = (xp.diagonal(scatter_about(rho), axis1=-2, axis2=-1) * ratio(1, sizes**2)).sum(-1)
+        return (weight * xp.log(squares + NEGLIGIBLE**2)).sum()
+
+    # Errors are judged as ratios. If an exact relation may hold, its ρ can be a better bet than the mean, which is
+    # sure to miss. The covariance, taken about either, still counts every other link.
+    mean, exact = xp.tensordot(weight, means, 3), ratio(xp.tensordot(weight[-1], means[-1], 2), weight[-1].sum())
+    better = (weight[-1].sum() > LEAST_EXACT) & (expected_log_error(exact) < expected_log_error(mean))
+    rho = xp.where(better, exact, mean)
+    link = Link(rho, xp.tensordot(weight, scatter_about(rho), 3))
     return WeighedLinks(link, xp.tensordot(weight, (abs(means) > LEAST_SHARE * sizes) * (sizes > 0) * 1.0, 3))
 
 
@@ -140,9 +159,9 @@ def weigh_links(data: LevelData, parents: Sequence[bool]) -> WeighedLinks:
     spread, columns = stop_gradient(spread_and_columns(data, np.flatnonzero(usable)[-1]))
     fields = fields / xp.where(spread > 0, spread, xp.where(sizes.max() > 0, sizes.max(), 1))
     # In these units the design has a root mean square radius of about one.
-    precisions, volumes = _precisions(stop_gradient(data.design.x[rows] * (3 * data.relevance) ** 0.5))
+    precisions, volumes, odds = _precisions(stop_gradient(data.design.x[rows] * (3 * data.relevance) ** 0.5))
     products = xp.einsum("sij,abij->sab", precisions, fields[:, None] @ fields.mT[None])
-    found = _average(products, volumes, ratio(sizes[-1], sizes[:-1]), columns, len(rows) - 1)
+    found = _average(products, volumes, odds, ratio(sizes[-1], sizes[:-1]), columns, len(rows) - 1)
     return WeighedLinks(
         Link(place @ found.link.rho, place @ found.link.covariance @ place.T), place @ found.probability
     )

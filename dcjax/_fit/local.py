@@ -133,9 +133,9 @@ def can_link_locally(fit: LevelFit) -> bool:
 def choose_local_link(fit: LevelFit) -> LocalLink:
     """The link that does best on a sample of the cells, if any earns its place."""
     span = fit.model.data.span
-    if not can_link_locally(fit) or span.survey.nearby is None:
+    if not can_link_locally(fit) or span.survey.stencils is None:
         return NO_LOCAL_LINK
-    sample = span.survey.nearby
+    sample = span.survey.stencils.nearby
     errors = _left_out_errors(fit, sample._replace(anomalies=sample.anomalies * sample.weights))
     best, rounding = errors[1:].argmin(), span.floors[-1]
     if not rounding < errors[0] or not errors[1 + best] < errors[0] * np.exp(

@@ -13,6 +13,8 @@ from dcjax.config import Config, Rank
 
 # A link of the first probability is kept. One of the second is kept unless it raises the leave-one-out error.
 PROBABLE, PLAUSIBLE = 0.5, 0.2
+# On ν + 1 runs, a rise in the log error of this over ν² is no reason to drop such a link.
+BENEFIT = 6
 # Any other level must cut that error to this share.
 REQUIRED_GAIN = 0.9
 # A log error that rests on n runs is uncertain by about this over √n. A first parent must gain more than that.
@@ -31,6 +33,7 @@ class Trial(NamedTuple):
     error: float
     informed: float
     """With the lower fields known at the left-out run."""
+    runs: int
     evidence: float
     """How many runs the error rests on: one, if a single miss dominates."""
 
@@ -39,11 +42,11 @@ def _trial(data: LevelData, parents: tuple[bool, ...], rank: Rank) -> Trial:
     fit = estimate_level(data, parents, rank, candidates=QUICK_CANDIDATES)
     errors, shares, residual = fit.loo_errors, fit.loo_errors / (fit.loo_errors.sum() or 1), fit.model.residual
     informed = np.sum(residual_misses(residual, fit.loo.mean, fit.out_of_span) ** 2, axis=1)
-    return Trial(parents, errors.mean() ** 0.5, informed.mean() ** 0.5, 1 / (np.sum(shares**2) or 1))
+    return Trial(parents, errors.mean() ** 0.5, informed.mean() ** 0.5, len(errors), 1 / (np.sum(shares**2) or 1))
 
 
 def _helps(trial: Trial, best: Trial, probability: float) -> bool:
-    if probability > PLAUSIBLE and trial.error < best.error:
+    if probability > PLAUSIBLE and trial.error < best.error * np.exp(BENEFIT / (trial.runs - 1) ** 2):
         return True
     if any(best.parents):
         return trial.error < REQUIRED_GAIN * best.error

@@ -30,7 +30,7 @@ def test_small_systems_agree_with_lapack():
 def test_the_average_over_links_is_bayes_rule_by_quadrature():
     lower, own = np.array([0.9, -0.3, 0.5]), np.array([1.1, 0.1, 0.4])
     fields, size = np.stack([lower, own]), 1.2
-    found = link._average((fields @ fields.T)[None], np.zeros(1), np.array([size]), 1.0, 3).link
+    found = link._average((fields @ fields.T)[None], np.zeros(1), np.zeros(1), np.array([size]), 1.0, 3).link
     rho, logs = np.linspace(-8, 8, 8001), np.linspace(np.log(np.finfo(float).eps) / 4, 2.5, link.AMPLITUDES)
     prior = 0.5 * stats.norm.pdf(rho, 1, link.CLOSE) + 0.3 * stats.norm.pdf(rho, 1, link.LOOSE)
     prior = (prior + 0.2 * stats.norm.pdf(rho, 0, size)) * (rho[1] - rho[0]) + 0.3 * (abs(rho) < 1e-9)

@@ -16,8 +16,8 @@ address, rank = sys.argv[1], int(sys.argv[2])
 jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(address, 2, rank)
 mesh = jax.make_mesh((2,), ("cells",))
-X, CONFIG, (XS, YS) = toys.QUERY, dcjax.Config(rank=3), toys.runs(24, 8)
-YS = [y[:, :4] for y in YS]
+X, CONFIG, (XS, YS) = toys.QUERY, dcjax.Config(rank=8), toys.runs(24, 6)
+YS = [toys.lagging(XS[0])[:, :4], YS[1][:, :4]]
 
 
 def sharded(y):
@@ -27,7 +27,7 @@ def sharded(y):
 
 
 def results(model, place):
-    known, truth = place(toys.field(X, 0.5)[:, :4]), place(toys.field(X)[:, :4])
+    known, truth = place(toys.lagging(X)[:, :4]), place(toys.field(X)[:, :4])
     prediction, validation = (
         dcjax.predict(model, X, known=known),
         dcjax.leave_one_out(model, XS, list(map(place, YS)), folds=3),
@@ -44,6 +44,7 @@ def results(model, place):
 
 ys = list(map(sharded, YS))
 model, alone = dcjax.fit(XS, ys, CONFIG), dcjax.fit(XS, YS, CONFIG)
+assert model.plan.local  # Its stencils reach into the other process.
 (fields, numbers), (expected_fields, expected_numbers) = results(model, sharded), results(alone, np.asarray)
 np.testing.assert_allclose([float(number) for number in numbers], expected_numbers, rtol=1e-3)
 for field, expected in zip(fields, expected_fields, strict=True):

@@ -161,3 +161,14 @@ def test_the_default_device_is_obeyed(monkeypatch):
         results = jax.tree.leaves((model, dcjax.predict(model, X)))
     assert len(used) > 100
     assert {*used, *(leaf.device for leaf in results)} == {device}
+
+
+def test_a_local_link_and_the_scatter_of_repeats_cross_the_shards():
+    mesh, xs = mesh_of(AxisType.Explicit), [XS[0], np.r_[XS[1], XS[1][:3]]]
+    noise = 1e-4 * np.random.default_rng(0).normal(size=(11, 4, 6))
+    ys = [toys.lagging(xs[0])[:, :4], toys.field(xs[1])[:, :4] + noise]
+    spread, alone = dcjax.fit(xs, sharded(ys, mesh)), dcjax.fit(xs, ys)
+    assert spread.plan.local
+    assert_sharded(spread.levels[1].noise.std, mesh)
+    np.testing.assert_allclose(spread.levels[1].noise.std, alone.levels[1].noise.std, atol=1e-9)
+    toys.assert_alike(*(dcjax.predict(one, X, noise=True) for one in (spread, alone)))

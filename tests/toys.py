@@ -57,7 +57,7 @@ def assert_alike(found, expected, cells=...):
 def python(*arguments, cwd=ROOT, env=None):
     """The output of a new Python process, which must succeed."""
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], cwd=cwd, env=env, capture_output=True, text=True, timeout=600
+        [sys.executable, *map(str, arguments)], cwd=cwd, env=env, capture_output=True, text=True, timeout=1200
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

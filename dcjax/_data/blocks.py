@@ -139,10 +139,14 @@ class Reader:
             for same in copies.values()
         ]
 
-    def _regions(self, part: Part) -> list[Region]:
+    def _regions(self, part: Part, stencils: bool = False) -> list[Region]:
+        # A regression on stencils holds its regressors twice, and a few copies of its normal equations.
+        rows = int(self.starts[-1]) + stencils * self.stencils.size * (
+            2 * self.sources[-1].runs + 4 * self.stencils.size
+        )
         size = DEVICE_BLOCK_BYTES if self.on_device else MEMORY_BLOCK_BYTES
         size = DISK_BLOCK_BYTES if any(is_stored(source.y) for source in self.sources) else size
-        return list(split(part.region, max(size // (8 * int(self.starts[-1])), LEAST_BLOCK_CELLS)))
+        return list(split(part.region, max(size // (8 * rows), LEAST_BLOCK_CELLS)))
 
     def _read(self, part: Part, region: Region) -> tuple[Block, list[Any]]:
         readings, values = zip(*(one.read(self.mesh, region, part.devices[0]) for one in self.sources), strict=True)
@@ -180,7 +184,7 @@ class Reader:
             anomalies = xp.where(foreign, shared, anomalies)
         return Nearby(anomalies, columns.reshape(table.shape), xp.asarray(weights)[labels])
 
-    def _each_block(self, visit: Callable[[int, Region], Tree], label: str) -> Iterator[Tree]:
+    def _each_block(self, visit: Callable[[int, Region], Tree], label: str, stencils: bool = False) -> Iterator[Tree]:
         """Visit the blocks in parallel. A device takes one at a time, which bounds its memory."""
         turns = [threading.Lock() if self.on_device else nullcontext() for _ in self.parts]
 
@@ -188,7 +192,7 @@ class Reader:
             with turns[job[0]]:
                 return visit(*job)
 
-        rounds = zip(*map(self._regions, self.parts), strict=True)
+        rounds = zip(*(self._regions(part, stencils) for part in self.parts), strict=True)
         jobs = [job for regions in rounds for job in enumerate(regions)]
         return in_parallel(in_turn, jobs, label, max(MOST_READERS, len(self.parts)))
 
@@ -219,15 +223,15 @@ class Reader:
         leading: Sequence[tuple[int, ...]],
         step: Callable[..., list],
         *arguments: Any,
-        beside: Callable[[Part, Region], Any] | None = None,
+        nearby: Callable[[Part, Region], Nearby] | None = None,
     ) -> list[Array]:
         """Arrays of shape `(*leading, *field)` from a step on each block, sharded as the last level is.
 
-        The step's last argument is what `beside` reads for the block, if that is given.
+        With `nearby`, the step also gets the lower levels around the block's cells.
         """
 
         def stepped(part: Part, region: Region) -> list:
-            return step(self._read(part, region)[0], *arguments, *([beside(part, region)] if beside else []))
+            return step(self._read(part, region)[0], *arguments, *([nearby(part, region)] if nearby else []))
 
         if self.traced:
             return stepped(self.parts[0], self.parts[0].region)
@@ -247,7 +251,7 @@ class Reader:
                 corner = [axis.start for axis in within]
                 pieces[index] = jax.block_until_ready(_with_block(pieces[index], block, corner))
 
-        list(self._each_block(visit, "building bases"))
+        list(self._each_block(visit, "building bases", stencils=nearby is not None))
         return [self._joined(same) for same in zip(*pieces, strict=True)]
 
     def _joined(self, pieces: Sequence[Any]) -> Array:

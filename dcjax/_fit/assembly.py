@@ -124,12 +124,8 @@ def assemble(
         )
         latents = len(fits[count - 1].loadings)
         leading = [(latents,), (count, ERROR_MODES), (count,), (count,), *[()] * (1 + len(recipe.offsets))]
-        nearby = (
-            partial(reader.nearby, weights=data.span.weights, sample=data.span.survey.stencils)
-            if recipe.local
-            else None
-        )
-        fields = reader.build(leading, _fields_of, recipe, beside=nearby)
+        nearby = partial(reader.nearby, weights=data.span.weights, sample=data.span.survey.stencils)
+        fields = reader.build(leading, _fields_of, recipe, nearby=nearby if recipe.local else None)
         bases.append(Basis(*fields[:5]))
         offsets += fields[5:]
     levels = [
@@ -144,9 +140,7 @@ def assemble(
             diagnostics=_diagnostics(fit),
             rho_covariance=fit.model.link.covariance,
             local=link,
-            noise=noise_of(data.repeats, data.merge, readers[min(f, len(readers) - 1)])
-            if (data := fit.model.data).repeats
-            else None,
+            noise=noise_of(fit.model.data.repeats, fit.model.data.merge, readers[min(f, len(readers) - 1)]),
         )
         for f, (fit, error, offset, link) in enumerate(zip(fits, errors, offsets, links, strict=True))
     ]

@@ -101,15 +101,22 @@ def spread_and_columns(data: LevelData, below: int) -> tuple[Float[Any, ""], Flo
 
 
 def _average(
-    products: Float[Any, "shapes levels+1 levels+1"], volumes: Any, odds: Any, sizes: Any, columns: Any, contrasts: int
+    products: Float[Any, "shapes levels+1 levels+1"],
+    volumes: Float[Any, " shapes"],
+    odds: Float[np.ndarray, " shapes"],
+    sizes: Float[Any, " levels"],
+    columns: Float[Any, ""],
+    contrasts: int,
 ) -> WeighedLinks:
     """The posterior, from the fields' inner products under each K⁻¹. The level's own field comes last.
 
-    The axes are: kernel, amplitude, hypothesis. For each such triple, ρ is a Bayesian linear regression.
+    The axes are: kernel, amplitude, hypothesis. For each such triple, ρ is a Bayesian linear regression. `sizes` holds
+    the level's own spread over each lower one's.
     """
     xp, prior = namespace(products), _hypotheses(len(sizes))
     log_amplitude = np.linspace(np.log(np.finfo(products.dtype).eps) / 4, 2.5, AMPLITUDES)[:, None]
     information = (columns * products[:, None] * np.exp(-2 * log_amplitude)[..., None])[:, :, None]
+    # With ρ = mean + factor @ w, these are the normal equations of w. `residual` combines the fields at w = 0.
     factor, residual = prior.spread + prior.relative * sizes[:, None], np.c_[-prior.mean, np.ones(len(prior.mean))]
     pulled = (information * residual[:, None]).sum(-1)
     precision = np.eye(len(sizes)) + factor.mT @ information[..., :-1, :-1] @ factor
@@ -127,7 +134,17 @@ def _average(
     weight /= weight.sum()
 
     means = xp.nan_to_num(prior.mean + (factor @ inverse @ score)[..., 0])
-    covariances = xp.nan_to_num(factor @ inverse @ factor.mT)
+    return _summarised(weight, means, xp.nan_to_num(factor @ inverse @ factor.mT), sizes)
+
+
+def _summarised(
+    weight: Float[Any, "shapes amplitudes hypotheses"],
+    means: Float[Any, "shapes amplitudes hypotheses levels"],
+    covariances: Float[Any, "shapes amplitudes hypotheses levels levels"],
+    sizes: Float[Any, " levels"],
+) -> WeighedLinks:
+    """One ρ for a mixture of normal posteriors, and the mixture's scatter about it."""
+    xp = namespace(weight)
 
     def scatter_about(rho: Float[Any, " levels"]) -> Float[Any, "shapes amplitudes hypotheses levels levels"]:
         return covariances + (means - rho)[..., None] * (means - rho)[..., None, :]

@@ -101,7 +101,8 @@ def local_changes(
     residuals = recipe.residuals @ (anomalies * weights).reshape(len(anomalies), -1)
     found = _regression(recipe, residuals, nearby._replace(anomalies=nearby.anomalies * nearby.weights))
     stencil = recipe.link.weight * found.solve(recipe.link.deviation, found.moment[:, None])[:, 0]
-    lower = xp.einsum("kac,ac->kc", _at_stencils(recipe.vectors, nearby), stencil)
+    vectors = recipe.vectors[:, : len(nearby.anomalies)] @ nearby.anomalies
+    lower = sum(vectors[:, columns] * stencil[place] for place, columns in enumerate(nearby.table.T))
     return xp.vstack([lower, -recipe.absorbed @ lower]).reshape(-1, *cells)
 
 

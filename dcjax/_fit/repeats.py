@@ -70,8 +70,10 @@ def _noise_fields(block: Block, contrasts: tuple[Sparse, Sparse], merge: Sparse,
     return [modes, root((deviations**2).sum(0) - (modes**2).sum(0))]
 
 
-def noise_of(repeats: Repeats, merge: Sparse, reader: Reader) -> Noise:
+def noise_of(repeats: Repeats | None, merge: Sparse, reader: Reader) -> Noise | None:
     """The scatter as fields, from one more pass over the runs."""
+    if repeats is None:
+        return None
     rotation = namespace(repeats).linalg.svd(stop_gradient(repeats.scatter), full_matrices=False)[0][:, :NOISE_MODES]
     rotation = padded(rotation, len(rotation), NOISE_MODES)
     modes, std = reader.build([(NOISE_MODES,), ()], _noise_fields, repeats.contrasts, merge, rotation)

@@ -20,7 +20,7 @@ from dcjax._runtime.compiling import through_xla
 
 # ρ can absorb the one difference between two numbers, which then says nothing of the discrepancy. So the error is at
 # least this share of the field's spread, and each further number lowers that floor by the second factor.
-LEAST_ERROR, FALL = 0.5, 0.05
+LEAST_ERROR, FALL = 0.5, 0.15
 
 
 def _probes(model: LevelModel) -> tuple[Float[Any, "probes width"], Float[Any, "probes lower_latents"]]:

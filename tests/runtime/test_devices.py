@@ -9,7 +9,7 @@ import pytest
 import threadpoolctl
 
 import dcjax
-from dcjax._data import blocks
+from dcjax._data import blocks, span
 from dcjax._data.blocks import Reader
 from dcjax._data.meshes import plain_mesh
 from dcjax._data.sources import Source
@@ -28,6 +28,8 @@ def test_on_four_devices():
 def test_jax_arrays_are_never_copied_to_the_host(data, coarse, monkeypatch):
     xs = data[0]
     ys = [toys.field(xs[0], 0.5, coarse), toys.field(xs[1], 0, (200, 100))]
+    monkeypatch.setattr(span, "SAMPLE_CELLS", (128, 512))  # So that the samples are far smaller than any level.
+    monkeypatch.setattr(span, "SAMPLE_STENCILS", (32, 32))
     expected, seen = dcjax.predict(dcjax.fit(xs, ys), toys.QUERY), []
     monkeypatch.setattr(blocks, "DEVICE_BLOCK_BYTES", 2**21)
 
@@ -44,7 +46,7 @@ def test_jax_arrays_are_never_copied_to_the_host(data, coarse, monkeypatch):
             patch.setattr(np, name, watched(getattr(np, name)))
         patch.setattr(dcjax._model.float32, "on_one_cpu", lambda _: False)  # As on an accelerator.
         model = dcjax.fit(xs, ys)
-    # The largest is the sample of cells that failed runs are judged on.
+    # The largest is the sample of cells that failed runs and the local link are judged on.
     assert 0 < max(seen) <= 32 * 1024
     toys.assert_alike(dcjax.predict(model, toys.QUERY), expected)
 

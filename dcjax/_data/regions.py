@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 Region = tuple[slice, ...]
 Cells = Region | Int[np.ndarray, " cells"]
-"""A region, or sorted flat indices."""
+"""A region, or flat indices."""
 
 
 def extent(cells: Cells) -> tuple[int, ...]:

@@ -84,5 +84,5 @@ class Source:
         if not self.mesh.shape:
             return self._indexed(())[:, None]
         first, *others = np.unravel_index(cells, self.mesh.shape)
-        slab = self._indexed((slice(first[0], first[-1] + 1), *whole(self.mesh.shape[1:])))
-        return slab[(slice(None), first - first[0], *others)]
+        slab = self._indexed((slice(first.min(), first.max() + 1), *whole(self.mesh.shape[1:])))
+        return slab[(slice(None), first - first.min(), *others)]

@@ -26,7 +26,9 @@ def test_it_beats_the_paper_model_and_the_fine_runs_alone(data, model, alone):
 def test_three_fine_runs_are_enough_and_more_help():
     errors = [toys.error(dcjax.fit(*toys.runs(64, fine))) for fine in (3, 8, 64)]
     assert errors[0] < 0.1 * TRUTH.std()
-    assert errors == sorted(errors, reverse=True)
+    # Eight runs already leave only the error of the cheap level.
+    assert errors[1] < errors[0] / 10
+    assert errors[2] < 1.1 * errors[1]
 
 
 def test_error_bars_hold_and_grow_away_from_the_data(model):

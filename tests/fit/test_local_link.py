@@ -55,11 +55,11 @@ def test_cells_in_any_order_find_their_neighbours_by_position(lagging, linked):
     np.testing.assert_allclose(dcjax.predict_mean(shuffled, X), dcjax.predict_mean(linked, X)[:, order], atol=1e-4)
 
 
-@pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
-def test_blocks_of_cells_see_across_their_edges(lagging, linked, monkeypatch, convert):
+@pytest.mark.parametrize("kinds", [(np, np), (jnp, jnp), (np, jnp)], ids=["host", "device", "mixed"])
+def test_blocks_of_cells_see_across_their_edges(lagging, linked, monkeypatch, kinds):
     for name, value in {"MEMORY_BLOCK_BYTES": 1, "DEVICE_BLOCK_BYTES": 1, "LEAST_BLOCK_CELLS": 20}.items():
         monkeypatch.setattr(blocks, name, value)
-    blocked = dcjax.fit(lagging[0], list(map(convert, lagging[1])))
+    blocked = dcjax.fit(lagging[0], [xp.asarray(y) for xp, y in zip(kinds, lagging[1], strict=True)])
     np.testing.assert_allclose(dcjax.predict_mean(blocked, X), dcjax.predict_mean(linked, X), atol=1e-4)
 
 

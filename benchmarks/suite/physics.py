@@ -10,7 +10,8 @@ Inputs = Float[np.ndarray, "runs inputs"]
 Fields = Float[np.ndarray, "runs *field"]
 
 
-def _between(x: Inputs, *ranges: tuple[float, float]) -> list[Float[np.ndarray, "runs 1"]]:
+def between(x: Inputs, *ranges: tuple[float, float]) -> list[Float[np.ndarray, "runs 1"]]:
+    """Each input, taken to its range."""
     return [low + (high - low) * column[:, None] for column, (low, high) in zip(x.T, ranges, strict=True)]
 
 
@@ -28,7 +29,7 @@ def _history(rate: Callable, start: list, end: float, points: int) -> Float[np.n
 
 def duffing(x: Inputs, level: int) -> Fields:
     """A forced oscillator: a linear spring under a hardening one."""
-    damping, hardening, force, frequency = _between(x, (0.2, 0.6), (0.05, 0.4), (0.3, 0.8), (0.6, 1.0))
+    damping, hardening, force, frequency = between(x, (0.2, 0.6), (0.05, 0.4), (0.3, 0.8), (0.6, 1.0))
 
     def rate(t: float, u: np.ndarray, v: np.ndarray) -> list:
         return [v, force * np.cos(frequency * t) - damping * v - u - level * hardening * u**3]
@@ -38,7 +39,7 @@ def duffing(x: Inputs, level: int) -> Fields:
 
 def pendulum(x: Inputs, level: int) -> Fields:
     """Small angles under large ones: the cheap level is right for a gentle release, and wrong for a high one."""
-    release, length, damping = _between(x, (0.1, 2.2), (0.8, 1.3), (0.05, 0.4))
+    release, length, damping = between(x, (0.1, 2.2), (0.8, 1.3), (0.05, 0.4))
 
     def rate(_: float, angle: np.ndarray, speed: np.ndarray) -> list:
         return [speed, -(np.sin(angle) if level else angle) / length - damping * speed]
@@ -51,7 +52,7 @@ def airfoil(x: Inputs, level: int) -> Fields:
 
     The fine level has the Kármán–Tsien rule, loses lift to Thwaites' momentum thickness, and flattens where it stalls.
     """
-    attack, thickness, camber, mach = _between(x, (0, 0.12), (0.08, 0.16), (0, 0.08), (0.1, 0.45))
+    attack, thickness, camber, mach = between(x, (0, 0.12), (0.08, 0.16), (0, 0.08), (0.1, 0.45))
     turn, centre = np.linspace(0, 2 * np.pi, 162)[1:-1], -thickness + 1j * camber
     radius, tail = abs(1 - centre), np.angle(1 - centre)
     circle = centre + radius * np.exp(1j * (turn + tail))
@@ -68,7 +69,7 @@ def airfoil(x: Inputs, level: int) -> Fields:
 
 def cantilever(x: Inputs, level: int) -> Fields:
     """The deflection of a tapered beam: Euler–Bernoulli under the elastica."""
-    tip, spread, taper, axial = _between(x, (0.2, 2), (0, 2), (0, 0.6), (-0.4, 0.4))
+    tip, spread, taper, axial = between(x, (0.2, 2), (0, 2), (0, 0.6), (-0.4, 0.4))
     s = np.linspace(0, 1, 80)
     angle = np.zeros((len(x), len(s)))
     for _ in range(200):
@@ -80,7 +81,7 @@ def cantilever(x: Inputs, level: int) -> Fields:
 
 def reactor(x: Inputs, level: int) -> Fields:
     """The product along a tube. The cheap level omits the heat of reaction, so it is right only near the inlet."""
-    first, second, heat, cooling, feed = _between(x, (1, 3), (0.2, 1), (0.2, 1.5), (0.5, 3), (0.7, 1.3))
+    first, second, heat, cooling, feed = between(x, (1, 3), (0.2, 1), (0.2, 1.5), (0.5, 3), (0.7, 1.3))
 
     def rate(_: float, a: np.ndarray, b: np.ndarray, temperature: np.ndarray) -> list:
         made, spent = first * a * np.exp(0.3 * temperature), second * b * np.exp(1.5 * temperature)
@@ -91,7 +92,7 @@ def reactor(x: Inputs, level: int) -> Fields:
 
 def predators(x: Inputs, level: int) -> Fields:
     """Two populations. The cheap level has no crowding and predators that never tire, so it tells little."""
-    growth, appetite, death, capacity = _between(x, (0.8, 1.2), (0.8, 1.4), (0.3, 0.6), (2, 4))
+    growth, appetite, death, capacity = between(x, (0.8, 1.2), (0.8, 1.4), (0.3, 0.6), (2, 4))
 
     def rate(_: float, prey: np.ndarray, hunters: np.ndarray) -> list:
         eaten = appetite * prey * hunters / (1 + level * 0.6 * prey)
@@ -107,7 +108,7 @@ def unrelated(x: Inputs, level: int) -> Fields:
 
 def epidemic(x: Inputs, level: int, rng: np.random.Generator) -> Fields:
     """The share infected each day: the mean-field equations, under a chain-binomial model of 2,000 people."""
-    contact, recovery, seeded = (column[:, 0] for column in _between(x, (0.25, 0.5), (0.08, 0.16), (0.01, 0.04)))
+    contact, recovery, seeded = (column[:, 0] for column in between(x, (0.25, 0.5), (0.08, 0.16), (0.01, 0.04)))
     people, days = 2000, []
     infected = np.round(people * seeded)
     healthy = people - infected
@@ -125,7 +126,7 @@ def epidemic(x: Inputs, level: int, rng: np.random.Generator) -> Fields:
 
 def queue(x: Inputs, level: int, rng: np.random.Generator) -> Fields:
     """The length of a queue through a rush hour: one random day with long steps, under the mean of 20 with short."""
-    base, rush, service = _between(x, (4, 8), (4, 12), (8, 12))
+    base, rush, service = between(x, (4, 8), (4, 12), (8, 12))
     steps, days = (4, 20) if level else (1, 1)
     length, lengths = np.zeros((len(x), days)), []
     for t in np.arange(40 * steps) / steps:

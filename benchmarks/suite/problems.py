@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 import dcjax
 from benchmarks.harness import Case
-from benchmarks.suite import elements, physics
+from benchmarks.suite import elements, fronts, physics
 from dcjax import simulators
 
 CACHE = Path(".cache/suite")
@@ -140,6 +140,27 @@ RESERVED = {
     "factorial pendulum": Problem(_exact(physics.pendulum), 3, [(125, 27)], factorial),
     "pendulum of 30 inputs": _among_many(physics.pendulum, 3, 30, [(128, 10), (128, 32)]),
     "cavity": _from_paper("cavity", 8, 12),
+}
+MOVING = {
+    "dam break": Problem(_exact(fronts.dam_break), 3, [(64, 4), (128, 16)]),
+    "flame": Problem(_exact(fronts.flame), 4, [(96, 12)]),
+    "invasion": Problem(_exact(fronts.invasion), 3, [(64, 10)]),
+    "resonance": Problem(_exact(fronts.resonance), 3, [(64, 10)], apart),
+    "resonances": Problem(_exact(fronts.resonances), 3, [(128, 16)]),
+    "soliton": Problem(_exact(fronts.soliton), 3, [(64, 8)]),
+    "two spots": Problem(_exact(fronts.two_spots), 4, [(96, 12)]),
+    "cloud": Problem(_exact(fronts.cloud), 4, [(64, 10)]),
+    "salt wedge": Problem(_exact(fronts.salt_wedge), 3, [(64, 10)], coords=fronts.scattered),
+    "transition": Problem(_exact(fronts.transition), 3, [(64, 12)], coords=fronts.outline),
+}
+MOVING_RESERVED = {
+    "waterflood": Problem(_exact(fronts.waterflood), 3, [(64, 5), (128, 16)]),
+    "traffic": Problem(_exact(fronts.traffic), 3, [(64, 10)]),
+    "chromatogram": Problem(_exact(fronts.chromatogram), 4, [(96, 12)], apart),
+    "oblique shock": Problem(_exact(fronts.oblique_shock), 3, [(64, 10)]),
+    "blast": Problem(_exact(fronts.blast), 3, [(64, 8)]),
+    "melt pool": Problem(_exact(fronts.melt_pool), 3, [(64, 10)], coords=fronts.scattered),
+    "seismogram": Problem(_exact(fronts.seismogram), 3, [(96, 12)]),
 }
 
 

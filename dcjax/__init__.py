@@ -8,6 +8,7 @@ from dcjax import gp, kernels, metrics, respca
 from dcjax._fit.fitting import fit, fit_traceable, refit
 from dcjax._model.model import Model
 from dcjax._model.storage import load, save
+from dcjax._predict.intervals import interval
 from dcjax._predict.prediction import Prediction, predict, predict_mean, variance_by_level
 from dcjax._predict.sampling import sample, sample_function
 from dcjax._predict.views import functional, probe
@@ -34,6 +35,7 @@ __all__ = [
     "fit_traceable",
     "functional",
     "gp",
+    "interval",
     "kernels",
     "leave_one_out",
     "load",

@@ -18,7 +18,7 @@ FIRST_INGREDIENTS = (
     "calibration",
     "stand_ins",
 )
-INGREDIENTS = (*FIRST_INGREDIENTS, "directions", "local", "repeats")
+INGREDIENTS = (*FIRST_INGREDIENTS, "directions", "local", "repeats", "root", "alignment")
 Rank = int | float
 
 
@@ -44,8 +44,8 @@ class Config:
         sparse_above: Levels with more runs than this use inducing points.
         inducing: How many inducing points such a level has.
         without: Ingredients of the default model to switch off: any of `scale`, `whole_field`, `trend`, `bend`,
-            `priors`, `averaging`, `selection`, `calibration`, `stand_ins`, `directions`, `local` and `repeats`.
-            The paper's model has none of them.
+            `priors`, `averaging`, `selection`, `calibration`, `stand_ins`, `directions`, `local`, `repeats`, `root`
+            and `alignment`. The paper's model has none of them.
     """
 
     rank: Rank | Sequence[Rank] = 32

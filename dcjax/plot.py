@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from dcjax._model.model import Model, basis_of, check_model
+from dcjax._model.model import Model, basis_of, check_model, field_shape
 from dcjax._predict.prediction import variance_by_level as split_variance
 from dcjax._predict.queries import check_count
 from dcjax._runtime.processes import on_host
@@ -126,7 +126,10 @@ def bases(
     mesh: Triangulation | None = None,
     index: int = -1,
 ) -> np.ndarray:
-    """The leading basis fields of a level's residual, each at its typical size."""
+    """The leading basis fields of a level's residual, each at its typical size.
+
+    They are those of the linear model, in its root if it has one, and before any alignment.
+    """
     level = check_model(model, level)
     start, count = (
         len(model.levels[level].feature_map),
@@ -142,7 +145,7 @@ def variance_by_level(
 ) -> np.ndarray:
     """Each fidelity's part of the variance, averaged over the inputs `x`, on one colour scale."""
     parts = on_host(split_variance(model, x))
-    parts = parts.reshape(len(parts), -1, *model.levels[-1].offset.shape).mean(1)
+    parts = parts.reshape(len(parts), -1, *field_shape(model)).mean(1)
     shown = [_slice(part, index) for part in parts]
     titles = [f"level {f}: {np.nansum(part) / (np.nansum(parts) or 1):.0%} of variance" for f, part in enumerate(parts)]
     return _panels(shown, titles, [{"cmap": "magma", "vmin": 0, "vmax": np.nanmax(shown)}] * len(parts), axes, mesh)

@@ -73,7 +73,8 @@ def test_there_is_no_import_cycle():
 def test_a_folder_imports_only_from_those_before_it():
     rows = dict.fromkeys(["config", "gp", "kernels", "respca"], 0)
     rows |= {
-        name: row for row, name in enumerate(["_runtime", "_data", "_process", "_model", "_predict", "_fit", "_uq"], 1)
+        name: row
+        for row, name in enumerate(["_runtime", "_data", "_motion", "_process", "_model", "_predict", "_fit", "_uq"], 1)
     }
 
     def row(module):

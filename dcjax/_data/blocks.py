@@ -23,6 +23,7 @@ from dcjax._data.regions import Region, contains, extent, flat, held_by, relativ
 from dcjax._data.sources import Source
 from dcjax._data.stencils import Stencils
 from dcjax._data.stored import chunk_shape, is_stored, on_scratch
+from dcjax._data.transform import Transform
 from dcjax._runtime.arrays import aligned, is_traced, namespace, working_dtype
 from dcjax._runtime.compiling import where_arrays_lie
 from dcjax._runtime.devices import sharding_of, stacked_like
@@ -264,9 +265,9 @@ class Reader:
         return jax.make_array_from_single_device_arrays(shape, stacked_like(top.sharding, len(shape), top.ndim), shards)
 
 
-def sources_for(ys: Sequence[Any], meshes: Sequence[Mesh]) -> list[Source]:
+def sources_for(ys: Sequence[Any], meshes: Sequence[Mesh], transform: Transform) -> list[Source]:
     """A source for each level."""
     sources: list[Source] = []
     for y, mesh in zip(ys, meshes, strict=True):
-        sources.append(Source(y, mesh, sources[-1] if sources else None))
+        sources.append(Source(y, mesh, sources[-1] if sources else None, transform))
     return sources

@@ -135,7 +135,8 @@ def describe_meshes(data: Data, coords: Sequence | None, quantities: Any) -> lis
 
 def _simplex_weights(source: Points, target: Points) -> tuple[np.ndarray, np.ndarray]:
     """Corners and weights for linear interpolation, and the nearest point's value outside the source."""
-    corners = np.repeat(KDTree(source).query(target)[1][:, None], source.shape[1] + 1, axis=1)
+    distance, nearest = KDTree(source).query(target)
+    corners = np.repeat(nearest[:, None], source.shape[1] + 1, axis=1)
     weights = np.full(corners.shape, 1 / corners.shape[1])
     if source.shape[1] == 1:
         order = np.argsort(source[:, 0])
@@ -143,6 +144,8 @@ def _simplex_weights(source: Points, target: Points) -> tuple[np.ndarray, np.nda
         left = position.astype(int)
         corners = order[np.c_[left, np.minimum(left + 1, len(source) - 1)]]
         return corners, np.c_[left + 1 - position, position - left]
+    if distance.max() <= 1e-12 * np.ptp(source):
+        return corners, weights
     try:
         mesh = Delaunay(source)
     except QhullError:  # Too few points, or all in one plane.
@@ -153,6 +156,16 @@ def _simplex_weights(source: Points, target: Points) -> tuple[np.ndarray, np.nda
     partial = np.einsum("nij,nj->ni", affine[:, :-1], target[inside] - affine[:, -1])
     corners[inside], weights[inside] = mesh.simplices[cell[inside]], np.c_[partial, 1 - partial.sum(1)]
     return corners, weights
+
+
+def axis_interpolation(old: Points, new: Points) -> sparse.csr_array:
+    """The matrix that takes values at some points to others."""
+    corners, weights = _simplex_weights(old, new)
+    rows = np.repeat(np.arange(len(new)), corners.shape[1])
+    weights = np.where(abs(weights) < 1e-12, 0, weights)
+    matrix = sparse.csr_array((weights.ravel(), (rows, corners.ravel())), shape=(len(new), len(old)))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def interpolation(source: Mesh, target: Mesh) -> sparse.csr_array | None:
@@ -170,10 +183,5 @@ def interpolation(source: Mesh, target: Mesh) -> sparse.csr_array | None:
             raise ValueError(
                 f"coords has {old.shape[1]} dimensions at one level and {new.shape[1]} at another; use one space."
             )
-        corners, weights = _simplex_weights(old, new)
-        rows = np.repeat(np.arange(new_size), corners.shape[1])
-        weights = np.where(abs(weights) < 1e-12, 0, weights)
-        factor = sparse.csr_array((weights.ravel(), (rows, corners.ravel())), shape=(new_size, old_size))
-        factor.eliminate_zeros()
-        factors.append(factor)
+        factors.append(axis_interpolation(old, new))
     return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors))

@@ -16,18 +16,21 @@ from dcjax._data.regions import Cells, extent, flat, whole
 from dcjax._data.shards import from_shards
 from dcjax._data.sparse import Sparse
 from dcjax._data.stored import fetch, is_stored
+from dcjax._data.transform import Transform
 from dcjax._runtime.arrays import is_traced
+from dcjax._runtime.compiling import where_arrays_lie
 from dcjax._runtime.padding import padded, repeated_to_power_of_two
 
 Fill = Callable[[Float[np.ndarray, "runs cells"], Float[np.ndarray, "lower_runs cells"]], tuple[np.ndarray, np.ndarray]]
 """From values with gaps and the level below, to whole values and the variance of what was filled in."""
+_roots = where_arrays_lie(Transform.forward, static=(0,))
 
 
 class Source:
     """The runs of one level, on its own mesh."""
 
-    def __init__(self, y: Any, mesh: Mesh, below: "Source | None" = None) -> None:
-        self.y, self.mesh, self.below, self.runs = y, mesh, below, int(y.shape[0])
+    def __init__(self, y: Any, mesh: Mesh, below: "Source | None", transform: Transform) -> None:
+        self.y, self.mesh, self.below, self.runs, self.transform = y, mesh, below, int(y.shape[0]), transform
         self.level: int = 0 if below is None else below.level + 1
         self.rounding = float(jnp.finfo(y.dtype if jax.dtypes.issubdtype(y.dtype, np.floating) else float).eps)
         self.on_device = isinstance(y, jax.Array) and not is_traced(y)
@@ -60,6 +63,8 @@ class Source:
 
     def _own(self, cells: Cells, device: Any) -> tuple[Reading, Float[Any, "runs *cells"]]:
         values = from_shards(self.y, cells, device, f"level {self.level}") if self.on_device else self._indexed(cells)
+        if self.transform.power > 1:
+            values = _roots(self.transform, values)
         if self.fill is None:
             return centred(values, self.rounding), values
         # Which runs a cell lacks decides the shapes in its algebra, so gaps are filled on the host.

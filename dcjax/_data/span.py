@@ -55,6 +55,8 @@ class Survey(NamedTuple):
     """How many cells are constant at a level, though not at one below it."""
     stencils: Sample | None = None
     """Only if a local link is to be tried."""
+    sampled: Int[np.ndarray, " picks"] | None = None
+    """The flat indices of the samples' cells."""
 
 
 def span_of(spans: Sequence[Span], level: int) -> Span:
@@ -192,6 +194,7 @@ def measure_span(reader: Reader, stencils: bool = False) -> Span:
         _check(sums, sample, starts)
         survey = survey._replace(
             samples=np.split(sample[:, np.isin(read, sampled)], starts[1:-1]),
+            sampled=np.sort(sampled),
             stencils=Sample(read, _nearby(reader, sample, read, table, weights)) if len(table) else None,
         )
     sizes = xp.sqrt(level_means @ sums.squares)

@@ -50,24 +50,37 @@ def chunk_shape(values: Any) -> tuple[int, ...]:
     return tuple(int(min(np.max(chunk), size)) for chunk, size in zip(chunks, values.shape, strict=True))
 
 
-def on_scratch(values: Any, name: str) -> Any:
-    """An uncompressed copy in a temporary file, made by reading each chunk once. Without room, the array itself."""
+def slabs(values: Any) -> list[Region]:
+    """Regions of bounded size that cover an array, and that split no chunk."""
     shape, chunk = tuple(values.shape), chunk_shape(values)
-    dtype = np.dtype(values.dtype if np.dtype(values.dtype).kind == "f" else float)
-    size, folder = prod(shape) * dtype.itemsize, tempfile.gettempdir()
-    if size > shutil.disk_usage(folder).free:
-        warn(
-            f"{name} will be read many times over, since {folder} has no room for a copy of {size / 2**30:,.1f} GiB. "
-            "Set TMPDIR to a larger folder, or store it in chunks that hold all the runs and a few rows of the field."
-        )
-        return values
-    with tempfile.TemporaryFile() as file:  # The map keeps the nameless file alive, and frees it at its own end.
-        copy = np.memmap(file, dtype, "w+", shape=shape)
     chunks = whole(tuple(-(-length // step) for length, step in zip(shape, chunk, strict=True)))
-    for slab in progress(list(split(chunks, max(1, COPY_BYTES // (8 * prod(chunk))))), "copying fields"):
-        region = tuple(
+    return [
+        tuple(
             slice(part.start * step, min(part.stop * step, length))
             for part, step, length in zip(slab, chunk, shape, strict=True)
         )
+        for slab in split(chunks, max(1, COPY_BYTES // (8 * prod(chunk))))
+    ]
+
+
+def scratch_array(shape: tuple[int, ...], dtype: np.dtype) -> np.memmap | None:
+    """An array in a temporary file, if there is room for it."""
+    if prod(shape) * dtype.itemsize > shutil.disk_usage(tempfile.gettempdir()).free:
+        return None
+    with tempfile.TemporaryFile() as file:  # The map keeps the nameless file alive, and frees it at its own end.
+        return np.memmap(file, dtype, "w+", shape=shape)
+
+
+def on_scratch(values: Any, name: str) -> Any:
+    """An uncompressed copy in a temporary file, made by reading each chunk once. Without room, the array itself."""
+    dtype = np.dtype(values.dtype if np.dtype(values.dtype).kind == "f" else float)
+    if (copy := scratch_array(tuple(values.shape), dtype)) is None:
+        warn(
+            f"{name} will be read many times over, since {tempfile.gettempdir()} has no room for a copy of "
+            f"{prod(values.shape) * dtype.itemsize / 2**30:,.1f} GiB. "
+            "Set TMPDIR to a larger folder, or store it in chunks that hold all the runs and a few rows of the field."
+        )
+        return values
+    for region in progress(slabs(values), "copying fields"):
         copy[region] = fetch(values, region)
     return copy

@@ -42,8 +42,8 @@ def estimate(
     train: bool,
     optimizer: Any = None,
     done: Sequence[LevelFit] = (),
-) -> Model:
-    """The model that a plan calls for. Levels that planning has estimated are `done`, and only finished here."""
+) -> tuple[Model, list[LevelFit]]:
+    """The model that a plan calls for, and its levels' fits. Those that planning has estimated are `done`."""
     fits = list(done)
     for f in range(len(fits), len(runs.designs)):
         data = level_data(runs.designs, runs.spans, fits, plan.config)
@@ -60,7 +60,7 @@ def estimate(
         fits[f] = condition_level(fits[f].model._replace(processes=one))
     levels, bases = assemble(fits, runs.readers, local if plan.local and can_link_locally(fits[-1]) else None)
     loss: Any = sum(fit.loss for fit in fits)
-    return as_working(Model(levels, bases, runs.box, loss, outcome.iterations, outcome.converged, plan))
+    return as_working(Model(levels, bases, runs.box, loss, outcome.iterations, outcome.converged, plan)), fits
 
 
 @compiled("plan", "train", "optimizer")
@@ -87,13 +87,13 @@ def estimate_traced(
         replace(one, x=box.standardise(averaging(one.group, len(one.x)) @ x))
         for one, x in zip(designs, xs, strict=True)
     ]
-    sources, several = sources_for(ys, plan.schema.meshes), [len(design.x) > 1 for design in designs]
+    sources, several = sources_for(ys, plan.schema.meshes, plan.transform), [len(design.x) > 1 for design in designs]
     readers = [Reader(sources[: f + 1], several[: f + 1]) for f in range(len(ys))]
     if plan.shared_basis:  # No level can pin a cell of a basis that all share.
         readers = [Reader(sources, [False] * len(ys))]
     spans = [measure_span(reader) for reader in readers]
     local = NO_LOCAL_LINK if starts[-1] is None else stop_gradient(starts[-1].local)
-    model = estimate(plan, Runs(box, designs, readers, spans), starts, local, train, optimizer)
+    model = estimate(plan, Runs(box, designs, readers, spans), starts, local, train, optimizer)[0]
     sound &= jnp.isfinite(model.loss) & (sum(span.survey.faults.sum() for span in spans) == 0)
     sound &= spans[-1].survey.cells[-1] > 0
     bases = tuple(replace(basis, error_std=jnp.where(sound, basis.error_std, jnp.inf)) for basis in model.bases)

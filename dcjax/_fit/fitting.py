@@ -2,24 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dcjax._data.box import Box, enclosing_box
 from dcjax._data.checks import Data, check_data, first_broken_run, in_place
+from dcjax._data.meshes import Mesh
 from dcjax._data.schema import Schema, schema_for
-from dcjax._fit.estimate import estimate, estimate_traced
+from dcjax._data.transform import IDENTITY, within
+from dcjax._fit.choosing import plan_and_estimate
+from dcjax._fit.estimate import estimate_traced
+from dcjax._fit.judging import reporting
 from dcjax._fit.level import Start
-from dcjax._fit.planning import designs_for, inherited_box, plan_and_start, plan_from_shapes, start_from
-from dcjax._model.float32 import size_of, usable, warn_beyond_range
-from dcjax._model.model import Model, Plan
-from dcjax._runtime.arrays import as_working, is_traced, working_dtype
-from dcjax._runtime.devices import beside, eagerly, most_spread
-from dcjax._runtime.processes import collective, require_same_everywhere, spans_processes
-from dcjax._runtime.threads import serial_blas
+from dcjax._fit.planning import designs_for, inherited_box, plan_from_shapes, start_from
+from dcjax._fit.roots import check_limits
+from dcjax._model.float32 import usable
+from dcjax._model.model import Alignment, Model, Plan
+from dcjax._motion.maps import aligned
+from dcjax._predict.prediction import predict_mean
+from dcjax._runtime.arrays import as_working, is_traced, like_numpy, working_dtype
+from dcjax._runtime.processes import collective
 from dcjax.config import Config
 
 
@@ -32,6 +36,7 @@ def fit(
     coords: Sequence[Any] | None = None,
     quantities: Any = None,
     optimizer: Any = None,
+    bounds: tuple[float | None, float | None] | None = None,
 ) -> Model:
     """Fit an emulator of the last level's field.
 
@@ -47,6 +52,7 @@ def fit(
         quantities: The axis of the field that runs over quantities in different units, or an integer label for
             each cell (a list of such arrays if the meshes differ). Each quantity then counts equally.
         optimizer: An optax optimiser, to take the place of L-BFGS-B in the joint run.
+        bounds: The field's physical limits, such as `(0, None)`. Means, draws and intervals stay within them.
 
     Warns:
         UserWarning: If runs have gaps or look failed, or if the names of two levels differ.
@@ -58,7 +64,9 @@ def fit(
     if is_traced((xs, ys)):
         raise TypeError("fit plans in plain Python; inside jit, vmap or grad, call dcjax.refit or dcjax.fit_traceable.")
     data, config = check_data(xs, ys), Config() if config is None else config
-    return plan_and_estimate(data, schema_for(data, coords, quantities), config, optimizer=optimizer)
+    schema, transform = schema_for(data, coords, quantities), within(bounds)
+    check_limits(data.ys, transform)
+    return plan_and_estimate(data, schema, config, transform, optimizer=optimizer)
 
 
 @collective
@@ -74,11 +82,13 @@ def refit(
     """Fit again after adding runs, from a model's hyperparameters, scales and choice of levels.
 
     Even without `train`, a level is trained again if its runs have doubled or its kernels' inputs have changed, and
-    every level is if the runs cover a much wider or narrower box.
+    every level is if the runs cover a much wider or narrower box. In those cases, and with `train`, the root and the
+    alignment are chosen again. The bounds stay.
 
     It works inside `jit` and `grad`, where it keeps the model's plan: its links, and its ranks unless only the number
-    of runs held them down. Traced inputs keep its box too. Gradients hold ρ and the hyperparameters fixed. Traced
-    data cannot raise an error, so gaps, infinite values and repeated traced inputs give an infinite loss and variance.
+    of runs held them down. Traced inputs keep its box too, and an alignment keeps its maps. Gradients hold ρ and the
+    hyperparameters fixed. Traced data cannot raise an error, so gaps, infinite values and repeated traced inputs give
+    an infinite loss and variance.
 
     Args:
         model: The earlier model.
@@ -88,17 +98,47 @@ def refit(
         coords: As in `fit`. By default, those that the model was given.
         quantities: As in `fit`. By default, those that the model was given.
     """
-    model = usable(model)
+    model = to_start_from(usable(model))
     data = check_same_problem(model, xs, ys)
     schema = schema_for(data, coords, quantities, model.plan.schema)
     if not is_traced((model, data.xs, data.ys)):
-        return plan_and_estimate(data, schema, model.config, model, len(xs), train)
+        check_limits(data.ys, model.plan.transform)
+        return plan_and_estimate(data, schema, model.config, model.plan.transform, model, len(xs), train)
+    new, alignment = _refit_traced(model, data, schema, train), model.alignment
+    if alignment is not None and all(map(Mesh.same_as, schema.meshes, model.plan.schema.meshes)):
+        new = replace(new, alignment=_realigned(alignment, data, new.box, train))
+    # Leave-one-out errors in the user's units need the values.
+    return new if new.alignment is None and new.plan.transform.power == 1 else reporting(new, [np.inf] * len(xs))
+
+
+def to_start_from(model: Model) -> Model:
+    """The model without what a view's fields do not share with the whole: an alignment, and for sums a transform."""
+    plan = model.plan if model.readout is None else replace(model.plan, transform=IDENTITY)
+    return replace(model, plan=plan, alignment=None, readout=None) if plan.schema.view else model
+
+
+def _refit_traced(model: Model, data: Data, schema: Schema, train: bool) -> Model:
     shared = model.plan.shared_basis and schema.one_mesh
     plan, starts = replace(model.plan, schema=schema, shared_basis=shared), list(map(start_from, model.levels))
-    box = model.box if is_traced((model, data.xs)) else inherited_box(model.box, data.xs)
+    box = model.box if is_traced((model, data.xs)) or model.alignment else inherited_box(model.box, data.xs)
     if box is None:
         starts, train = [Start(start.link, start.local) for start in starts], True
     return _traced(plan, data, box, starts, train)
+
+
+@like_numpy()
+def _realigned(alignment: Alignment, data: Data, box: Box, train: bool) -> Alignment:
+    """With the shapes fitted to these runs, as the earlier maps align them. Its resampling error stays too."""
+    chart, old, ys = alignment.chart, alignment.shapes, []
+    for f, (x, y) in enumerate(zip(data.xs, data.ys, strict=True)):
+        lifted = chart.lifted(f, jnp.asarray(in_place(y, f"ys[{f}]"), working_dtype()))
+        shifts = predict_mean(alignment.motion, jnp.asarray(x, working_dtype()), level=f)
+        ys.append(aligned(lifted, shifts, chart.grids[f], alignment.grids[f], chart.axes))
+    new = _traced(old.plan, data._replace(ys=ys), box, list(map(start_from, old.levels)), train)
+    lost = jnp.maximum(new.bases[-1].irreducible_std, old.bases[-1].irreducible_std)
+    return replace(
+        alignment, shapes=replace(new, bases=(*new.bases[:-1], replace(new.bases[-1], irreducible_std=lost)))
+    )
 
 
 def fit_traceable(xs: Sequence[Any], ys: Sequence[Any], config: Config, *, optimizer: Any = None) -> Model:
@@ -129,35 +169,6 @@ def check_same_problem(model: Model, xs: Sequence[Any], ys: Sequence[Any]) -> Da
             f"{data.xs[0].shape[1]}; call fit for a different problem."
         )
     return data
-
-
-@eagerly()
-@serial_blas()
-def plan_and_estimate(
-    data: Data,
-    schema: Schema,
-    config: Config,
-    earlier: Model | None = None,
-    inherited: int = 0,
-    train: bool = True,
-    optimizer: Any = None,
-) -> Model:
-    """Fit to known values. The lowest `inherited` levels start from an earlier model, and stay there unless `train`."""
-    if any(map(spans_processes, data.ys)):
-        require_same_everywhere((data.xs, config), "xs or config")
-    box = inherited_box(earlier.box, data.xs) if earlier else None
-    if box is None:
-        box, earlier, train = enclosing_box(data.xs), None, True
-    plan, runs, fits, local = plan_and_start(data, box, schema, config, earlier, inherited, train)
-    model = estimate(plan, runs, starts=(), local=local, train=train, optimizer=optimizer, done=fits)
-    model = jax.tree.map(partial(beside, like=most_spread(data.ys)), model)
-    size = size_of(model)
-    if not size < np.sqrt(np.finfo(working_dtype()).max):
-        raise ValueError(
-            f"The fields' variance overflows {working_dtype()}; rescale them, or switch on jax_enable_x64."
-        )
-    warn_beyond_range(size)
-    return model
 
 
 def _traced(

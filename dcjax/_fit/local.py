@@ -131,6 +131,11 @@ def can_link_locally(fit: LevelFit) -> bool:
     return wanted and processes.inducing is None and processes.runs >= LEAST_RUNS
 
 
+def error_ratio(link: LocalLink) -> float:
+    """The leave-one-out error with a link over that without, from which its weight came."""
+    return float(1 / link.weight - 1) ** (1 / (2 * WEIGHT_POWER)) if link.weight > 0 else 1.0
+
+
 def choose_local_link(fit: LevelFit) -> LocalLink:
     """The link that does best on a sample of the cells, if any earns its place."""
     span = fit.model.data.span

@@ -14,6 +14,7 @@ from dcjax._data.crowds import thin_crowds
 from dcjax._data.pairing import Design, pair_runs, require_nested, warn_if_reversed
 from dcjax._data.schema import Schema
 from dcjax._data.span import span_of
+from dcjax._data.transform import Transform
 from dcjax._fit.estimate import Runs
 from dcjax._fit.level import Start, estimate_level
 from dcjax._fit.local import can_link_locally, choose_local_link
@@ -48,12 +49,12 @@ def start_from(level: Level) -> Start:
     return start if is_traced(start) else jax.tree.map(np.asarray, start)
 
 
-def _prepared(data: Data, box: Box, schema: Schema, config: Config) -> tuple[Runs, bool]:
+def _prepared(data: Data, box: Box, schema: Schema, config: Config, transform: Transform) -> tuple[Runs, bool]:
     """The runs, paired and reduced, and whether they had crowds."""
     designs = pair_runs(data.xs, box)
     warn_if_reversed(designs)
     several = [len(design.x) > 1 for design in designs]
-    readers, spans = survey_levels(data, box, schema, several, local="local" not in config.without)
+    readers, spans = survey_levels(data, box, schema, transform, several, local="local" not in config.without)
     starts = readers[-1].starts
     coordinates = [span_of(spans, f).coordinates[starts[f] : starts[f + 1]] for f in range(len(designs))]
     designs = thin_crowds(designs, coordinates)
@@ -63,7 +64,14 @@ def _prepared(data: Data, box: Box, schema: Schema, config: Config) -> tuple[Run
 
 
 def plan_and_start(
-    data: Data, box: Box, schema: Schema, config: Config, earlier: Model | None, inherited: int, train: bool
+    data: Data,
+    box: Box,
+    schema: Schema,
+    config: Config,
+    transform: Transform,
+    earlier: Model | None,
+    inherited: int,
+    train: bool,
 ) -> tuple[Plan, Runs, list[LevelFit], LocalLink]:
     """A plan from the data's values, with the lowest `inherited` levels linked as in an earlier model.
 
@@ -71,7 +79,7 @@ def plan_and_start(
     level, and returns the results, from which `estimate` goes on.
     """
     wanted = ranks_for(config, len(data.xs))
-    runs, crowded = _prepared(data, box, schema, config)
+    runs, crowded = _prepared(data, box, schema, config, transform)
     fits: list[LevelFit] = []
     ranks, parents = [], []
     for f, design in enumerate(runs.designs):
@@ -91,7 +99,7 @@ def plan_and_start(
         runs = runs._replace(
             readers=[Reader(reader.sources[: f + 1], list(reader.can_pin[: f + 1])) for f in range(len(fits))]
         )
-    plan = Plan(config, schema, tuple(ranks), tuple(parents), len(runs.readers) == 1, crowded, linked)
+    plan = Plan(config, schema, tuple(ranks), tuple(parents), len(runs.readers) == 1, crowded, linked, transform)
     return plan, runs, fits, local
 
 

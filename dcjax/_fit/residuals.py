@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from dcjax import respca
 from dcjax._fit.conditioning import LeaveOneOut
-from dcjax._fit.state import LevelData, LevelModel, Residual
+from dcjax._fit.state import LevelData, LevelFit, LevelModel, Residual
 from dcjax._runtime.arrays import kept, namespace, ratio, root, working_dtype
 from dcjax._runtime.padding import padded
 from dcjax.config import Rank
@@ -78,3 +78,15 @@ def loo_errors(model: LevelModel, loo: LeaveOneOut, outside: Float[Any, "n compo
     for rho, fit, true, loadings in zip(model.residual.rho, lower.fits, lower.coordinates, lower.loadings, strict=True):
         miss += rho * (true - fit.offset @ span.coordinates - lower.left_out @ loadings)
     return (miss**2).sum(1)
+
+
+def loo_misses(fit: LevelFit, runs: Int[np.ndarray, " m"]) -> Float[np.ndarray, "m runs"]:
+    """The fields whose squared lengths are the `loo_errors` of some runs, as weights on the runs."""
+    model, residual, lower = fit.model, fit.model.residual, fit.model.data.lower
+    along, count = residual_misses(residual, fit.loo.chained, fit.out_of_span)[runs], len(residual.scores)
+    miss = as_weights(model, residual.scores @ ratio(along, residual.sizes).T / count)
+    chosen = (np.arange(count)[:, None] == runs).astype(float)
+    for rho, below, true in zip(residual.rho, lower.fits, lower.fields, strict=True):
+        predicted = below.offset + lower.left_out[runs, : len(below.loadings)] @ below.loadings
+        miss += rho * (true.as_weights(chosen).T - predicted)
+    return miss

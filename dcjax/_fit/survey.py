@@ -10,6 +10,7 @@ from dcjax._data.box import Box
 from dcjax._data.checks import Data
 from dcjax._data.schema import Schema
 from dcjax._data.span import Span, measure_span
+from dcjax._data.transform import Transform
 from dcjax._fit.failures import failed_runs
 from dcjax._fit.gaps import Filler
 from dcjax._runtime.reporting import warn
@@ -42,11 +43,11 @@ def _describe_gaps(level: int, gaps: Float[np.ndarray, " runs"], cells: float) -
 
 
 def survey_levels(
-    data: Data, box: Box, schema: Schema, several: Sequence[bool], local: bool
+    data: Data, box: Box, schema: Schema, transform: Transform, several: Sequence[bool], local: bool
 ) -> tuple[list[Reader], list[Span]]:
     """Readers and their spans: one for all levels if their cells are alike, else one for each level."""
     us = [box.standardise(x) for x in data.xs]
-    sources = sources_for(data.ys, schema.meshes)
+    sources = sources_for(data.ys, schema.meshes, transform)
     readers = [Reader(sources, several)] if schema.one_mesh else []
     spans = [measure_span(reader, local) for reader in readers]
     # Pinned cells differ between the levels, and a level's gaps are filled from the one below.

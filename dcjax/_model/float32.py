@@ -154,6 +154,10 @@ def usable(model: Model) -> Model:
     model = replace(
         model, levels=tuple(replace(level, posterior=convert(model, f)) for f, level in enumerate(model.levels))
     )
+    if (alignment := model.alignment) is not None:
+        model = replace(
+            model, alignment=replace(alignment, shapes=usable(alignment.shapes), motion=usable(alignment.motion))
+        )
     if working_dtype() == np.float64:
         return model
     # JAX leaves its own float64 arrays as they are, even where it is in float32.
@@ -169,9 +173,10 @@ _largest_on_devices = compiled()(_largest)
 
 
 def size_of(model: Model) -> float:
-    """The largest value in the top level's basis vectors."""
+    """The largest value in the top level's basis vectors, in the user's units."""
     vectors = model.bases[-1].vectors
-    return float(_largest(np.asarray(vectors)) if on_one_cpu(vectors) else _largest_on_devices(vectors))
+    size = float(_largest(np.asarray(vectors)) if on_one_cpu(vectors) else _largest_on_devices(vectors))
+    return size**model.plan.transform.power
 
 
 def warn_beyond_range(size: float) -> None:

@@ -1,4 +1,4 @@
-"""A model as a header and named arrays, and back. The names are the file format: they never follow a refactoring."""
+"""A linear model as a header and named arrays, and back. The names are the file format, and never change."""
 
 from math import prod
 from operator import index

@@ -3,6 +3,8 @@
 The latents of all levels form one vector `z`, cheapest level first. The field at a level is
 
     offset + (z · gain) @ basis vectors + the truncation error, which the vectors cannot express.
+
+That is all of a linear model. Others take one more step to the user's field: a `Transform`, an `Alignment`, or both.
 """
 
 from dataclasses import dataclass, field
@@ -15,7 +17,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dcjax._data.box import Box
 from dcjax._data.schema import Schema
+from dcjax._data.transform import IDENTITY, Transform
 from dcjax._model.posterior import Posterior
+from dcjax._motion.charts import Chart
+from dcjax._motion.grids import Grid
 from dcjax.config import Config, Rank
 
 
@@ -35,6 +40,7 @@ class Plan:
     """Whether crowds of nearly equal runs are thinned."""
     local: bool = False
     """Whether the top level has a local link."""
+    transform: Transform = IDENTITY
 
 
 def planned_rank(latents: int, runs: int, wanted: Rank) -> int:
@@ -52,7 +58,7 @@ class Diagnostics:
     explained: Float[Any, ""]
     """The share of the residual's variance that the latents hold."""
     loo_rmse: Float[Any, ""]
-    """The leave-one-out error; infinite where it is unknown."""
+    """The leave-one-out error in the user's units; infinite where it is unknown."""
 
 
 class LocalLink(NamedTuple):
@@ -116,6 +122,29 @@ class Basis:
 
 
 @register_dataclass
+@dataclass(frozen=True)
+class Alignment:
+    """A second account of the field, as shapes that a map carries to their places. It is mixed with the plain one."""
+
+    shapes: "Model"
+    """Of the aligned fields, on `grids`."""
+    motion: "Model"
+    """Of the map's shifts."""
+    places: tuple[Float[Array, "axes *field"], ...]
+    """For each level, the chart's coordinates of its cells."""
+    held: tuple[Float[Array, "*field"], ...]
+    """For each level, one where a boundary condition fixes the value."""
+    weight: Float[Array, ""]
+    """Its share in the mixture."""
+    plain_rmse: Float[Array, ""]
+    """The top level's leave-one-out error without it."""
+    chart: Chart = field(metadata={"static": True})
+    grids: tuple[Grid, ...] = field(metadata={"static": True})
+    alone: bool = field(metadata={"static": True})
+    """Whether the weight is one."""
+
+
+@register_dataclass
 @dataclass(frozen=True, repr=False)
 class Model:
     """A fitted emulator: an immutable pytree. Attributes other than those listed here are internal.
@@ -131,6 +160,9 @@ class Model:
     steps: Float[Array, ""]
     success: Float[Array, ""]
     plan: Plan = field(metadata={"static": True})
+    alignment: Alignment | None = None
+    readout: Float[Array, "*sums_and_field"] | None = None
+    """The weights of a `functional`, where they cannot be folded into the bases."""
 
     @property
     def config(self) -> Config:
@@ -150,15 +182,51 @@ class Model:
     @property
     def left_out(self) -> tuple[int, ...]:
         """The levels that did not help, and that the top level does not use."""
-        used = {len(self.levels) - 1}
-        for f in reversed(range(len(self.levels))):
-            if f in used:
-                used |= {g for g, parent in enumerate(self.plan.parents[f]) if parent}
+        used = set().union(*map(used_levels, parts_of(self).values()))
         return tuple(f for f in range(len(self.levels)) if f not in used)
 
     def __repr__(self) -> str:
         ranks = [level.posterior.rank for level in self.levels]
-        return f"Model(levels={len(ranks)}, latents={ranks}, field={getattr(self.levels[-1].offset, 'shape', '?')})"
+        shape = field_shape(self) if hasattr(self.levels[-1].offset, "shape") else "?"
+        return f"Model(levels={len(ranks)}, latents={ranks}, field={shape})"
+
+
+def used_levels(model: Model) -> set[int]:
+    """The top level, and those that feed its latents, directly or not."""
+    used = {len(model.levels) - 1}
+    for f in reversed(range(len(model.levels))):
+        if f in used:
+            used |= {g for g, parent in enumerate(model.plan.parents[f]) if parent}
+    return used
+
+
+def is_linear(model: Model) -> bool:
+    """Whether the user's field is linear in the latents, so that its moments follow from theirs."""
+    return model.alignment is None and model.plan.transform.is_identity and model.readout is None
+
+
+def parts_of(model: Model) -> dict[str, Model]:
+    """The models whose latents make the field. Of `plain`, which is the model itself, only the linear part is meant."""
+    if model.alignment is None:
+        return {"plain": model}
+    aligned = {"shapes": model.alignment.shapes, "motion": model.alignment.motion}
+    return aligned if model.alignment.alone else {"plain": model, **aligned}
+
+
+def leading_part(model: Model) -> Model:
+    """Of the plain model and the aligned shapes, the one with the greater weight."""
+    return model if model.alignment is None or model.alignment.weight < 0.5 else model.alignment.shapes
+
+
+def readout_of(model: Model, level: int) -> Float[Array, "*sums_and_field"] | None:
+    """Like any view, a readout applies to the levels on the top one's mesh."""
+    return model.readout if model.plan.schema.one_mesh or level in (-1, len(model.levels) - 1) else None
+
+
+def field_shape(model: Model, level: int = -1) -> tuple[int, ...]:
+    """The shape of one prediction."""
+    offset, readout = model.levels[level].offset, readout_of(model, level)
+    return offset.shape if readout is None else readout.shape[: readout.ndim - offset.ndim]
 
 
 def basis_of(model: Model, level: int) -> Basis:

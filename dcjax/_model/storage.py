@@ -6,7 +6,6 @@ import zipfile
 import zlib
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import asdict
 from math import prod
 from pathlib import Path
 from tokenize import TokenError
@@ -17,9 +16,9 @@ import numpy as np
 from jaxtyping import Array
 
 from dcjax._model import migration
+from dcjax._model.composite import build, describe, named_arrays, shapes_for
 from dcjax._model.files import writing
 from dcjax._model.float32 import size_of, usable, warn_beyond_range
-from dcjax._model.layout import build, describe, named_arrays, shapes_for
 from dcjax._model.model import Model, check_model
 from dcjax._runtime.arrays import as_working, working_dtype
 from dcjax._runtime.compiling import compiled
@@ -73,7 +72,7 @@ def save(model: Model, path: str | os.PathLike) -> None:
     check_model(model)
     if model.box.centre.ndim != 1:
         raise ValueError("model is a stack of models; save them one at a time.")
-    header = {"format": "dcjax", "version": FORMAT_VERSION, "config": asdict(model.config), **describe(model)}
+    header = {"format": "dcjax", "version": FORMAT_VERSION, **describe(model)}
     arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **named_arrays(model)}
     if jax.process_index() > 0 and any(map(spans_processes, arrays.values())):
         for array in arrays.values():

@@ -120,13 +120,18 @@ def field_variance(
     return masked(model, level, inside + truncation_variance(model, level, truncation, counted))
 
 
+def noise_factor(model: Model, level: int, x: Float[Array, "m inputs"]) -> Float[Array, " m"]:
+    """The variance of a new run, over that in the middle of the box. The trend stops at the box."""
+    noise, u = model.levels[level].noise, model.box.standardise(x).clip(-1, 1)
+    return jnp.zeros_like(u[:, 0]) if noise is None else jnp.exp(jnp.sum(u * noise.trend[None], axis=1))
+
+
 def noise_variance(model: Model, level: int, x: Float[Array, "m inputs"]) -> Float[Array, "m *field"] | float:
-    """How a new run scatters about the mean response, as far as repeats have shown. The trend stops at the box."""
+    """How a new run scatters about the mean response, as far as repeats have shown."""
     noise = model.levels[level].noise
     if noise is None:
         return 0.0
-    factor = jnp.exp(jnp.sum(model.box.standardise(x).clip(-1, 1) * noise.trend[None], axis=1, keepdims=True))
-    return combine(factor, (jnp.sum(noise.modes**2, axis=0) + noise.std**2)[None])
+    return combine(noise_factor(model, level, x)[:, None], (jnp.sum(noise.modes**2, axis=0) + noise.std**2)[None])
 
 
 def missed_share(model: Model, level: int, truncation: float) -> Float[Array, "*field"]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax._data.checks import first_broken_run
-from dcjax._model.model import Model, basis_of, latent_gain
+from dcjax._model.model import Model, basis_of, field_shape, latent_gain, readout_of
 from dcjax._predict.fields import inner_products, mean_field
 from dcjax._predict.latents import Projection, Projections, by_level
 from dcjax._predict.queries import as_field
@@ -33,6 +33,7 @@ def _checked(model: Model, known: Any, count: int, bare: bool, top: int) -> Know
                 f"known has a field for level {level!r}; only levels below {top}, the predicted one, can help."
             )
         offset, values = model.levels[level].offset, as_field(model, level, values, f"known[{level}]")
+        offset = offset if readout_of(model, level) is None else np.zeros(field_shape(model, level))
         values = values[None] if bare and values.shape == offset.shape else values
         if values.shape != (count, *offset.shape):
             raise ValueError(

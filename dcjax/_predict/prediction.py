@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, basis_of, check_model
-from dcjax._predict.fields import field_variance, mean_field, mean_field_on_host, noise_variance
+from dcjax._model.model import Model, basis_of, check_model, is_linear, parts_of
+from dcjax._predict.beliefs import Belief, belief_from
+from dcjax._predict.decoding import values_per_field
+from dcjax._predict.fields import field_variance, mean_field, mean_field_on_host, noise_factor, noise_variance
 from dcjax._predict.known import KnownFields, check_known, project, remainder
 from dcjax._predict.latents import (
     LatentMoments,
@@ -23,6 +25,8 @@ from dcjax._predict.latents import (
     upward,
     values_per_input,
 )
+from dcjax._predict.locating import locate
+from dcjax._predict.mixtures import Beliefs, map_normals, mixture_moments
 from dcjax._predict.moment_matching import moment_matching
 from dcjax._predict.queries import check_count, check_key, check_query, require_fields
 from dcjax._runtime.arrays import is_traced
@@ -90,8 +94,41 @@ def latent_moments(
 _latent_means = compiled("top")(latent_means)
 
 
+def _belief(model: Model, x: Array, top: int, known: KnownFields, noise: bool, **options: Any) -> Belief:
+    latent = latent_moments(model, x, top, project(model, known), **options)
+    beyond, complete = remainder(model, known, top, latent.mean)
+    scatter = jnp.sqrt(noise_factor(model, top, x)) if noise and model.levels[top].noise else None
+    return belief_from(latent, ~complete)._replace(noise=scatter, beyond=beyond if complete.any() else None)
+
+
+def beliefs_at(model: Model, x: Array, top: int, known: KnownFields, noise: bool = False, **options: Any) -> Beliefs:
+    """For each part of a model, at each input. The options are those of `latent_moments`."""
+    given = {"plain": {f: model.plan.transform.forward(fields) for f, fields in known.items()}, "motion": {}}
+    given["shapes"], located = {}, {}
+    if model.alignment is not None and known:
+        given["shapes"], located = locate(model.alignment, model.box.standardise(x), known)
+    beliefs = {name: _belief(part, x, top, given[name], noise, **options) for name, part in parts_of(model).items()}
+    if model.alignment is not None and located:
+        # A search for the features can fail, so the map moves but stays as uncertain as it was.
+        latents = latent_means(model.alignment.motion, x, top, located)
+        beliefs["motion"] = beliefs["motion"]._replace(latents=latents)
+    return beliefs
+
+
+def decoded(model: Model, top: int, beliefs: Beliefs, normals: Float[Array, "maps factors"]) -> Prediction:
+    """The moments at each input, for a model that is not linear."""
+
+    def at_input(own: Beliefs) -> Prediction:
+        field = mixture_moments(model, top, own, normals)
+        return Prediction(field.mean, field.variance)
+
+    return in_batches(jax.vmap(at_input), beliefs, values_per_field(model, top, len(normals)))
+
+
 @compiled("top", "bare")
 def _predict_mean(model: Model, x: Array, known: KnownFields, top: int, bare: bool) -> Array:
+    if not is_linear(model):
+        return _predict(model, x, known, None, top, "mean", DRAWS, False, bare).mean
     latents = latent_means(model, x, top, project(model, known))
     mean = mean_field(model, top, latents) + remainder(model, known, top, latents)[0]
     return mean[0] if bare else mean
@@ -101,15 +138,23 @@ def _predict_mean(model: Model, x: Array, known: KnownFields, top: int, bare: bo
 def _predict(
     model: Model, x: Array, known: KnownFields, key: Any, top: int, method: Method, draws: int, noise: bool, bare: bool
 ) -> Prediction:
-    latent = latent_moments(model, x, top, project(model, known), method, key, draws)
+    if is_linear(model):
+        prediction = _linear_prediction(model, x, known, top, noise, method=method, key=key, draws=draws)
+    else:
+        beliefs = beliefs_at(model, x, top, known, noise, method=method, key=key, draws=draws)
+        prediction = decoded(model, top, beliefs, map_normals(model, top, None if method == "mean" else key, draws))
+    return jax.tree.map(lambda part: part[0], prediction) if bare else prediction
+
+
+def _linear_prediction(model: Model, x: Array, known: KnownFields, top: int, noise: bool, **options: Any) -> Prediction:
+    latent = latent_moments(model, x, top, project(model, known), **options)
     beyond, complete = remainder(model, known, top, latent.mean)
     variance = field_variance(model, top, latent.covariance, latent.truncation, ~complete)
     variance = variance + noise_variance(model, top, x) if noise else variance
     # No mean is better than its own rounding, which shows in float32 when a field varies little for its size.
     rounding = (jnp.finfo(variance.dtype).eps * model.levels[top].offset[None] / 2) ** 2
     variance = jnp.where(variance > 0, jnp.maximum(variance, rounding), variance)
-    prediction = Prediction(mean_field(model, top, latent.mean) + beyond, variance)
-    return jax.tree.map(lambda part: part[0], prediction) if bare else prediction
+    return Prediction(mean_field(model, top, latent.mean) + beyond, variance)
 
 
 def predict_mean(model: Model, x: Any, *, level: int = -1, known: Any = None) -> Float[Array, "m *field"]:
@@ -125,7 +170,7 @@ def predict_mean(model: Model, x: Any, *, level: int = -1, known: Any = None) ->
     x, bare = check_query(model, x)
     require_fields(model, top, x.shape[0], f"Predicting {x.shape[0]} fields")
     plain = known is None and not bare and not is_traced(x) and on_one_cpu(basis_of(model, top).vectors)
-    if plain and len(x) * model.levels[top].offset.size > LARGE_RESULT:
+    if plain and is_linear(model) and len(x) * model.levels[top].offset.size > LARGE_RESULT:
         latents = _latent_means(model, x, top, {})
         if on_one_cpu(latents):  # Inside a user's `jit` they are traced, even if the inputs are not.
             return mean_field_on_host(model, top, latents)
@@ -167,8 +212,8 @@ def predict(
     return _predict(model, x, known, key, top, method, check_count(draws, "draws", 2), bool(noise), bare)
 
 
-@compiled()
-def _variance_by_level(model: Model, x: Array) -> Array:
+def _by_level(model: Model, x: Array) -> list[LatentMoments]:
+    """The latents, with only each level's part of their covariance."""
     top = len(model.levels) - 1
     latent = latent_moments(model, x, top, {})
     kernel_index = np.repeat(np.arange(top + 1), [level.posterior.rank for level in model.levels])
@@ -179,8 +224,25 @@ def _variance_by_level(model: Model, x: Array) -> Array:
         return jnp.stack([dot(root[:, kernel_index == f], root[:, kernel_index == f].T) for f in range(top + 1)])
 
     parts = jax.lax.map(shares, latent.covariance)
-    own = np.eye(top + 1, dtype=bool)
-    return jnp.stack([field_variance(model, top, parts[:, f], latent.truncation, own[f]) for f in range(top + 1)])
+    return [latent._replace(covariance=parts[:, f]) for f in range(top + 1)]
+
+
+@compiled()
+def _variance_by_level(model: Model, x: Array) -> Array:
+    top, own = len(model.levels) - 1, np.eye(len(model.levels), dtype=bool)
+    latents = {name: _by_level(part, x) for name, part in parts_of(model).items()}
+    if is_linear(model):
+        parts = latents["plain"]
+        return jnp.stack([field_variance(model, top, *parts[f][1:], own[f]) for f in range(top + 1)])
+    # The parts of a nonlinear field need not add up. So each level is uncertain alone, and the whole is shared out.
+    alone = [{name: belief_from(parts[f], own[f]) for name, parts in latents.items()} for f in range(top + 1)]
+    certain = {name: jax.tree.map(jnp.zeros_like, one)._replace(latents=one.latents) for name, one in alone[0].items()}
+    cases = jax.tree.map(lambda *leaves: jnp.stack(leaves), beliefs_at(model, x, top, {}), certain, *alone)
+    normals = map_normals(model, top, None, DRAWS)
+    variances = jax.lax.map(lambda beliefs: decoded(model, top, beliefs, normals).var, cases)
+    shares = jnp.maximum(variances[2:] - variances[1:2], 0)
+    shares = shares.at[-1].set(jnp.where(shares.sum(0) > 0, shares[-1], 1))
+    return variances[:1] * shares / shares.sum(0, keepdims=True)
 
 
 def variance_by_level(model: Model, x: Any) -> Float[Array, "levels m *field"]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dcjax._data.box import warp
 from dcjax._data.checks import arranged_inputs, as_real, in_place
 from dcjax._data.names import arranged
-from dcjax._model.model import Model
+from dcjax._model.model import Model, field_shape
 from dcjax._runtime.arrays import is_traced, working_dtype
 from dcjax._runtime.memory import require_memory
 from dcjax._runtime.reporting import warn
@@ -91,4 +91,4 @@ def require_fields(model: Model, level: int, count: Any, what: str) -> None:
     """Refuse to build more fields than fit in memory."""
     offset = model.levels[level].offset
     remedy = "ask for fewer at a time, or for part of the field through dcjax.probe or dcjax.functional"
-    require_memory(count * prod(offset.shape) * offset.dtype.itemsize, what, remedy, like=offset)
+    require_memory(count * prod(field_shape(model, level)) * offset.dtype.itemsize, what, remedy, like=offset)

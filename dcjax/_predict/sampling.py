@@ -1,7 +1,8 @@
 """Posterior draws: of the field at given inputs, and of the whole function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import count
 from math import prod
 from typing import Any, NamedTuple
 
@@ -12,10 +13,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, basis_of, check_model
+from dcjax._model.model import Model, check_model, field_shape, is_linear, parts_of
 from dcjax._model.posterior import Posterior, blend, by_kernel, cross_covariance, nuggets, posterior_covariance
-from dcjax._predict.fields import combine, mean_field
-from dcjax._predict.latents import by_level, in_batches, points_for, truncation_factor, upward, values_per_input
+from dcjax._predict.draws import Draw, decoded_fields, error_normals, linear_fields
+from dcjax._predict.latents import in_batches, plug_in, points_for, values_per_input
 from dcjax._predict.queries import check_count, check_key, check_query, require_fields
 from dcjax._process.kernel import Kernel, stretched, unpack
 from dcjax._runtime.compiling import compiled
@@ -37,6 +38,9 @@ class Path(NamedTuple):
     """Normals that do not vary with the input: for the nugget, and for the candidates' disagreement."""
 
 
+Paths = dict[str, list[Path]]
+
+
 def _mixed(
     posterior: Posterior, means: Array, deviations: Array, disagreement: Float[Array, "candidates rank"]
 ) -> Float[Array, "m rank"]:
@@ -46,19 +50,13 @@ def _mixed(
     return (mean + jnp.sum(jnp.sqrt(posterior.weights)[..., None] * apart, axis=0)).T
 
 
-def _truncation_draw(model: Model, u: Float[Array, "m inputs"], key: PRNGKeyArray) -> Float[Array, "m *field"]:
-    """What the bases cannot express: one pattern for each level, scaled to its variance at each input."""
-    top = len(model.levels) - 1
-    basis, gain, keys = basis_of(model, top), model.levels[top].gain, jax.random.split(key)
-    variances = by_level(model, upward(model, u, top, {})[1])
-    truncation = jnp.stack([truncation_factor(*pair) for pair in zip(model.levels, variances, strict=True)], axis=1)
-    normals = jax.random.normal(keys[0], (top + 1, basis.error_modes.shape[1] + 1), u.dtype)
-    patterns = jax.vmap(combine)(normals[:, 1:], basis.error_modes) + basis.error_std * jax.random.normal(
-        keys[1], basis.error_std.shape, u.dtype
-    )
-    # How lost cells are correlated is unknown. Moving together, they leave no sum over them too certain.
-    lost = combine(normals[:, 0] * gain, basis.irreducible_std)
-    return combine(jnp.sqrt(truncation) * gain[None], patterns) + lost[None]
+def _fields(model: Model, latents: Mapping[str, Array], u: Float[Array, "m inputs"], key: PRNGKeyArray) -> Array:
+    """From each part's drawn latents. What its bases cannot express is one pattern, scaled to its variance at each input."""
+    draws, (key, *keys) = {}, jax.random.split(key, 1 + len(latents))
+    for (name, part), own in zip(parts_of(model).items(), keys, strict=True):
+        truncation, normals = plug_in(part, u, len(part.levels) - 1, {}).truncation, error_normals(part, own)
+        draws[name] = Draw(latents[name], truncation, jnp.broadcast_to(normals, (u.shape[0], *normals.shape)))
+    return linear_fields(model, draws["plain"], key) if is_linear(model) else decoded_fields(model, draws, key)
 
 
 def _root(covariance: Float[Array, "m m"], nugget: Float[Array, " m"], more: Float[Array, " m"]) -> Float[Array, "m m"]:
@@ -93,17 +91,30 @@ def _joint_draw(
     return draw
 
 
-@compiled("n")
-def _sample(model: Model, x: Array, key: PRNGKeyArray, n: int) -> Array:
-    u = model.box.standardise(x)
+def _through_levels(model: Model, u: Float[Array, "m inputs"]) -> Callable[[PRNGKeyArray], Float[Array, "m latents"]]:
+    """A sampler of all latents, each level fed by the draw below."""
     first = _joint_draw(model.levels[0].posterior, u)
 
-    def one(key: PRNGKeyArray) -> Array:
-        keys = jax.random.split(key, len(model.levels) + 1)
+    def draw(key: PRNGKeyArray) -> Array:
+        keys = jax.random.split(key, len(model.levels))
         latents = first(keys[0])
         for f, level in enumerate(model.levels[1:], 1):
             latents = jnp.hstack([latents, _joint_draw(level.posterior, points_for(level, u, latents))(keys[f])])
-        return mean_field(model, len(model.levels) - 1, latents) + _truncation_draw(model, u, keys[-1])
+        return latents
+
+    return draw
+
+
+@compiled("n")
+def _sample(model: Model, x: Array, key: PRNGKeyArray, n: int) -> Array:
+    u = model.box.standardise(x)
+    samplers = {name: _through_levels(part, u) for name, part in parts_of(model).items()}
+
+    def one(key: PRNGKeyArray) -> Array:
+        key, *keys = jax.random.split(key, 1 + len(samplers))
+        return _fields(
+            model, {name: draw(own) for (name, draw), own in zip(samplers.items(), keys, strict=True)}, u, key
+        )
 
     return jax.lax.map(one, jax.random.split(key, n))
 
@@ -118,7 +129,7 @@ def sample(model: Model, x: Any, key: PRNGKeyArray, n: int) -> Float[Array, "n m
         size, f"Sampling jointly at {len(x)} inputs", "use dcjax.sample_function, whose cost is linear in them"
     )
     if not len(x):
-        return jnp.zeros((n, 0, *model.levels[top].offset.shape), x.dtype)
+        return jnp.zeros((n, 0, *field_shape(model)), x.dtype)
     draws = _sample(model, x, check_key(key), n)
     return draws[:, 0] if bare else draws
 
@@ -130,16 +141,16 @@ def _waves(kernel: Kernel, key: PRNGKeyArray, width: int) -> tuple[Float[Array, 
     """
     keys, dtype = jax.random.split(key), kernel.theta.dtype
     on = unpack(kernel.active, width).precision
-    count, matern = on.sum(), kernel.family != SQUARED_EXPONENTIAL
+    size, matern = on.sum(), kernel.family != SQUARED_EXPONENTIAL
     # A Matérn spectrum is Student's t, with twice the smoothness as its degrees of freedom.
     freedom = jnp.where(kernel.family == MATERN52, 5, 3).astype(dtype)
     directions = jax.random.normal(keys[0], (WAVES, width), dtype) * on[None]
     # Beyond these radii lies about 1e-11 of each spectrum.
-    reach = jnp.arcsinh(jnp.where(matern, 1e12 ** (1 / freedom) * jnp.sqrt(count), 7 + jnp.sqrt(count)))
+    reach = jnp.arcsinh(jnp.where(matern, 1e12 ** (1 / freedom) * jnp.sqrt(size), 7 + jnp.sqrt(size)))
     t = reach * (jnp.arange(1, WAVES + 1, dtype=dtype) - jax.random.uniform(keys[1], (), dtype)) / WAVES
     radius = jnp.sinh(t)
-    tail = jnp.where(matern, -(freedom + count) / 2 * jnp.log(freedom + radius**2), -(radius**2) / 2)
-    share = jax.nn.softmax((count - 1) * jnp.log(radius) + tail + jnp.log(jnp.cosh(t)))
+    tail = jnp.where(matern, -(freedom + size) / 2 * jnp.log(freedom + radius**2), -(radius**2) / 2)
+    share = jax.nn.softmax((size - 1) * jnp.log(radius) + tail + jnp.log(jnp.cosh(t)))
     frequencies = directions * (radius / jnp.linalg.norm(directions, axis=1))[:, None]
     return frequencies, jnp.sqrt(share * kernel.terms(width).amplitude)
 
@@ -178,14 +189,21 @@ def _draw_path(posterior: Posterior, key: PRNGKeyArray) -> Path:
 
 
 @compiled()
-def draw_paths(model: Model, key: PRNGKeyArray) -> list[Path]:
-    """One function draw for each level."""
-    return [_draw_path(level.posterior, jax.random.fold_in(key, f)) for f, level in enumerate(model.levels)]
+def draw_paths(model: Model, key: PRNGKeyArray) -> Paths:
+    """One function draw for each level of each part."""
+    keys = (jax.random.fold_in(key, index) for index in count())
+    return {
+        name: [_draw_path(level.posterior, next(keys)) for level in part.levels]
+        for name, part in parts_of(model).items()
+    }
 
 
-def follow_paths(model: Model, paths: list[Path], x: Float[Array, "m inputs"]) -> Float[Array, "m latents"]:
-    """The drawn latents at each input, each level fed by the draw below."""
+def follow_paths(model: Model, paths: Paths, x: Float[Array, "m inputs"]) -> dict[str, Float[Array, "m latents"]]:
+    """Each part's drawn latents at each input."""
+    return {name: _follow(part, paths[name], x) for name, part in parts_of(model).items()}
 
+
+def _follow(model: Model, paths: list[Path], x: Float[Array, "m inputs"]) -> Float[Array, "m latents"]:
     def on_rows(u: Array) -> Array:
         latents = u[:, :0]
         for level, path in zip(model.levels, paths, strict=True):
@@ -205,12 +223,11 @@ def follow_paths(model: Model, paths: list[Path], x: Float[Array, "m inputs"]) -
 
 
 @compiled()
-def _evaluate(model: Model, paths: list[Path], key: PRNGKeyArray, x: Array) -> Array:
-    inside = mean_field(model, len(paths) - 1, follow_paths(model, paths, x))
-    return inside + _truncation_draw(model, model.box.standardise(x), key)
+def _evaluate(model: Model, paths: Paths, key: PRNGKeyArray, x: Array) -> Array:
+    return _fields(model, follow_paths(model, paths, x), model.box.standardise(x), key)
 
 
-def _call(double: bool, model: Model, paths: list[Path], keys: PRNGKeyArray, x: Any) -> Array:
+def _call(double: bool, model: Model, paths: Paths, keys: PRNGKeyArray, x: Any) -> Array:
     model = usable(model)
     if (
         double != model.levels[0].posterior.double

@@ -14,11 +14,19 @@ from jaxtyping import Array
 from dcjax._data.checks import as_real, first_broken_run
 from dcjax._data.names import NO_NAMES, Names, arranged
 from dcjax._model.float32 import usable
-from dcjax._model.model import Basis, Level, Model
+from dcjax._model.model import Basis, Level, Model, field_shape, is_linear
 from dcjax._predict.queries import as_field
 from dcjax._runtime.arrays import is_traced, unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective
+
+
+def _as_view(model: Model) -> Model:
+    """Marked as a view, which has no names for its fields."""
+    schema = model.plan.schema
+    first = 0 if schema.one_mesh else -1
+    fields = (*schema.fields[:first], *(NO_NAMES for _ in schema.fields[first:]))
+    return replace(model, plan=replace(model.plan, schema=replace(schema, fields=fields, view=True)))
 
 
 def _viewed(
@@ -37,10 +45,7 @@ def _viewed(
     first = 0 if schema.one_mesh else top
     bases = tuple(of_basis(basis) if schema.one_mesh or f == top else basis for f, basis in enumerate(model.bases))
     levels = tuple(of_level(level) if f >= first else level for f, level in enumerate(model.levels))
-    fields = (*schema.fields[:first], *(NO_NAMES for _ in levels[first:]))
-    return replace(
-        model, levels=levels, bases=bases, plan=replace(model.plan, schema=replace(schema, fields=fields, view=True))
-    )
+    return _as_view(replace(model, levels=levels, bases=bases))
 
 
 def _check_cells(cells: Any, shape: tuple[int, ...], name: str) -> tuple[Array, ...]:
@@ -66,17 +71,28 @@ def _check_cells(cells: Any, shape: tuple[int, ...], name: str) -> tuple[Array, 
     return cells.__array_namespace__().unravel_index(cells[:, 0], shape) if flat else tuple(cells.T)
 
 
-@compiled()
-def _at_cells(model: Model, cells: tuple[Array, ...]) -> Model:
+def at_cells(model: Model, cells: tuple[Array, ...]) -> Model:
+    """The model of the cells with these indices along each axis."""
+
     def view(rows: Array) -> Array:
         return rows[(..., *cells)]
 
-    return _viewed(model, partial(jax.tree.map, view), view, view)
+    if model.readout is not None:
+        return replace(model, readout=model.readout[cells])
+    viewed = _viewed(model, partial(jax.tree.map, view), view, view)
+    if model.alignment is None:
+        return viewed
+    first, both = 0 if model.plan.schema.one_mesh else -1, (model.alignment.places, model.alignment.held)
+    places, held = ((*own[:first], *map(view, own[first:])) for own in both)
+    return replace(viewed, alignment=replace(model.alignment, places=places, held=held))
+
+
+_at_cells = compiled()(at_cells)
 
 
 def probed(model: Model, cells: Any, name: str) -> Model:
     """`probe`, with the argument's name for errors. Cells that have names keep them."""
-    names, shape = model.plan.schema.fields[-1], model.levels[-1].offset.shape
+    names, shape = model.plan.schema.fields[-1], field_shape(model)
     if getattr(cells, "dtype", None) == np.dtype(bool):
         cells = arranged(cells, names, name)
     cells = _check_cells(cells, shape, name)
@@ -103,7 +119,11 @@ def probe(model: Model, cells: Any) -> Model:
 @compiled()
 def _weighted(model: Model, weights: Array) -> Model:
     offset = model.levels[-1].offset
+    if model.readout is not None:
+        weights = jnp.tensordot(weights, model.readout, model.readout.ndim - offset.ndim, precision="highest")
     axes, weights = list(range(-offset.ndim, 0)), weights * jnp.broadcast_to(~jnp.isnan(offset), weights.shape)
+    if not is_linear(model):
+        return _as_view(replace(model, readout=weights))
 
     def apply(rows: Array, weights: Array = weights) -> Array:
         return jnp.tensordot(jnp.nan_to_num(rows), weights, (axes, axes), precision="highest")
@@ -130,11 +150,9 @@ def functional(model: Model, weights: Any) -> Model:
         weights: Of the field's shape for one number, or `(k, *field)` for `k` of them. Masked cells count as zero.
     """
     model = usable(model)
-    offset, weights = model.levels[-1].offset, as_field(model, -1, weights, "weights")
-    if weights.shape[max(0, weights.ndim - offset.ndim) :] != offset.shape:
-        raise ValueError(
-            f"weights has shape {weights.shape}; pass the field's shape {offset.shape}, or a stack of such."
-        )
+    shape, weights = field_shape(model), as_field(model, -1, weights, "weights")
+    if weights.shape[max(0, weights.ndim - len(shape)) :] != shape:
+        raise ValueError(f"weights has shape {weights.shape}; pass the field's shape {shape}, or a stack of such.")
     if not is_traced(weights) and first_broken_run(weights[None], np.zeros(())) is not None:
         raise ValueError("weights has NaN or infinite values; use zero for cells that should not count.")
-    return _weighted(model, weights.astype(offset.dtype))
+    return _weighted(model, weights.astype(model.levels[-1].offset.dtype))

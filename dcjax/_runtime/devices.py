@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial, wraps
+from math import prod
 from typing import Any, TypeVar, cast
 
 import jax
@@ -55,6 +56,30 @@ def beside(array: Any, like: Any) -> Array:
     if own is not None and getattr(own, "mesh", own) == getattr(home, "mesh", home):
         return array
     return jax.make_array_from_callback(array.shape, stacked_like(home, 0, like.ndim), lambda _: array)
+
+
+def spread_like(values: Float[np.ndarray, "*rows_and_field"], like: Float[Array, "*field"]) -> Array:
+    """Whole fields, split over devices as another one is."""
+    sharding = stacked_like(sharding_of(like), values.ndim, like.ndim)
+    if not isinstance(sharding, NamedSharding):
+        return jax.device_put(values, sharding)
+    return jax.make_array_from_callback(values.shape, sharding, lambda index: values[index])
+
+
+def split_beside(values: Float[np.ndarray, "*rows_and_grid"], axes: int, like: Float[Array, "*field"]) -> Any:
+    """Fields with this many axes, split along the first that allows it, over the devices that split another field."""
+    home, shards = sharding_of(like), shards_of(like)
+    even = [axis for axis in range(values.ndim - axes, values.ndim) if values.shape[axis] % shards == 0]
+    if shards == 1 or not even:
+        return values
+    sharding = NamedSharding(home.mesh, PartitionSpec(*[None] * even[0], tuple(jax.tree.leaves(tuple(home.spec)))))
+    return jax.make_array_from_callback(values.shape, sharding, lambda index: values[index])
+
+
+def shards_of(array: Any) -> int:
+    """Into how many different parts the user has split an array."""
+    sharding = sharding_of(array)
+    return array.size // prod(sharding.shard_shape(array.shape)) if isinstance(sharding, NamedSharding) else 1
 
 
 def by_shard(

@@ -10,16 +10,18 @@ from jaxtyping import Array, Float
 from dcjax._data.box import SAME_INPUT
 from dcjax._data.checks import arranged_inputs, real_array
 from dcjax._model.float32 import usable
-from dcjax._model.model import Level, Model, latent_gain
+from dcjax._model.model import Level, Model, is_linear, latent_gain, parts_of
 from dcjax._model.posterior import Posterior, moments, nuggets, posterior_covariance
+from dcjax._predict.draws import Draw, decoded_field
 from dcjax._predict.fields import inner_products
 from dcjax._predict.latents import by_level, points_for, upward
 from dcjax._predict.queries import check_count, check_query
 from dcjax._process.newton import some_rows
-from dcjax._runtime.arrays import unit_of
+from dcjax._runtime.arrays import ratio, unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.memory import require_memory
 from dcjax._runtime.processes import collective, on_host
+from dcjax._uq.whole_fields import cell_weights, thinned
 from dcjax.gp import dot
 
 # The variance is averaged over this many of the candidates, which ranks them as well as all would.
@@ -36,12 +38,31 @@ class Suggestion(NamedTuple):
     """The share of the top level's variance over the candidates that the run is expected to remove."""
 
 
-@compiled()
-def _influence(model: Model, u: Float[Array, "m inputs"]) -> Float[Array, "m latents"]:
-    """The squared size of the top field's change, through all levels, for a unit error in each latent."""
+def _decoded_gram(model: Model, name: str, u: Float[Array, " inputs"]) -> Float[Array, "latents latents"]:
+    """The inner products of the user's field's derivatives by one part's latents."""
+    top, weights = (
+        len(model.levels) - 1,
+        cell_weights(model) / unit_of(model.bases[-1].vectors) ** model.plan.transform.power,
+    )
+    draws = {own: Draw(upward(part, u[None], top, {})[0][0]) for own, part in parts_of(model).items()}
+
+    def field(latents: Array) -> Array:
+        return jnp.nan_to_num(decoded_field(model, draws | {name: Draw(latents)}) * weights).ravel()
+
+    jacobian = jax.jacfwd(field)(draws[name].latents)
+    return dot(jacobian.T, jacobian)
+
+
+@compiled("name")
+def _influence(whole: Model, u: Float[Array, "m inputs"], name: str, seen: Model) -> Float[Array, "m latents"]:
+    """The squared size of the top field's change, through all levels, for a unit error in each latent of one part.
+
+    Where the field is not linear in them, its change is measured on the cells that are `seen`.
+    """
+    model = parts_of(whole)[name]
     top, basis = len(model.levels) - 1, model.bases[-1]
     gain, unit = latent_gain(model, top), unit_of(basis.vectors)
-    gram = inner_products(basis.vectors / unit, basis.vectors / unit, basis.cell_weights) * jnp.outer(gain, gain)
+    own_gram = inner_products(basis.vectors / unit, basis.vectors / unit, basis.cell_weights) * jnp.outer(gain, gain)
 
     def chain(errors: Array, point: Array) -> Array:
         latents = point[None, :0]
@@ -51,9 +72,10 @@ def _influence(model: Model, u: Float[Array, "m inputs"]) -> Float[Array, "m lat
             )
         return latents[0]
 
-    def at_point(point: Array) -> Array:
+    def at_point(point: Array) -> tuple[Array, Array]:
         jacobian = jax.jacfwd(chain)(jnp.zeros_like(gain), point)
-        return jnp.sum(jacobian * dot(gram, jacobian), axis=0)
+        gram = own_gram if is_linear(whole) else _decoded_gram(seen, name, point)
+        return jnp.sum(jacobian * dot(gram, jacobian), axis=0), ratio(jnp.trace(gram), jnp.trace(own_gram))
 
     # What a basis has not seen yet shrinks with the variance of its latents, so it is charged to them.
     patterns = (
@@ -61,7 +83,8 @@ def _influence(model: Model, u: Float[Array, "m inputs"]) -> Float[Array, "m lat
     )
     sizes = jnp.sum(patterns.reshape(top + 1, -1) ** 2, axis=1) * model.levels[top].gain ** 2
     unseen = jnp.hstack([size * level.error_slope for size, level in zip(sizes, model.levels, strict=True)])
-    return jax.lax.map(at_point, u, batch_size=32) + unseen[None]
+    direct, scale = jax.lax.map(at_point, u, batch_size=32 if is_linear(whole) else None)
+    return direct + (1 if is_linear(whole) else scale[:, None]) * unseen[None]
 
 
 @compiled()
@@ -119,6 +142,14 @@ class _Outlook:
         self.added, self.done[index] = np.concatenate([self.added, row[:, None]], axis=1), True
 
 
+def _outlooks(model: Model, name: str, x: Float[Array, "m inputs"], levels: list[int]) -> list[_Outlook]:
+    """For some levels of one of the model's parts."""
+    part, references = parts_of(model)[name], some_rows(len(x), REFERENCE_POINTS)
+    points, seen = [on_host(one) for one in _points(part, x)], model if is_linear(model) else thinned(model)
+    influences = by_level(part, on_host(_influence(model, points[0][references], name, seen)).astype(float))
+    return [_Outlook(part.levels[f], points[f], references, influences[f]) for f in levels]
+
+
 @collective
 def suggest(model: Model, candidates: Any, costs: Any, *, batch: int | None = None) -> Suggestion:
     """The input and fidelity whose run removes most of the top level's variance, for its cost.
@@ -144,27 +175,26 @@ def suggest(model: Model, candidates: Any, costs: Any, *, batch: int | None = No
         3
         * 8
         * len(x)
+        * len(parts_of(model))
         * sum(len(one.posterior.whitener) * (REFERENCE_POINTS + len(one.posterior.points)) for one in model.levels)
     )
     require_memory(needed, f"Weighing {len(x)} candidates", "pass fewer candidates", on_host=True)
-    points, references = [on_host(one) for one in _points(model, x)], some_rows(len(x), REFERENCE_POINTS)
-    influences = by_level(model, on_host(_influence(model, points[0][references])).astype(float))
     used = [f for f in range(levels) if f not in model.left_out]
-    outlooks = [_Outlook(model.levels[f], points[f], references, influences[f]) for f in used]
-    total, picks = sum(outlook.total for outlook in outlooks) or 1.0, []
+    outlooks = list(zip(*(_outlooks(model, name, x, used) for name in parts_of(model)), strict=True))
+    total, picks = sum(outlook.total for parts in outlooks for outlook in parts) or 1.0, []
     for _ in range(size):
-        open_ = np.stack([~outlook.done for outlook in outlooks])
+        open_ = np.stack([~parts[0].done for parts in outlooks])
         if not open_.any():
             raise ValueError("candidates has no input left that has not been run at every level; pass more candidates.")
         gains, price = (
-            np.cumsum([outlook.gains() for outlook in outlooks], axis=0),
+            np.cumsum([sum(outlook.gains() for outlook in parts) for parts in outlooks], axis=0),
             np.cumsum(costs[used, None] * open_, axis=0),
         )
         step, index = np.unravel_index(
             np.argmax(np.where(open_, gains / np.maximum(price, costs.min()), -1)), gains.shape
         )
         picks.append((used[step], index, gains[step, index] / total))
-        for outlook in outlooks[: step + 1]:
+        for outlook in (outlook for parts in outlooks[: step + 1] for outlook in parts):
             if not outlook.done[index]:
                 outlook.add(int(index))
     level, rows, gain = map(np.array, zip(*picks, strict=True))

@@ -10,13 +10,13 @@ from jaxtyping import Array, Float
 
 from dcjax._data.checks import arranged_inputs, as_real
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, latent_gain
-from dcjax._predict.fields import combine, mean_field
-from dcjax._predict.latents import covariance_root
-from dcjax._predict.prediction import latent_moments
+from dcjax._model.model import Model, field_shape, is_linear
+from dcjax._predict.beliefs import gaussian_field
+from dcjax._predict.mixtures import Beliefs, map_normals, mixture_moments
+from dcjax._predict.prediction import DRAWS, beliefs_at
 from dcjax._predict.queries import as_field, check_query
 from dcjax._predict.views import probed
-from dcjax._runtime.arrays import is_traced
+from dcjax._runtime.arrays import is_traced, root
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
 from dcjax.gp import dot, factorise
@@ -40,27 +40,28 @@ def _low_rank_normal(residual: Float[Array, " cells"], factors: Float[Array, "k 
 
 @compiled()
 def _log_likelihood(model: Model, x: Array, readings: Array, noise: Array) -> Array:
-    top, basis = len(model.levels) - 1, model.bases[-1]
-    seen = ~jnp.isnan(readings + model.levels[top].offset)
-    noise = jnp.broadcast_to(noise, seen.shape)
-    lost = combine(model.levels[top].gain ** 2, (basis.irreducible_std / noise[None]) ** 2)
+    top, noise = len(model.levels) - 1, jnp.broadcast_to(noise, readings.shape)
 
-    def at_input(latent: Any) -> Array:
-        sizes = jnp.sqrt(latent.truncation) * model.levels[top].gain
-        inside = combine(covariance_root(latent.covariance).T * latent_gain(model, top)[None], basis.vectors)
-        truncation = jax.vmap(jnp.multiply)(sizes, basis.error_modes).reshape(-1, *seen.shape)
-        spread = noise * jnp.sqrt(1 + combine(sizes**2, (basis.error_std / noise[None]) ** 2) + lost)
-        residual = jnp.where(seen, readings - mean_field(model, top, latent.mean[None])[0], 0) / spread
-        factors = jnp.concatenate([inside, truncation]) * (seen / spread)[None]
+    def at_input(beliefs: Beliefs) -> Array:
+        if is_linear(model):
+            field = gaussian_field(model, top, beliefs["plain"])
+        else:
+            field = mixture_moments(model, top, beliefs, map_normals(model, top, None, DRAWS), correlated=True)
+        seen = ~jnp.isnan(readings + field.mean)
+        spread = noise * jnp.sqrt(1 + (root(jnp.where(seen, field.independent, 0)) / noise) ** 2)
+        residual = jnp.where(seen, readings - field.mean, 0) / spread
+        factors = jnp.nan_to_num(field.factors) * (seen / spread)[None]
         volume = jnp.sum(seen * (jnp.log(spread) + jnp.log(2 * jnp.pi) / 2))
         return _low_rank_normal(residual.ravel(), factors.reshape(len(factors), -1)) - volume
 
-    return jax.lax.map(at_input, latent_moments(model, x, top, {}))
+    return jax.lax.map(at_input, beliefs_at(model, x, top, {}))
 
 
 @collective
 def log_likelihood(model: Model, x: Any, readings: Any, noise: Any, sensors: Any = None) -> Float[Array, "*m"]:
     """The log density of noisy readings of the field, with the emulator's own correlated error included.
+
+    That error is taken as Gaussian, with the mean and the covariance of the model's draws.
 
     Args:
         model: A fitted model.
@@ -73,7 +74,7 @@ def log_likelihood(model: Model, x: Any, readings: Any, noise: Any, sensors: Any
     x = as_real(arranged_inputs(x, model.plan.schema.inputs, "x"), "x")
     points, bare = check_query(model, x)
     readings, noise = as_field(model, -1, readings, "readings"), as_field(model, -1, noise, "noise")
-    shape = model.levels[-1].offset.shape
+    shape = field_shape(model)
     if readings.shape != shape:
         raise ValueError(
             f"readings has shape {readings.shape}; pass {shape}, or say which cells were read through sensors."

@@ -1,6 +1,7 @@
 """The field's distribution when the inputs are uncertain."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,16 +10,18 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, check_model, latent_gain
+from dcjax._model.model import Model, field_shape, is_linear, latent_gain, parts_of
+from dcjax._predict.draws import Draw, Draws, error_normals
 from dcjax._predict.fields import latent_variance, masked, mean_field, truncation_variance
 from dcjax._predict.latents import LatentMoments, antithetic, covariance_root, in_batches, monte_carlo, values_per_input
-from dcjax._predict.prediction import DRAWS, latent_moments
+from dcjax._predict.prediction import DRAWS, latent_moments, predict_mean
 from dcjax._predict.queries import check_key, check_query
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.devices import by_shard
 from dcjax._runtime.processes import collective, on_host
 from dcjax._runtime.reporting import progress
+from dcjax._uq.whole_fields import power_sums, quantiles_of
 from dcjax.gp import dot
 
 # Each sample has a covariance of all latents, so only so many are held.
@@ -54,19 +57,37 @@ def _moments_in_turns(model: Model, x: Float[Array, "m inputs"]) -> LatentMoment
     return in_batches(jax.vmap(one), (model.box.standardise(x), pairs), values_per_input(model, top, 2))
 
 
-@compiled("many")
-def _absorb(
-    model: Model, x: Array, live: Array, key: PRNGKeyArray | None, many: bool
-) -> tuple[Array, Array, Array, Array | None]:
+def _latents(model: Model, x: Array, samples: int, key: PRNGKeyArray | None) -> tuple[LatentMoments, Array | None]:
+    """The latents at some of this many samples and, with a key, a draw of them."""
     top = len(model.levels) - 1
-    latent = _moments_in_turns(model, x) if many and top else latent_moments(model, x, top, {})
-    drawn = None
-    if key is not None:
-        normals = jax.random.normal(key, latent.mean.shape, x.dtype)
-        drawn = latent.mean + jax.lax.map(
-            lambda pair: dot(covariance_root(pair[0]), pair[1]), (latent.covariance, normals)
-        )
-    return latent.mean, latent.truncation, jnp.tensordot(live, latent.covariance, 1, precision="highest"), drawn
+    latent = _moments_in_turns(model, x) if samples > MANY_SAMPLES and top else latent_moments(model, x, top, {})
+    if key is None:
+        return latent, None
+    normals = jax.random.normal(key, latent.mean.shape, x.dtype)
+    return latent, latent.mean + jax.lax.map(
+        lambda pair: dot(covariance_root(pair[0]), pair[1]), (latent.covariance, normals)
+    )
+
+
+@compiled("samples")
+def _absorb(model: Model, x: Array, live: Array, key: PRNGKeyArray | None, samples: int) -> tuple[Array, tuple]:
+    """What is summed over the samples, and what is kept of each."""
+    latent, drawn = _latents(model, x, samples, key)
+    return jnp.tensordot(live, latent.covariance, 1, precision="highest"), (latent.mean, latent.truncation, drawn)
+
+
+@compiled("samples")
+def _absorb_fields(
+    model: Model, x: Array, live: Array, key: PRNGKeyArray | None, samples: int, centre: Array
+) -> tuple[Array, Draws]:
+    """The same for a model that is not linear."""
+    latents, draws = {}, {}
+    for index, (name, part) in enumerate(parts_of(model).items()):
+        keys = [None] if key is None else jax.random.split(jax.random.fold_in(key, index))
+        latents[name], drawn = _latents(part, x, samples, keys[0])
+        if drawn is not None:
+            draws[name] = Draw(drawn, latents[name].truncation, error_normals(part, keys[1], len(x)))
+    return power_sums(model, latents, live, centre, samples), draws
 
 
 @compiled()
@@ -76,6 +97,12 @@ def _moments(model: Model, means: Array, truncation: Array, covariance: Array) -
     inputs, own = masked(model, top, latent_variance(model, top, jnp.stack([of_means, covariance])))
     own += truncation_variance(model, top, truncation.mean(0, keepdims=True))[0]
     return mean_field(model, top, mean)[0], inputs + own, inputs, own
+
+
+@compiled()
+def _moments_about(model: Model, centre: Array, sums: Float[Array, "3 *field"]) -> tuple[Array, Array, Array, Array]:
+    mean, inputs = centre + sums[0], jnp.maximum(sums[1] - sums[0] ** 2, 0)
+    return model.plan.transform.clip(mean) if model.readout is None else mean, inputs + sums[2], inputs, sums[2]
 
 
 @compiled()
@@ -116,7 +143,7 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
         quantiles: Probabilities in [0, 1]. They cost time in samples × outputs, and cannot be traced.
         key: For the emulator's part of the quantiles. Without it the draws are fixed.
     """
-    model, top = usable(model), check_model(model)
+    model = usable(model)
     x, shares = check_query(model, x)[0], np.atleast_1d(np.asarray(quantiles, float))
     if not len(x):
         raise ValueError("x has no samples; pass draws of the inputs as (samples, inputs).")
@@ -126,16 +153,25 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
     traced = is_traced((model, x, key))
     if len(shares) and traced:
         raise TypeError("quantiles cannot be computed under jit, vmap or grad; leave them out there.")
-    size, parts, covariance = len(x) if traced else min(len(x), SAMPLES_AT_ONCE), [], jnp.zeros((), x.dtype)
+    size, parts, total = len(x) if traced else min(len(x), SAMPLES_AT_ONCE), [], jnp.zeros((), x.dtype)
+    # Squares are summed about one of the fields, which keeps their digits.
+    centre = None if is_linear(model) else predict_mean(model, x[:1])[0]
+    absorb = _absorb if centre is None else partial(_absorb_fields, centre=centre)
     for start in progress(range(0, len(x), size), "propagating"):
         rows = np.arange(start, start + size)
         live = ((rows < len(x)) / len(x)).astype(x.dtype)
         own_key = jax.random.fold_in(key, start) if len(shares) else None
-        mean, truncation, part, drawn = _absorb(model, x[rows % len(x)], live, own_key, len(x) > MANY_SAMPLES)
-        parts.append((mean, truncation, drawn))
-        covariance = jax.block_until_ready(covariance + part)
-    join = jnp.vstack if is_traced(parts) else lambda leaves: np.vstack([on_host(leaf) for leaf in leaves])
-    means, truncation, drawn = jax.tree.map(lambda *leaves: join(leaves)[: len(x)], *parts)
-    none = jnp.zeros((0, *model.levels[top].offset.shape), x.dtype)
-    found = _quantiles(model, drawn, truncation, shares) if len(shares) else none
-    return Propagation._make([*_moments(model, means, truncation, covariance), found])
+        part, kept = absorb(
+            model, x[rows % len(x)], live, own_key, len(x) if len(x) <= size else 1 << (len(x) - 1).bit_length()
+        )
+        parts.append(kept)
+        total = jax.block_until_ready(total + part)
+    join = jnp.concatenate if is_traced(parts) else lambda leaves: np.concatenate([on_host(leaf) for leaf in leaves])
+    kept = jax.tree.map(lambda *leaves: join(leaves)[: len(x)], *parts)
+    none = jnp.zeros((0, *field_shape(model)), x.dtype)
+    if centre is None:
+        means, truncation, drawn = kept
+        found = _quantiles(model, drawn, truncation, shares) if len(shares) else none
+        return Propagation._make([*_moments(model, means, truncation, total), found])
+    found = quantiles_of(model, kept, shares, jax.random.fold_in(key, len(x)), QUANTILE_VALUES) if len(shares) else none
+    return Propagation._make([*_moments_about(model, centre, total), found])

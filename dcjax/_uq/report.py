@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from dcjax._data.pairing import GRID_CAVEAT, on_grid
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model
+from dcjax._model.model import Model, leading_part
 from dcjax._predict.fields import missed_share
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
@@ -29,11 +29,13 @@ def _lost_cells(model: Model, level: int) -> tuple[Array, Array, Array]:
 
 def _level_lines(model: Model) -> list[str]:
     table, notes = [f"{'level':>5}{'runs':>7}{'rank':>6}{'variance kept':>15}{'leave-one-out RMSE':>20}  fed by"], []
+    errors = [float(level.diagnostics.loo_rmse) for level in model.levels]
+    model = leading_part(model)
     for f, level in enumerate(model.levels):
         diagnostics, (lost, missed, cells) = level.diagnostics, map(float, _lost_cells(model, f))
         # A lost cell counts as much as any other, and is never rounded away.
         kept = min(float(diagnostics.explained), 1 - missed / cells, 1 - 1e-6) if lost else float(diagnostics.explained)
-        error = f"{float(diagnostics.loo_rmse):.3g}" if np.isfinite(diagnostics.loo_rmse) else "unknown"
+        error = f"{errors[f]:.3g}" if np.isfinite(errors[f]) else "unknown"
         fed = ", ".join(f"level {g} × {float(level.rho[g]):.3g}" for g in np.flatnonzero(model.plan.parents[f]))
         fed += ", and locally" if level.local.weight > 0 else ""
         table.append(f"{f:5}{int(diagnostics.runs):7}{int(diagnostics.rank):6}{kept:15.4%}{error:>20}  {fed}".rstrip())
@@ -45,6 +47,22 @@ def _level_lines(model: Model) -> list[str]:
             f"{LOST_SHARE:.0%} of their variance. Pass quantities if they are small beside the others, or add runs."
         )
     return table
+
+
+def _step_lines(model: Model) -> list[str]:
+    """What lies between the latents and the field."""
+    transform, lines = leading_part(model).plan.transform, []
+    if (alignment := model.alignment) is not None:
+        lines.append(
+            f"Moving features are aligned. The alignment has {float(alignment.weight):.0%} of the weight; without it, "
+            f"the top level's leave-one-out RMSE was {float(alignment.plain_rmse):.3g}."
+        )
+    if transform.power > 1:
+        of = f"its distance from {transform.origin:g}" if transform.origin else "its values"
+        lines.append(f"The field is modelled in the {'square' if transform.power == 2 else 'cube'} root of {of}.")
+    if transform.bounded:
+        lines.append(f"The field is kept within the bounds {transform[:2]}.")
+    return lines
 
 
 def _caveats(model: Model) -> list[str]:
@@ -85,7 +103,7 @@ def summary(model: Model, names: Sequence[str] | None = None) -> str:
     names = list(names)
     if len(names) != len(model.box.centre):
         raise ValueError(f"names has {len(names)} entries; pass one for each of the {len(model.box.centre)} inputs.")
-    lines = _level_lines(model) + _caveats(model)
+    lines = _level_lines(model) + _step_lines(model) + _caveats(model)
     lines += [f"Level {f} was left out: it did not lower the leave-one-out error above it." for f in model.left_out]
     if len(logarithmic := np.flatnonzero(model.box.knee)):
         lines.append(

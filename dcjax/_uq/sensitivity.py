@@ -1,4 +1,4 @@
-"""Sobol indices for every cell of the field, estimated on the latents."""
+"""Sobol indices for every cell of the field, estimated on the latents where the field is linear in them."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,16 +10,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._data.box import unwarp
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, latent_gain
+from dcjax._model.model import Model, is_linear, latent_gain, parts_of
 from dcjax._predict.fields import inner_products, masked, missed_share, quadratic_forms
 from dcjax._predict.prediction import latent_means
-from dcjax._predict.queries import check_count, check_key, check_query
+from dcjax._predict.queries import check_count, check_key, check_query, require_fields
 from dcjax._predict.sampling import draw_paths, follow_paths
 from dcjax._runtime.arrays import unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
 from dcjax._runtime.reporting import progress
 from dcjax._uq.design import check_bounds, sobol_points
+from dcjax._uq.whole_fields import cell_weights, saltelli_variances, thinned
 
 # Independent scramblings, whose scatter gives the sampling error.
 REPLICATES = 8
@@ -64,8 +65,16 @@ def _design(count: int, inputs: int, seed: int) -> Float[np.ndarray, "inputs+2 c
     return np.stack([a, b, *(np.where(np.arange(inputs) == i, b, a) for i in range(inputs))])
 
 
-def _means(model: Model, x: Float[Array, "inputs+2 samples inputs"]) -> Float[Array, "inputs+2 samples latents"]:
-    return latent_means(model, x.reshape(-1, x.shape[2]), len(model.levels) - 1, {}).reshape(*x.shape[:2], -1)
+def _means(model: Model, x: Float[Array, "inputs+2 samples inputs"]) -> dict[str, Float[Array, "inputs+2 samples _"]]:
+    rows, top = x.reshape(-1, x.shape[2]), len(model.levels) - 1
+    return {name: latent_means(part, rows, top, {}).reshape(*x.shape[:2], -1) for name, part in parts_of(model).items()}
+
+
+def _variances(
+    model: Model, latents: dict[str, Array], key: PRNGKeyArray | None = None
+) -> Float[Array, "2*inputs+1 ..."]:
+    """As matrices over the latents of a linear model, and for any other as fields."""
+    return _matrices(latents["plain"]) if is_linear(model) else saltelli_variances(model, latents, key)
 
 
 def _shares(variances: Float[Array, "2*inputs+1 *field"]) -> Float[Array, "2*inputs *field"]:
@@ -74,10 +83,12 @@ def _shares(variances: Float[Array, "2*inputs+1 *field"]) -> Float[Array, "2*inp
 
 @compiled()
 def _replicate(model: Model, x: Float[Array, "inputs+2 samples inputs"], key: PRNGKeyArray) -> tuple[Array, Array]:
-    """The matrices of the mean emulator, and how one function draw changes them."""
+    """The variances of the mean emulator, and how one function draw changes them."""
     few, means = x[:, :DRAWN_SAMPLES], _means(model, x)
-    drawn = follow_paths(model, draw_paths(model, key), few.reshape(-1, x.shape[2])).reshape(*few.shape[:2], -1)
-    return _matrices(means), _matrices(drawn) - _matrices(means[:, :DRAWN_SAMPLES])
+    drawn = follow_paths(model, draw_paths(model, key), few.reshape(-1, x.shape[2]))
+    drawn = {name: own.reshape(*few.shape[:2], -1) for name, own in drawn.items()}
+    undrawn = {name: own[:, :DRAWN_SAMPLES] for name, own in means.items()}
+    return _variances(model, means), _variances(model, drawn, key) - _variances(model, undrawn)
 
 
 def _estimate(read: Any, matrices: Array, changes: Array) -> tuple[Array, Array]:
@@ -116,6 +127,19 @@ def _indices(model: Model, matrices: Array, changes: Array, sharded: bool) -> So
     return SobolIndices(*(half for part in parts for half in jnp.split(part, 2)))
 
 
+def _over_field(model: Model, variances: Float[Array, "k *field"]) -> Float[Array, " k"]:
+    weights = cell_weights(model)
+    return jnp.tensordot(jnp.nan_to_num(variances), weights**2, weights.ndim, precision="highest")
+
+
+@compiled()
+def _indices_of_fields(model: Model, variances: Array, changes: Array) -> SobolIndices:
+    cells = _estimate(lambda fields: fields, variances, changes)
+    overall = _estimate(partial(_over_field, model), variances, changes)
+    parts = [*(jnp.where(jnp.isnan(variances[0, :1]), jnp.nan, part) for part in cells), *overall]
+    return SobolIndices(*(half for part in parts for half in jnp.split(part, 2)))
+
+
 @collective
 def sobol_indices(
     model: Model, low: Any, high: Any, *, samples: int = 4096, key: PRNGKeyArray | None = None
@@ -133,6 +157,8 @@ def sobol_indices(
     inputs, count = len(model.box.centre), check_count(samples, "samples", 2 * REPLICATES) // REPLICATES
     low, high = check_bounds(low, high, inputs, model.plan.schema.inputs)
     check_query(model, np.stack([low, high]), "[low, high]")
+    if not is_linear(model):
+        require_fields(model, -1, 6 * REPLICATES * (2 * inputs + 1), "Estimating Sobol indices from whole fields")
     found = []
     for part in progress(
         jax.random.split(jax.random.key(0) if key is None else check_key(key), REPLICATES), "sampling"
@@ -140,14 +166,18 @@ def sobol_indices(
         unit = _design(count, inputs, int(jax.random.bits(part, dtype=np.uint32)))
         found.append(jax.block_until_ready(_replicate(model, low + (high - low) * unit, part)))
     matrices, changes = map(jnp.stack, zip(*found, strict=True))
+    if not is_linear(model):
+        return _indices_of_fields(model, matrices, changes)
     return _indices(model, matrices, changes, not getattr(model.bases[-1].vectors, "is_fully_replicated", True))
 
 
 @compiled()
 def _overall(model: Model, x: Array) -> Array:
+    if not is_linear(model):
+        return _shares(_over_field(model, saltelli_variances(model, _means(model, x))))
     gain, basis = latent_gain(model, -1), model.bases[-1]
     vectors = basis.vectors / unit_of(basis.vectors)
-    forms = _matrices(_means(model, x) * gain[None, None])
+    forms = _matrices(_means(model, x)["plain"] * gain[None, None])
     return _shares(jnp.sum(forms * inner_products(vectors, vectors, basis.cell_weights)[None], axis=(1, 2)))
 
 
@@ -155,4 +185,5 @@ def overall_totals(model: Model) -> Float[np.ndarray, " inputs"]:
     """A quick estimate of the aggregated total indices over the box of the runs."""
     unit = _design(DRAWN_SAMPLES * 2, len(model.box.centre), 0)
     knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
+    model = model if is_linear(model) else thinned(model)
     return on_host(_overall(model, unwarp(centre + radius * (2 * unit - 1), knee)))[len(centre) :]

@@ -1,6 +1,5 @@
 """Judging a model without a test set."""
 
-import operator
 import warnings
 from collections.abc import Sequence
 from math import prod
@@ -14,8 +13,10 @@ from jaxtyping import Array, Float, Int
 from dcjax._data.box import enclosing_box
 from dcjax._data.checks import in_place
 from dcjax._data.pairing import GRID_CAVEAT, on_grid, pair_runs
+from dcjax._data.runs import rows_on_devices
 from dcjax._data.schema import schema_for
-from dcjax._fit.fitting import check_same_problem, plan_and_estimate
+from dcjax._fit.choosing import plan_and_estimate
+from dcjax._fit.fitting import check_same_problem, to_start_from
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model
 from dcjax._predict.prediction import Prediction, predict
@@ -46,13 +47,10 @@ class Validation(NamedTuple):
     """The share of true values inside the 95% intervals."""
 
 
-_rows_on_devices = compiled()(operator.getitem)
-
-
 def _rows(array: Any, rows: Int[np.ndarray, " rows"]) -> Any:
     if isinstance(array, np.ndarray):
         return array[rows]
-    return jax.device_put(_rows_on_devices(array, rows), sharding_of(array))
+    return jax.device_put(rows_on_devices(array, rows), sharding_of(array))
 
 
 @compiled()
@@ -92,7 +90,7 @@ def leave_one_out(
     """
     if is_traced((model, xs, ys)):
         raise TypeError("leave_one_out plans each fold in plain Python; call it outside jit, vmap and grad.")
-    model = usable(model)
+    model = to_start_from(usable(model))
     data = check_same_problem(model, xs, ys)
     xs, ys, schema = data.xs, data.ys, schema_for(data, coords, quantities, model.plan.schema)
     designs = pair_runs(xs, enclosing_box(xs))
@@ -116,7 +114,9 @@ def leave_one_out(
         rest = data._replace(xs=list(map(_rows, xs, rows)), ys=list(map(_rows, ys, rows)))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", SAID_BY_FIT)
-            without = plan_and_estimate(rest, schema, model.config, model, len(xs) - 1, train=False)
+            without = plan_and_estimate(
+                rest, schema, model.config, model.plan.transform, model, len(xs) - 1, train=False
+            )
             predictions.append(predict(without, xs[-1][~keep[-1]], noise=True))
     place = np.argsort(np.argsort(top.group % folds, kind="stable"))
     mean, var, comparable = _in_order(predictions, place, ys[-1])

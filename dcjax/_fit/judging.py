@@ -1,0 +1,58 @@
+"""Leave-one-out errors on the user's own mesh and in the user's units, by which different models can be compared."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dcjax._data.runs import batches, by_runs
+from dcjax._fit.linear import Fitted, cells_of, left_out_fields
+from dcjax._model.model import Model
+from dcjax._process.newton import some_rows
+from dcjax._runtime.arrays import as_working
+
+# A trial builds whole fields: as many as have this many values, between a least and a most.
+TRIAL_VALUES = 2**23
+TRIAL_RUNS = (12, 256)
+TRIAL_CELLS = 8192
+
+
+class Trial(NamedTuple):
+    """Some runs of a level, at some of its cells."""
+
+    level: int
+    rows: Int[np.ndarray, " rows"]
+    cells: Int[np.ndarray, " cells"]
+    truth: Float[np.ndarray, "rows cells"]
+    weights: Float[np.ndarray, " cells"]
+
+    def misses(self, fitted: Fitted) -> Float[np.ndarray, "rows cells"]:
+        """Of a model of the same cells."""
+        predicted = left_out_fields(fitted, self.level, self.rows).reshape(len(self.rows), -1)[:, self.cells]
+        return fitted.model.plan.transform.backward(predicted) - self.truth
+
+    def rmse(self, misses: Float[np.ndarray, "rows cells"]) -> float:
+        """Over the values that are known, with every quantity at about the same spread."""
+        return float(np.sqrt(np.nanmean((misses * self.weights) ** 2)))
+
+
+def trial_for(fitted: Fitted, level: int, rows: Int[np.ndarray, " rows"]) -> Trial:
+    """A trial on as many of these rows as are affordable."""
+    size, mesh = cells_of(fitted, level), fitted.task.schema.meshes[level]
+    rows = rows[some_rows(len(rows), int(np.clip(TRIAL_VALUES // size, *TRIAL_RUNS)))]
+    cells = np.sort(np.random.default_rng(0).choice(size, min(size, TRIAL_CELLS), False))
+    y = by_runs(fitted.task.data.ys[level], f"ys[{level}]")
+    truth = np.vstack([fields.reshape(len(fields), -1)[:, cells] for _, fields in batches(y, rows)])
+    weights = np.broadcast_to(fitted.cell_weights(level), mesh.shape).flat[cells]
+    return Trial(level, rows, cells, truth, weights)
+
+
+def reporting(model: Model, errors: Sequence[float]) -> Model:
+    """The model with these as its levels' leave-one-out errors."""
+    levels = (
+        replace(level, diagnostics=replace(level.diagnostics, loo_rmse=as_working(error)))
+        for level, error in zip(model.levels, errors, strict=True)
+    )
+    return replace(model, levels=tuple(levels))

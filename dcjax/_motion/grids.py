@@ -73,13 +73,17 @@ def taps(position: Float[Any, "*shape"], line: Line, axis: Axis, cubic: bool = T
     return [(on_line(below + offset, line, axis), weight) for offset, weight in weights.items()]
 
 
+def product(outer: Sequence[tuple[Any, Any]], inner: Sequence[tuple[Any, Any]], size: int) -> list[tuple[Any, Any]]:
+    """The taps on some axes, extended to a further one of this size."""
+    return [(start * size + index, share * weight) for start, share in outer for index, weight in inner]
+
+
 def stencil(places: Sequence[Float[Any, "*shape"]], grid: Grid, axes: Sequence[Axis]) -> list[tuple[Any, Any]]:
     """The flat indices and the weights that interpolate a grid at these coordinates."""
     cubic = sum(axis.moves for axis in axes) <= MOST_CUBIC
     found = taps(places[0], grid[0], axes[0], cubic)
     for place, line, axis in zip(places[1:], grid[1:], axes[1:], strict=True):
-        own = taps(place, line, axis, cubic)
-        found = [(outer * line.size + index, share * weight) for outer, share in found for index, weight in own]
+        found = product(found, taps(place, line, axis, cubic), line.size)
     return found
 
 

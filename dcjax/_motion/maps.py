@@ -5,12 +5,13 @@ the shift is multilinear between knots and constant beyond them. Each pass rises
 inverse in closed form, and so has the map.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxtyping import Float
+import numpy as np
+from jaxtyping import Float, Int
 
-from dcjax._motion.grids import Axis, Grid, taps
+from dcjax._motion.grids import Axis, Grid, Line, on_line, product, taps
 from dcjax._runtime.arrays import namespace
 
 # No stretch of an axis is squeezed to less than this share of its length.
@@ -27,13 +28,17 @@ def spacing(axis: Axis) -> float:
     return 1 / (axis.knots if axis.periodic else max(axis.knots - 1, 1))
 
 
-def hats(position: Float[Any, "*shape"], axis: Axis) -> Float[Any, "*shape knots"]:
+def knot_line(axis: Axis) -> Line:
+    """Where the knots lie."""
+    return Line(0.0, spacing(axis), axis.knots)
+
+
+def hats(position: Float[np.ndarray, " points"], axis: Axis) -> Float[np.ndarray, "points knots"]:
     """The weight of each knot at these coordinates."""
-    xp = namespace(position)
-    position = position if axis.periodic else xp.clip(position, 0, 1 if axis.knots > 1 else 0)
-    distance = position[..., None] - spacing(axis) * xp.arange(axis.knots, dtype=position.dtype)
+    knots = knot_line(axis).points
+    distance = (position if axis.periodic else position.clip(0, knots[-1]))[:, None] - knots
     distance = (distance + 0.5) % 1 - 0.5 if axis.periodic else distance
-    return xp.maximum(1 - abs(distance) / spacing(axis), 0)
+    return np.maximum(1 - abs(distance) / spacing(axis), 0)
 
 
 def along_axes(values: Float[Any, "runs *old"], matrices: Sequence[Float[Any, "new old"]]) -> Float[Any, "runs *new"]:
@@ -62,7 +67,7 @@ def _unfolded_pass(shifts: Float[Any, "maps *knots"], k: int, axis: Axis) -> Flo
 
 
 def unfolded(shifts: Float[Any, "maps passes *knots"], axes: Sequence[Axis]) -> Float[Any, "maps passes *knots"]:
-    """The shifts as they are if every slope is at least `LEAST_SLOPE`, and otherwise with the lower ones raised to it."""
+    """The shifts, with every slope raised to `LEAST_SLOPE` at least."""
     passes = [_unfolded_pass(shifts[:, own], k + 1, axes[k]) for own, k in enumerate(moving(axes))]
     return namespace(shifts).stack(passes, axis=1)
 
@@ -89,15 +94,30 @@ def aligned(
     return fields
 
 
-def _inverse(place: Float[Any, "maps cells"], shifts: Float[Any, "maps #cells knots"], axis: Axis) -> Any:
-    """The t at which t + shift(t) is this place."""
-    xp, step = namespace(place, shifts), spacing(axis)
-    lengths = slopes(shifts, -1, axis) * step
-    starts = shifts[..., : lengths.shape[-1]] + step * xp.arange(lengths.shape[-1], dtype=shifts.dtype)
-    beyond = place - starts[..., 0]
-    inside = beyond % 1 if axis.periodic else xp.clip(beyond, 0, lengths.sum(-1))
-    passed = xp.clip(((inside + starts[..., 0])[..., None] - starts) / lengths, 0, 1)
-    return step * passed.sum(-1) + beyond - inside
+def _inverse(place: Float[Any, "maps cells"], shift_at: Callable[[Any], Any], axis: Axis) -> Float[Any, "maps cells"]:
+    """The t at which t + shift(t) is this place, by bisection over the knots."""
+    xp, step, last = namespace(place), spacing(axis), axis.knots - 2 + axis.periodic
+    knot = xp.zeros(place.shape, np.int32)
+    inside = place - xp.floor(place - shift_at(knot)) if axis.periodic else place
+    for bit in reversed(range(last.bit_length())):
+        further = xp.minimum(knot + 2**bit, last)
+        knot = xp.where(step * further.astype(place.dtype) + shift_at(further) <= inside, further, knot)
+    start, end = shift_at(knot), shift_at(on_line(knot + 1, knot_line(axis), axis))
+    share = xp.clip((inside - step * knot.astype(place.dtype) - start) / (step + end - start), 0, 1)
+    return place - start - share * (end - start)
+
+
+def _along_pass(
+    shifts: Float[Any, "maps *knots"], k: int, coordinates: Sequence[Float[Any, "maps cells"]], axes: Sequence[Axis]
+) -> Callable[[Int[Any, "maps cells"]], Float[Any, "maps cells"]]:
+    """A function from a knot along axis `k` to the shift there, at these coordinates along the others."""
+    flat = namespace(shifts).moveaxis(shifts, k + 1, -1).ravel()
+    corners: list[tuple[Any, Any]] = [(np.arange(len(shifts), dtype=np.int32)[:, None], 1)]
+    for other, axis in enumerate(axes):
+        if other != k and axis.knots > 1:
+            own = taps(coordinates[other], knot_line(axis), axis._replace(moves=True), cubic=False)
+            corners = product(corners, own, axis.knots)
+    return lambda knot: sum(flat[index * axes[k].knots + knot] * weight for index, weight in corners)
 
 
 def origins(
@@ -107,9 +127,5 @@ def origins(
     xp, shifts = namespace(shifts, places), unfolded(shifts, axes)
     found = [xp.broadcast_to(place, (len(shifts), len(place))) for place in places]
     for own, k in enumerate(moving(axes)):
-        row = xp.moveaxis(shifts[:, own], k + 1, -1)[:, None]
-        for other in (other for other in range(len(axes)) if other != k):
-            weights = hats(found[other], axes[other])
-            row = (row * weights.reshape(*weights.shape, *[1] * (row.ndim - 3))).sum(2)
-        found[k] = _inverse(found[k], row, axes[k])
+        found[k] = _inverse(found[k], _along_pass(shifts[:, own], k, found, axes), axes[k])
     return found

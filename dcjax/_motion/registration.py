@@ -17,7 +17,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.optimize import minimize
 
 from dcjax._motion.grids import Axis, Grid, located, on_line
-from dcjax._motion.maps import along_axes, hats, moving, slopes, sources, spacing
+from dcjax._motion.maps import along_axes, hats, knot_line, moving, slopes, sources, spacing
 from dcjax._motion.smoothing import matern, run_kernel
 
 # The widths of the blur, as shares of an axis.
@@ -124,7 +124,7 @@ def _run_covariance(levels: Sequence[Runs]) -> Float[np.ndarray, "runs runs"]:
 def _knot_covariance(axes: Sequence[Axis]) -> Float[np.ndarray, "knots knots"]:
     factors = []
     for axis in axes:
-        knots = spacing(axis) * np.arange(axis.knots)
+        knots = knot_line(axis).points
         distance = abs(knots[:, None] - knots)
         factors.append(matern((np.sin(np.pi * distance) / np.pi if axis.periodic else distance) / LENGTH))
     return reduce(np.kron, factors)

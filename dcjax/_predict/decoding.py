@@ -5,6 +5,7 @@ of the map. Each is Gaussian in its own modelled units.
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from dcjax._motion.grids import interpolate, shape_of, stencil
 from dcjax._motion.maps import origins
 from dcjax._predict.beliefs import Gaussian
 from dcjax._predict.views import at_cells
+from dcjax._runtime.arrays import ratio, root
+from dcjax._runtime.compiling import once
 
 # Pairs of a cell and a map that are held at once.
 BLOCK_POINTS = 2**16
@@ -33,21 +36,14 @@ class Branch(NamedTuple):
     transform: Transform
     mean: Float[Array, "components cells"]
     variance: Float[Array, "components cells"]
-    loadings: Float[Array, "cells factors"]
-    """The correlation of each cell with the factors of its Gaussian field."""
+    loadings: Float[Array, "cells factors"] | None
+    """The correlation of each cell with the factors of its Gaussian field, if that was asked for."""
 
 
-def _table(field: Gaussian) -> tuple[Float[Array, "cells 2"], Float[Array, "cells factors"]]:
-    """The mean and variance of each cell, and its factors. A mask, and a failed fit's infinite variance, come back later."""
-    moments = jnp.stack([field.mean.ravel(), field.variance.ravel()], axis=1)
-    return jnp.nan_to_num(moments, posinf=0), field.factors.reshape(len(field.factors), len(moments)).T
-
-
-def _loadings(
-    factors: Float[Array, "cells factors"], variance: Float[Array, " cells"]
-) -> Float[Array, "cells factors"]:
-    variance = jnp.maximum(variance, jnp.sum(factors**2, axis=1))
-    return factors * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1))[:, None]
+def _tables(field: Gaussian) -> tuple[Float[Array, "cells 2"], Float[Array, "cells factors"]]:
+    """The mean and variance of each cell, and its loadings. A mask and a failed fit are marked again later."""
+    moments = jnp.nan_to_num(jnp.stack([field.mean.ravel(), field.variance.ravel()], axis=1), posinf=0)
+    return moments, ratio(field.factors.reshape(len(field.factors), len(moments)).T, root(moments[:, 1:]))
 
 
 def _taps(alignment: Alignment) -> int:
@@ -63,19 +59,23 @@ def _reads_few(model: Model, level: int, maps: int) -> bool:
     )
 
 
-def _shape_reader(alignment: Alignment, level: int, field: Field, few: bool) -> Callable[[Array, Array], tuple]:
-    """A function from some maps and places to the `_table` of the shapes there, with an axis for the maps in front."""
-    grid, axes = alignment.grids[level], alignment.chart.axes
-    whole = None if few else _table(field(alignment.shapes))
+def _shape_reader(alignment: Alignment, field: Field, level: int, few: bool) -> Callable[[Array, Array, int], Array]:
+    """A function from some maps and places to one of the shapes' two tables there, as `(maps, cells, columns)`."""
+    grid, axes, always = alignment.grids[level], alignment.chart.axes, alignment.weight >= 0
+    whole = None if few else _tables(field(alignment.shapes))
 
-    def read(shifts: Float[Array, "maps passes *knots"], places: Float[Array, "axes cells"]) -> tuple:
-        around, tables = stencil(origins(shifts, places, axes), grid, axes), whole
-        if tables is None:
-            index, weights = zip(*around, strict=True)
-            needed = jnp.stack(index)
-            tables = _table(field(at_cells(alignment.shapes, jnp.unravel_index(needed.ravel(), shape_of(grid)))))
-            around = list(zip(np.arange(needed.size).reshape(needed.shape), weights, strict=True))
-        return tuple(interpolate(table, around) for table in tables)
+    def interpolated(found: list[Float[Array, "maps cells"]], which: int) -> Array:
+        around = stencil(found, grid, axes)
+        if whole is not None:
+            return interpolate(whole[which], around)
+        index, weights = zip(*around, strict=True)
+        needed = jnp.stack(index)
+        table = _tables(field(at_cells(alignment.shapes, jnp.unravel_index(needed.ravel(), shape_of(grid)))))[which]
+        rows = table.reshape(*needed.shape, table.shape[1])
+        return jnp.sum(rows * jnp.stack(weights)[..., None], axis=0)
+
+    def read(shifts: Float[Array, "maps passes *knots"], places: Float[Array, "axes cells"], which: int) -> Array:
+        return once(always, partial(interpolated, which=which), once(always, partial(origins, axes=axes), shifts, places))
 
     return read
 
@@ -89,6 +89,7 @@ def over_cells(
     summarise: Callable[[list[Branch], Any], Any],
     extras: Any = None,
     whole: bool = False,
+    correlated: bool = False,
 ) -> Any:
     """A summary of the branches in each block of cells, stacked. Padding and masked cells have weights of zero.
 
@@ -98,25 +99,24 @@ def over_cells(
     alignment, offset, transform = model.alignment, model.levels[level].offset.ravel(), model.plan.transform
     rows: dict[str, Any] = {"live": ~jnp.isnan(offset), "extras": extras}
     if "plain" in parts_of(model):
-        rows["plain"] = _table(fields["plain"](model))
+        rows["plain"] = _tables(fields["plain"](model))
     maps = 1 if shifts is None else len(shifts)
     if alignment is not None:
         rows["places"], rows["held"] = alignment.places[level].reshape(-1, len(offset)).T, alignment.held[level].ravel()
         rows["constant"] = alignment.shapes.plan.transform.forward(transform.backward(jnp.nan_to_num(offset)))
-        read = _shape_reader(alignment, level, fields["shapes"], not whole and _reads_few(model, level, maps))
+        read = _shape_reader(alignment, fields["shapes"], level, not whole and _reads_few(model, level, maps))
 
     def of_block(block: dict[str, Any]) -> Any:
         live, branches = block["live"].astype(offset.dtype), []
         if "plain" in block:
-            (mean, variance), factors = block["plain"][0].T, block["plain"][1]
+            (mean, variance), loadings = block["plain"][0].T, block["plain"][1] if correlated else None
             weight = live if share is None else live * (1 - share)
-            branches.append(Branch(weight, transform, mean[None], variance[None], _loadings(factors, variance)))
+            branches.append(Branch(weight, transform, mean[None], variance[None], loadings))
         if alignment is not None and shifts is not None:
-            moments, held = read(shifts, block["places"].T)[0], block["held"][None] > 0
+            moments, held = read(shifts, block["places"].T, 0), block["held"][None] > 0
             mean = jnp.where(held, block["constant"][None], moments[..., 0])
             variance = jnp.where(held, 0, jnp.maximum(moments[..., 1], 0))
-            central, factors = (table[0] for table in read(shifts.mean(0, keepdims=True), block["places"].T))
-            loadings = _loadings(factors, central[:, 1])
+            loadings = read(shifts.mean(0, keepdims=True), block["places"].T, 1)[0] if correlated else None
             branches.append(Branch(live * share, alignment.shapes.plan.transform, mean, variance, loadings))
         return summarise(branches, block["extras"])
 

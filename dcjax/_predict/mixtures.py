@@ -36,16 +36,16 @@ def map_normals(model: Model, level: int, key: PRNGKeyArray | None, draws: int) 
     return antithetic(key, draws, latents + (level + 1) * (motion.bases[-1].error_modes.shape[1] + 1), dtype)
 
 
-def over_mixture(model: Model, level: int, beliefs: Beliefs, normals: Array, summarise: Any, extras: Any = None) -> Any:
+def over_mixture(model: Model, level: int, beliefs: Beliefs, normals: Array, summarise: Any, **options: Any) -> Any:
     """`over_cells`, for the whole distribution at one input."""
     summed, alignment = readout_of(model, level) is not None, model.alignment
     fields = {name: partial(gaussian_field, level=level, belief=own, summed=summed) for name, own in beliefs.items()}
     if alignment is None:
-        return over_cells(model, level, fields, None, None, summarise, extras)
+        return over_cells(model, level, fields, None, None, summarise, **options)
     motion = gaussian_field(alignment.motion, level, beliefs["motion"], summed=True)
     shifts = motion.mean[None] + combine(normals, motion.factors)
     whole = beliefs["shapes"].beyond is not None
-    return over_cells(model, level, fields, shifts, alignment.weight, summarise, extras, whole)
+    return over_cells(model, level, fields, shifts, alignment.weight, summarise, whole=whole, **options)
 
 
 def _in_user_units(transform: Transform, mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -59,34 +59,41 @@ def _in_user_units(transform: Transform, mean: Array, variance: Array) -> tuple[
     return centre + bias, jnp.asarray(sum(weight * (change - bias) ** 2 for change, weight in changes))
 
 
-def _moments(branches: list[Branch], correlated: bool) -> Gaussian:
+def _average(rows: Float[Array, "components cells"]) -> Float[Array, " cells"]:
+    """As a product, since XLA reduces along a leading axis several times more slowly."""
+    return dot(jnp.full(len(rows), 1 / len(rows), rows.dtype), rows)
+
+
+def _moments(branches: list[Branch]) -> Gaussian:
     """The law of total variance. The components' means are factors, as are those within each branch."""
     found = [_in_user_units(branch.transform, branch.mean, branch.variance) for branch in branches]
     first, weights = found[0][0][0], [branch.weight for branch in branches]
-    mean = first + sum(weight * jnp.mean(own - first, axis=0) for weight, (own, _) in zip(weights, found, strict=True))
+    mean = first + sum(weight * _average(own - first) for weight, (own, _) in zip(weights, found, strict=True))
     independent, factors = jnp.zeros_like(mean), [mean[None][:0]]
     for branch, (means, variances) in zip(branches, found, strict=True):
-        within, between = branch.weight * variances.mean(0), root(branch.weight / len(means)) * (means - mean)
-        if correlated:
-            independent += within * jnp.maximum(1 - jnp.sum(branch.loadings**2, axis=1), 0)
-            factors += [branch.loadings.T * root(within), between]
-        else:
-            independent += within + jnp.sum(between**2, axis=0)
+        if branch.loadings is None:
+            independent += branch.weight * _average(variances + (means - mean) ** 2)
+            continue
+        # Interpolation can take the share that the factors explain a little above one.
+        within, explained = branch.weight * _average(variances), jnp.sum(branch.loadings**2, axis=1)
+        independent += within * jnp.maximum(1 - explained, 0)
+        factors.append(branch.loadings.T * root(within / jnp.maximum(explained, 1)))
+        factors.append((means - mean) * root(branch.weight / len(means)))
     return Gaussian(branches[0].transform.clip(mean), independent, jnp.concatenate(factors))
 
 
 @like_numpy()
 def mixture_moments(model: Model, level: int, beliefs: Beliefs, normals: Array, correlated: bool = False) -> Gaussian:
-    """The Gaussian with the mixture's moments. Unless it is to be `correlated`, all variance may count as independent."""
+    """The Gaussian with the mixture's moments. Unless `correlated`, all variance may count as independent."""
 
     def of_block(branches: list[Branch], readout: Float[Array, "cells sums"] | None) -> Gaussian:
-        field = _moments(branches, correlated or readout is not None)
+        field = _moments(branches)
         if readout is None:
             return field
         return Gaussian(dot(field.mean, readout), dot(field.independent, readout**2), dot(field.factors, readout))
 
     readout = readout_rows(model, level)
-    blocks = over_mixture(model, level, beliefs, normals, of_block, readout)
+    blocks = over_mixture(model, level, beliefs, normals, of_block, extras=readout, correlated=correlated or readout is not None)
     if readout is None:
         field = Gaussian(*(as_fields(model, level, part) for part in blocks))
     else:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from dcjax._runtime.arrays import is_traced, like_numpy, namespace
 from dcjax._runtime.devices import on_automatic_axes, transformable
@@ -34,6 +36,17 @@ def compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Re
         return call
 
     return decorate
+
+
+def once(always: Bool[Array, ""], function: Callable[..., Result], *arguments: Any) -> Result:
+    """A traced function's result, kept in memory. The condition must hold, in a way that the compiler cannot know.
+
+    On a CPU, XLA repeats a cheap-looking chain of operations for each use of its result, and ignores a barrier. It
+    does not look into a conditional.
+    """
+    program = jax.jit(function)
+    zeros = partial(jax.tree.map, lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(program, *arguments))
+    return jax.lax.cond(always, lambda: program(*arguments), zeros)
 
 
 @cache

@@ -35,6 +35,17 @@ def runs(*counts, seed=0):
     return xs, [field(x, 1 - (f + 1) / len(xs)) for f, x in enumerate(xs)]
 
 
+def front(x, s, lag=0.0, width=0.015):
+    """A front that crosses half of the unit interval, with a height of its own. It is never negative."""
+    a, b = (np.asarray(x, float)[:, i].reshape(-1, *[1] * np.ndim(s)) for i in range(2))
+    return (0.5 + 0.25 * b) * (1 - np.tanh((s - 0.25 - 0.4 * a - 0.05 * a * b - lag) / width)) / 2
+
+
+def front_runs(*counts, cells=(48, 120), seed=0):
+    xs = dcjax.nested_design(LOW, HIGH, counts, seed)
+    return xs, [front(xs[0], np.linspace(0, 1, cells[0]), 0.02, 0.03), front(xs[1], np.linspace(0, 1, cells[1]))]
+
+
 def error(model, truth=None, **options):
     truth = field(QUERY) if truth is None else truth
     return float(np.sqrt(np.nanmean((np.asarray(dcjax.predict_mean(model, QUERY, **options)) - truth) ** 2)))

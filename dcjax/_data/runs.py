@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from dcjax._data.regions import whole
+from dcjax._data.regions import contains, whole
 from dcjax._data.stored import chunk_shape, fetch, is_stored, on_scratch, slabs
 from dcjax._runtime.arrays import namespace
 from dcjax._runtime.compiling import compiled
@@ -39,6 +39,24 @@ def batches(y: Any, rows: Int[np.ndarray, " rows"]) -> Iterator[tuple[slice, Flo
     step = max(1, BATCH_VALUES // prod(y.shape[1:]))
     for start in range(0, len(rows), step):
         yield slice(start, start + step), np.array([_run(y, int(row)) for row in rows[start : start + step]], float)
+
+
+def values_at(
+    y: Any, rows: Int[np.ndarray, " rows"], cells: Int[np.ndarray, " cells"]
+) -> Float[np.ndarray, "rows cells"]:
+    """Some runs at some flat indices. No more than that leaves a device."""
+    index = np.broadcast_arrays(rows[:, None], *(np.unravel_index(cells, y.shape[1:]) if y.shape[1:] else ()))
+    if not is_stored(y):
+        return (on_host(rows_on_devices(y, tuple(index))) if isinstance(y, jax.Array) else y[tuple(index)]).astype(
+            float
+        )
+    found, flat = np.empty(index[0].shape), np.ravel_multi_index(index, y.shape)
+    for region in slabs(y):
+        if (inside := contains(region, flat, y.shape)).any():
+            found[inside] = fetch(y, region)[
+                tuple(own[inside] - part.start for own, part in zip(index, region, strict=True))
+            ]
+    return found
 
 
 def _extremes(values: Float[Any, "runs *cells"]) -> Float[Any, "2 runs"]:

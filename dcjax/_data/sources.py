@@ -16,7 +16,7 @@ from dcjax._data.regions import Cells, extent, flat, whole
 from dcjax._data.shards import from_shards
 from dcjax._data.sparse import Sparse
 from dcjax._data.stored import fetch, is_stored
-from dcjax._data.transform import Transform
+from dcjax._data.transform import IDENTITY, Transform
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.compiling import where_arrays_lie
 from dcjax._runtime.padding import padded, repeated_to_power_of_two
@@ -29,7 +29,7 @@ _roots = where_arrays_lie(Transform.forward, static=(0,))
 class Source:
     """The runs of one level, on its own mesh."""
 
-    def __init__(self, y: Any, mesh: Mesh, below: "Source | None", transform: Transform) -> None:
+    def __init__(self, y: Any, mesh: Mesh, below: "Source | None" = None, transform: Transform = IDENTITY) -> None:
         self.y, self.mesh, self.below, self.runs, self.transform = y, mesh, below, int(y.shape[0]), transform
         self.level: int = 0 if below is None else below.level + 1
         self.rounding = float(jnp.finfo(y.dtype if jax.dtypes.issubdtype(y.dtype, np.floating) else float).eps)

@@ -130,9 +130,11 @@ def _aligned_runs(y: Any, shifts: np.ndarray, chart: Chart, level: int, grid: Gr
 def _aligned_misses(trial: Trial, rows: np.ndarray, shapes: Fitted, motion: Fitted, alignment: Alignment) -> np.ndarray:
     """Of the left-out shapes, carried by the left-out maps. The motion was fitted to these `rows`."""
     level, chart = trial.level, alignment.chart
-    shifts = left_out_fields(motion, level, (trial.rows[:, None] == rows).argmax(1))
+    shifts = np.asarray(left_out_fields(motion, level, (trial.rows[:, None] == rows).argmax(1)), float)
     places = chart.places(level).reshape(len(chart.axes), -1)[:, trial.cells]
-    carried = _carried(left_out_fields(shapes, level, trial.rows), shifts, places, alignment.grids[level], chart)
+    carried = _carried(
+        np.asarray(left_out_fields(shapes, level, trial.rows)), shifts, places, alignment.grids[level], chart
+    )
     misses = shapes.model.plan.transform.backward(carried) - trial.truth
     return misses * (1 - np.asarray(alignment.held[level]).flat[trial.cells])
 
@@ -189,7 +191,7 @@ def with_alignment(plain: Fitted, settled: bool) -> Model:
     """
     task, levels, rows = plain.task, range(len(plain.fits)), _registered_rows(plain)
     earlier = task.earlier and task.earlier.alignment
-    ys = [by_runs(y, f"ys[{f}]") for f, y in enumerate(task.data.ys)]
+    ys = [by_runs(plain.fields(f), f"ys[{f}]") for f in levels]
     if (chart := _chart(task.schema.meshes, ys, rows)) is None:
         return plain.model
     copies = [_reduced_copy(plain, chart, f, ys[f], rows[f]) for f in levels]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -106,7 +107,7 @@ def refit(
         return plan_and_estimate(data, schema, model.config, model.plan.transform, model, len(xs), train)
     new, alignment = _refit_traced(model, data, schema, train), model.alignment
     if alignment is not None and all(map(Mesh.same_as, schema.meshes, model.plan.schema.meshes)):
-        new = replace(new, alignment=_realigned(alignment, data, new.box, train))
+        new = replace(new, alignment=_realigned(alignment, data, _kept_box(model), train))
     # Leave-one-out errors in the user's units need the values.
     return new if new.alignment is None and new.plan.transform.power == 1 else reporting(new, [np.inf] * len(xs))
 
@@ -117,10 +118,15 @@ def to_start_from(model: Model) -> Model:
     return replace(model, plan=plan, alignment=None, readout=None) if plan.schema.view else model
 
 
+def _kept_box(model: Model) -> Box:
+    """In NumPy where its values are known, so that runs can be paired."""
+    return model.box if is_traced(model.box) else jax.tree.map(lambda leaf: np.asarray(leaf, float), model.box)
+
+
 def _refit_traced(model: Model, data: Data, schema: Schema, train: bool) -> Model:
     shared = model.plan.shared_basis and schema.one_mesh
     plan, starts = replace(model.plan, schema=schema, shared_basis=shared), list(map(start_from, model.levels))
-    box = model.box if is_traced((model, data.xs)) or model.alignment else inherited_box(model.box, data.xs)
+    box = _kept_box(model) if is_traced((model, data.xs)) or model.alignment else inherited_box(model.box, data.xs)
     if box is None:
         starts, train = [Start(start.link, start.local) for start in starts], True
     return _traced(plan, data, box, starts, train)

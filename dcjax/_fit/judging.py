@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from dcjax._data.runs import batches, by_runs
-from dcjax._fit.linear import Fitted, cells_of, left_out_fields
+from dcjax._data.runs import values_at
+from dcjax._fit.linear import Fitted, left_out_fields
 from dcjax._model.model import Model
 from dcjax._process.newton import some_rows
 from dcjax._runtime.arrays import as_working
@@ -30,7 +31,7 @@ class Trial(NamedTuple):
 
     def misses(self, fitted: Fitted) -> Float[np.ndarray, "rows cells"]:
         """Of a model of the same cells."""
-        predicted = left_out_fields(fitted, self.level, self.rows).reshape(len(self.rows), -1)[:, self.cells]
+        predicted = values_at(left_out_fields(fitted, self.level, self.rows), np.arange(len(self.rows)), self.cells)
         return fitted.model.plan.transform.backward(predicted) - self.truth
 
     def rmse(self, misses: Float[np.ndarray, "rows cells"]) -> float:
@@ -40,11 +41,11 @@ class Trial(NamedTuple):
 
 def trial_for(fitted: Fitted, level: int, rows: Int[np.ndarray, " rows"]) -> Trial:
     """A trial on as many of these rows as are affordable."""
-    size, mesh = cells_of(fitted, level), fitted.task.schema.meshes[level]
+    mesh = fitted.task.schema.meshes[level]
+    size = prod(mesh.shape)
     rows = rows[some_rows(len(rows), int(np.clip(TRIAL_VALUES // size, *TRIAL_RUNS)))]
     cells = np.sort(np.random.default_rng(0).choice(size, min(size, TRIAL_CELLS), False))
-    y = by_runs(fitted.task.data.ys[level], f"ys[{level}]")
-    truth = np.vstack([fields.reshape(len(fields), -1)[:, cells] for _, fields in batches(y, rows)])
+    truth = values_at(fitted.fields(level), rows, cells)
     weights = np.broadcast_to(fitted.cell_weights(level), mesh.shape).flat[cells]
     return Trial(level, rows, cells, truth, weights)
 

@@ -1,11 +1,10 @@
-"""One linear model of known values. A fit makes one of the fields as they are, and perhaps others to compete with it."""
+"""One linear model of known values. A fit makes one of the fields as they are, and perhaps rivals to it."""
 
 from collections.abc import Sequence
-from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from dcjax._data.box import Box
 from dcjax._data.centring import Block
@@ -21,7 +20,6 @@ from dcjax._fit.state import LevelFit
 from dcjax._model.model import Model
 from dcjax._runtime.arrays import cleared, namespace
 from dcjax._runtime.compiling import where_arrays_lie
-from dcjax._runtime.processes import on_host
 from dcjax.config import Config
 
 
@@ -47,6 +45,10 @@ class Fitted(NamedTuple):
     runs: Runs
     fits: Sequence[LevelFit]
 
+    def fields(self, level: int) -> Any:
+        """A level's runs: the user's array, or the copy that the fit has made of it."""
+        return self.runs.readers[-1].sources[level].y
+
     def cell_weights(self, level: int) -> Float[np.ndarray, "*#field"]:
         """Factors that give every quantity about the same spread, in the user's units."""
         weights = np.asarray(span_of(self.runs.spans, level).weights)
@@ -68,14 +70,14 @@ def _mixtures(block: Block, weights: Float[Any, "m runs"], level: Int[Any, ""]) 
     return [namespace(block).tensordot(weights, anomalies, 1) + block.statistics.mean[level]]
 
 
-def left_out_fields(fitted: Fitted, level: int, rows: Int[np.ndarray, " m"]) -> Float[np.ndarray, "m *field"]:
+def left_out_fields(fitted: Fitted, level: int, rows: Int[np.ndarray, " m"]) -> Float[Array, "m *field"]:
     """Some of the user's rows as predicted without them, in closed form and in the modelled units."""
     fit, reader = fitted.fits[level], fitted.runs.readers[min(level, len(fitted.runs.readers) - 1)]
     runs, merge = fitted.runs.designs[level].group[rows], fit.model.data.merge
     true = (merge.T @ (np.arange(merge.shape[0])[:, None] == runs).astype(float)).T
     # The closed form knows nothing of the local link, whose own validation says how much it gains.
     weights = true - error_ratio(fitted.model.levels[level].local) * loo_misses(fit, runs)
-    return on_host(reader.build([(len(rows),)], _mixtures, weights[:, : reader.starts[-1]], level)[0]).astype(float)
+    return reader.build([(len(rows),)], _mixtures, weights[:, : reader.starts[-1]], level)[0]
 
 
 def distinct_rows(fits: Sequence[Fitted], level: int) -> Int[np.ndarray, " rows"]:
@@ -83,8 +85,3 @@ def distinct_rows(fits: Sequence[Fitted], level: int) -> Int[np.ndarray, " rows"
     groups = [fitted.runs.designs[level].group for fitted in fits]
     rows = np.unique(groups[0], return_index=True)[1]
     return rows[np.all([group[rows] >= 0 for group in groups], axis=0)]
-
-
-def cells_of(fitted: Fitted, level: int) -> int:
-    """The size of a level's field."""
-    return prod(fitted.task.schema.meshes[level].shape)

@@ -52,7 +52,7 @@ class Gaussian(NamedTuple):
 
 def belief_from(latent: LatentMoments, counted: Any = True) -> Belief:
     """For several inputs, with the truncation errors of the levels that are `counted`."""
-    shares = jnp.ones_like(latent.truncation) * counted
+    shares = jnp.broadcast_to(jnp.asarray(counted, latent.truncation.dtype), latent.truncation.shape)
     return Belief(
         latent.mean, jax.lax.map(covariance_root, latent.covariance), jnp.sqrt(latent.truncation) * shares, shares
     )

@@ -60,7 +60,7 @@ def _reads_few(model: Model, level: int, maps: int) -> bool:
 
 
 def _shape_reader(alignment: Alignment, field: Field, level: int, few: bool) -> Callable[[Array, Array, int], Array]:
-    """A function from some maps and places to one of the shapes' two tables there, as `(maps, cells, columns)`."""
+    """A function from some maps and places to one of the shapes' `_tables` there, as `(maps, cells, columns)`."""
     grid, axes, always = alignment.grids[level], alignment.chart.axes, alignment.weight >= 0
     whole = None if few else _tables(field(alignment.shapes))
 
@@ -75,7 +75,9 @@ def _shape_reader(alignment: Alignment, field: Field, level: int, few: bool) -> 
         return jnp.sum(rows * jnp.stack(weights)[..., None], axis=0)
 
     def read(shifts: Float[Array, "maps passes *knots"], places: Float[Array, "axes cells"], which: int) -> Array:
-        return once(always, partial(interpolated, which=which), once(always, partial(origins, axes=axes), shifts, places))
+        return once(
+            always, partial(interpolated, which=which), once(always, partial(origins, axes=axes), shifts, places)
+        )
 
     return read
 

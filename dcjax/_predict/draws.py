@@ -59,7 +59,7 @@ def linear_fields(model: Model, draws: Draw, key: PRNGKeyArray) -> Float[Array, 
 
 @like_numpy()
 def decoded_field(model: Model, draws: Draws, key: PRNGKeyArray | None = None) -> Float[Array, "*field"]:
-    """The field at one input. A key picks a branch and draws the independent cells. Without one, branches are averaged."""
+    """The field at one input. A key picks a branch and draws the independent cells. None averages the branches."""
     top, alignment, offset = len(model.levels) - 1, model.alignment, model.levels[-1].offset
     shifts = None if alignment is None else realised(alignment.motion, draws["motion"]).mean[None]
     share, white = None if alignment is None else alignment.weight, jnp.zeros(offset.size, offset.dtype)

@@ -25,7 +25,7 @@ def _search(
     latents: Float[Array, " latents"],
     deviations: Float[Array, " rank"],
 ) -> tuple[Float[Array, " rank"], Float[Array, "*aligned"]]:
-    """The level's own latents of the motion, by Gauss–Newton steps on the registration's loss, and the aligned field."""
+    """The level's own latents of the motion, by Gauss–Newton steps towards the expected shape, and the field."""
     chart, transform, rank = alignment.chart, alignment.shapes.plan.transform, len(deviations)
     basis = basis_of(alignment.shapes, level)
     weights, target = basis.cell_weights**transform.power / unit_of(lifted), transform.backward(expected)

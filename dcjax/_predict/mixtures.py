@@ -93,7 +93,9 @@ def mixture_moments(model: Model, level: int, beliefs: Beliefs, normals: Array, 
         return Gaussian(dot(field.mean, readout), dot(field.independent, readout**2), dot(field.factors, readout))
 
     readout = readout_rows(model, level)
-    blocks = over_mixture(model, level, beliefs, normals, of_block, extras=readout, correlated=correlated or readout is not None)
+    blocks = over_mixture(
+        model, level, beliefs, normals, of_block, extras=readout, correlated=correlated or readout is not None
+    )
     if readout is None:
         field = Gaussian(*(as_fields(model, level, part) for part in blocks))
     else:

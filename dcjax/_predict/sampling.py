@@ -51,7 +51,7 @@ def _mixed(
 
 
 def _fields(model: Model, latents: Mapping[str, Array], u: Float[Array, "m inputs"], key: PRNGKeyArray) -> Array:
-    """From each part's drawn latents. What its bases cannot express is one pattern, scaled to its variance at each input."""
+    """From each part's drawn latents. Its truncation error is one pattern, scaled for each input."""
     draws, (key, *keys) = {}, jax.random.split(key, 1 + len(latents))
     for (name, part), own in zip(parts_of(model).items(), keys, strict=True):
         truncation, normals = plug_in(part, u, len(part.levels) - 1, {}).truncation, error_normals(part, own)

@@ -163,6 +163,20 @@ def test_the_default_device_is_obeyed(monkeypatch):
     assert {*used, *(leaf.device for leaf in results)} == {device}
 
 
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+def test_an_aligned_model_is_sharded_too(kind, tmp_path):
+    mesh, (xs, ys) = mesh_of(kind), toys.front_runs(24, 8)
+    spread, alone = (dcjax.fit(xs, fields, CONFIG, bounds=(0, None)) for fields in (sharded(ys, mesh), ys))
+    assert {leaf.sharding.mesh for leaf in jax.tree.leaves(spread)} == {mesh}
+    for field in (spread.alignment.shapes.bases[-1].vectors, spread.alignment.places[-1], *dcjax.predict(spread, X)):
+        assert field.addressable_shards[0].data.shape[-1] * 4 == field.shape[-1]
+    dcjax.save(spread, tmp_path / "model.npz")
+    for model in (spread, dcjax.load(tmp_path / "model.npz")):
+        toys.assert_alike(dcjax.predict(model, X), dcjax.predict(alone, X))
+    found, expected = (dcjax.propagate(model, X, [0.5]).quantiles for model in (spread, alone))
+    np.testing.assert_allclose(found, expected, atol=0.01)
+
+
 def test_a_local_link_and_the_scatter_of_repeats_cross_the_shards():
     mesh, xs = mesh_of(AxisType.Explicit), [XS[0], np.r_[XS[1], XS[1][:3]]]
     noise = 1e-4 * np.random.default_rng(0).normal(size=(11, 4, 6))

@@ -26,7 +26,7 @@ paper-quick: $(VENV)/with-paper
 	$(BIN)/python -m experiments --quick --out build/paper-quick
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in speed outputs storage runs growth suite accuracy calibration next_run; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in speed outputs storage runs growth suite moving alignment accuracy calibration next_run; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 install-check: $(BIN)/python
 	PYTHON=$(PYTHON) bash tests/check_installs.sh

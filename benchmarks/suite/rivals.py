@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator, griddata
+from scipy.ndimage import zoom
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.linear_model import RidgeCV
 
@@ -19,9 +20,11 @@ MANY_INPUTS = 10
 
 
 def _on_top_mesh(case: Case, level: int) -> np.ndarray:
+    fields, top = case.ys[level], case.ys[-1]
     if case.coords is None or level == len(case.ys) - 1:
-        return case.ys[level].reshape(len(case.ys[level]), -1)
-    moved = partial(griddata, case.coords[level], case.ys[level].T, case.coords[-1])
+        factors = np.divide(top.shape[1:], fields.shape[1:])
+        return zoom(fields, [1, *factors], order=1, mode="nearest").reshape(len(fields), -1)
+    moved = partial(griddata, case.coords[level], fields.T, case.coords[-1])
     linear = moved("linear")
     return np.where(np.isnan(linear), moved("nearest"), linear).T
 

@@ -1,4 +1,4 @@
-"""Fitting an alignment: register a reduced copy, emulate the maps and the aligned runs, and weigh the result."""
+"""Fitting an alignment: emulate the maps and the aligned runs, and weigh the result."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,15 +19,13 @@ from dcjax._data.transform import IDENTITY
 from dcjax._fit.conditioning import WEIGHT_POWER
 from dcjax._fit.judging import Trial, reporting, trial_for
 from dcjax._fit.linear import Fitted, Task, distinct_rows, fit_linear, left_out_fields
+from dcjax._fit.registering import FEW_RUNS, Registered, carried, registered
 from dcjax._fit.roots import with_best_root
-from dcjax._fit.screening import relevant_inputs
 from dcjax._model.model import Alignment, Model, basis_of
-from dcjax._motion.charts import Chart, chart_for, seams_of
-from dcjax._motion.frames import aligned_grid, aligned_mesh, averaging, reduced_grid
-from dcjax._motion.grids import Grid, interpolate, shape_of, stencil
-from dcjax._motion.maps import aligned, along_axes, origins
-from dcjax._motion.registration import Runs, register
-from dcjax._motion.smoothing import left_out_predictor
+from dcjax._motion.charts import Chart
+from dcjax._motion.frames import aligned_grid, aligned_mesh
+from dcjax._motion.grids import Grid, shape_of
+from dcjax._motion.maps import aligned
 from dcjax._predict.prediction import predict_mean
 from dcjax._process.newton import some_rows
 from dcjax._runtime.arrays import as_working, working_dtype
@@ -35,68 +33,13 @@ from dcjax._runtime.devices import shards_of, split_beside, spread_like
 from dcjax._runtime.processes import on_host
 from dcjax._runtime.reporting import progress
 
-# The runs of a level that are registered. The others get their maps from the emulator of these.
-REGISTERED_RUNS = 256
 MOTION_RANK = 8
-# In a quick regression, the aligned runs must have no more than this share of the others' error.
-PROMISING = 1.15
 # The mixture must bring the leave-one-out error down to this share.
 CONVINCING = 0.95
 # From this weight on, the plain model is not evaluated.
 ALONE = 0.99
 # More aligned values than this are written to a temporary file.
 MOST_IN_MEMORY = 2**24
-# The runs that show whether an axis is periodic, and what is lost on the way to the aligned grid and back.
-FEW_RUNS = 8
-
-
-def _registered_rows(plain: Fitted) -> list[Int[np.ndarray, " _"]]:
-    """For each level, the partners of the rows chosen above it, and others up to the limit."""
-    designs, chosen = plain.runs.designs, list[np.ndarray]()
-    for f in reversed(range(len(designs))):
-        rows = distinct_rows([plain], f)
-        partners = [above.pairs[f][above.group[own]] for above, own in zip(designs[f + 1 :], chosen, strict=True)]
-        wanted = np.isin(designs[f].group[rows], np.concatenate([[], *partners]))
-        wanted[some_rows(len(rows), REGISTERED_RUNS)] = True
-        chosen.insert(0, rows[wanted])
-    return chosen
-
-
-def _chart(meshes: Sequence[Mesh], ys: Sequence[Any], rows: Sequence[np.ndarray]) -> Chart | None:
-    if (chart := chart_for(meshes)) is None:
-        return None
-    level = int(np.argmax([len(own) for own in rows]))
-    few = rows[level][some_rows(len(rows[level]), FEW_RUNS)]
-    seams = seams_of(np.concatenate([chart.lifted(level, fields) for _, fields in batches(ys[level], few)]), chart.axes)
-    return chart_for(meshes, seams) if seams else chart
-
-
-def _reduced_copy(plain: Fitted, chart: Chart, level: int, y: Any, rows: Int[np.ndarray, " rows"]) -> Runs:
-    grid, weights = reduced_grid(chart.grids[level], chart.axes, len(rows)), plain.cell_weights(level)
-    matrices = list(map(averaging, chart.grids[level], grid, chart.axes))
-    fields = np.concatenate([along_axes(chart.lifted(level, part * weights), matrices) for _, part in batches(y, rows)])
-    return Runs(relevant_inputs(plain, level, rows), fields / (np.ptp(fields) or 1), grid)
-
-
-def _is_promising(copy: Runs, shifts: Float[np.ndarray, "runs passes *knots"], chart: Chart) -> bool:
-    """Whether a quick regression does about as well through the maps as without them."""
-    (inputs, fields, grid), left_out = copy, left_out_predictor(copy.inputs)
-    shapes = left_out(aligned(fields, shifts, grid, grid, chart.axes))
-    places = np.stack(np.meshgrid(*(line.points for line in grid), indexing="ij")).reshape(len(grid), -1)
-    misses = _carried(shapes, left_out(shifts), places, grid, chart).reshape(fields.shape) - fields
-    return len(inputs) > 2 and bool(np.linalg.norm(misses) < PROMISING * np.linalg.norm(left_out(fields) - fields))
-
-
-def _carried(
-    shapes: Float[np.ndarray, "runs *grid"],
-    shifts: Float[np.ndarray, "runs passes *knots"],
-    places: Float[np.ndarray, "axes cells"],
-    grid: Grid,
-    chart: Chart,
-) -> Float[np.ndarray, "runs cells"]:
-    """Aligned fields at some places of the chart, each through its own map."""
-    around = (stencil(origins(own[None], places, chart.axes), grid, chart.axes) for own in shifts)
-    return np.array([interpolate(shape.reshape(-1, 1), own).ravel() for shape, own in zip(shapes, around, strict=True)])
 
 
 def _subtask(task: Task, xs: Sequence, ys: Sequence, meshes: Sequence[Mesh], earlier: Model | None) -> Task:
@@ -105,13 +48,11 @@ def _subtask(task: Task, xs: Sequence, ys: Sequence, meshes: Sequence[Mesh], ear
     return task._replace(data=data, schema=schema, earlier=earlier, train=task.train or earlier is None)
 
 
-def _fit_motion(task: Task, rows: Sequence[np.ndarray], shifts: Sequence[np.ndarray], earlier: Model | None) -> Fitted:
-    xs, meshes = (
-        [x[own] for x, own in zip(task.data.xs, rows, strict=True)],
-        [plain_mesh(shifts[0].shape[1:])] * len(rows),
-    )
+def _fit_motion(task: Task, found: Registered, earlier: Model | None) -> Fitted:
+    xs = [x[rows] for x, rows in zip(task.data.xs, found.rows, strict=True)]
+    meshes = [plain_mesh(shifts.shape[1:]) for shifts in found.shifts]
     config = replace(task.config, rank=MOTION_RANK, without=[*task.config.without, "local", "root", "alignment"])
-    return fit_linear(_subtask(task, xs, shifts, meshes, earlier)._replace(config=config), IDENTITY)
+    return fit_linear(_subtask(task, xs, found.shifts, meshes, earlier)._replace(config=config), IDENTITY)
 
 
 def _aligned_runs(y: Any, shifts: np.ndarray, chart: Chart, level: int, grid: Grid) -> Float[np.ndarray, "runs *grid"]:
@@ -132,10 +73,10 @@ def _aligned_misses(trial: Trial, rows: np.ndarray, shapes: Fitted, motion: Fitt
     level, chart = trial.level, alignment.chart
     shifts = np.asarray(left_out_fields(motion, level, (trial.rows[:, None] == rows).argmax(1)), float)
     places = chart.places(level).reshape(len(chart.axes), -1)[:, trial.cells]
-    carried = _carried(
+    predicted = carried(
         np.asarray(left_out_fields(shapes, level, trial.rows)), shifts, places, alignment.grids[level], chart
     )
-    misses = shapes.model.plan.transform.backward(carried) - trial.truth
+    misses = shapes.model.plan.transform.backward(predicted) - trial.truth
     return misses * (1 - np.asarray(alignment.held[level]).flat[trial.cells])
 
 
@@ -161,7 +102,7 @@ def _with_resampling_error(shapes: Fitted, y: Any, shifts: np.ndarray, chart: Ch
     for part, fields in batches(y, rows):
         there = transform.forward(np.asarray(shapes.task.data.ys[top][rows[part]], float))
         blocks = np.array_split(places, -(-places.shape[1] // 2**16), axis=1)
-        back = np.hstack([_carried(there, shifts[rows[part]], block, grid, chart) for block in blocks])
+        back = np.hstack([carried(there, shifts[rows[part]], block, grid, chart) for block in blocks])
         squares = chart.lifted(top, (back.reshape(fields.shape) - transform.forward(fields)) ** 2)
         variance += aligned(squares, shifts[rows[part]], chart.grids[top], grid, chart.axes).clip(0).sum(0) / len(rows)
     basis = shapes.model.bases[-1]
@@ -184,21 +125,35 @@ def _on_devices(alignment: Alignment, plain: Model) -> Alignment:
     return replace(alignment, shapes=shapes, places=places, held=held)
 
 
+def _weighed(
+    plain: Fitted, shapes: Fitted, motion: Fitted, alignment: Alignment, rows: Sequence[Int[np.ndarray, " _"]]
+) -> tuple[float, list[float], float]:
+    """The aligned model's weight, the mixture's leave-one-out error at each level, and the plain model's at the top."""
+    judged = []
+    for f, own in enumerate(rows):
+        usable = np.isin(own, distinct_rows([plain, shapes], f)) & (motion.runs.designs[f].group >= 0)
+        trial = trial_for(plain, f, own[usable])
+        judged.append((trial, trial.misses(plain), _aligned_misses(trial, own, shapes, motion, alignment)))
+    top, *misses = judged[-1]
+    plain_rmse, aligned_rmse = map(top.rmse, misses)
+    # As for candidates, weights fall with a power of the squared error.
+    weight = 1 / (1 + (aligned_rmse / plain_rmse) ** (2 * WEIGHT_POWER)) if plain_rmse else 0.0
+    weight = 1.0 if weight > ALONE else weight
+    return weight, [trial.rmse((1 - weight) * other + weight * own) for trial, other, own in judged], plain_rmse
+
+
 def with_alignment(plain: Fitted, settled: bool) -> Model:
     """The plain model, mixed with an aligned one if that lowers its leave-one-out error.
 
     If the choices are `settled`, the shapes keep the root that they had in the earlier model.
     """
-    task, levels, rows = plain.task, range(len(plain.fits)), _registered_rows(plain)
+    task, levels = plain.task, range(len(plain.fits))
     earlier = task.earlier and task.earlier.alignment
     ys = [by_runs(plain.fields(f), f"ys[{f}]") for f in levels]
-    if (chart := _chart(task.schema.meshes, ys, rows)) is None:
+    if (found := registered(plain, ys)) is None:
         return plain.model
-    copies = [_reduced_copy(plain, chart, f, ys[f], rows[f]) for f in levels]
-    registered = register(copies, chart.axes)
-    if not any(_is_promising(copy, own, chart) for copy, own in zip(copies, registered, strict=True)):
-        return plain.model
-    motion = _fit_motion(task, rows, registered, earlier and earlier.motion)
+    chart, motion = found.chart, _fit_motion(task, found, earlier and earlier.motion)
+    # The runs are aligned by their predicted maps, so the shapes make up for what those miss.
     shifts = [np.asarray(predict_mean(motion.model, task.data.xs[f], level=f), float) for f in levels]
     grids = tuple(aligned_grid(chart, f, shifts, shards_of(ys[-1])) for f in levels)
     runs = [_aligned_runs(ys[f], shifts[f], chart, f, grids[f]) for f in levels]
@@ -218,27 +173,9 @@ def with_alignment(plain: Fitted, settled: bool) -> Model:
         grids=grids,
         alone=False,
     )
-    trials, misses = [], []
-    for f in levels:
-        usable = np.isin(rows[f], distinct_rows([plain, shapes], f)) & (motion.runs.designs[f].group >= 0)
-        trials.append(trial_for(plain, f, rows[f][usable]))
-        misses.append((trials[f].misses(plain), _aligned_misses(trials[f], rows[f], shapes, motion, alignment)))
-    ratios = [trial.rmse(own) / trial.rmse(other) for trial, (other, own) in zip(trials, misses, strict=True)]
-    weight = 1 / (1 + ratios[-1] ** (2 * WEIGHT_POWER))
-    weight = 1.0 if weight > ALONE else weight
-    errors = [
-        trial.rmse((1 - weight) * other + weight * own) for trial, (other, own) in zip(trials, misses, strict=True)
-    ]
-    plain_rmse = trials[-1].rmse(misses[-1][0])
+    weight, errors, plain_rmse = _weighed(plain, shapes, motion, alignment, found.rows)
     if not errors[-1] < CONVINCING * plain_rmse:
         return plain.model
-    alignment = as_working(
-        replace(
-            alignment,
-            shapes=_with_resampling_error(shapes, ys[-1], shifts[-1], chart, grids[-1]),
-            weight=weight,
-            plain_rmse=plain_rmse,
-            alone=weight == 1,
-        )
-    )
-    return replace(reporting(plain.model, errors), alignment=_on_devices(alignment, plain.model))
+    resampled = _with_resampling_error(shapes, ys[-1], shifts[-1], chart, grids[-1])
+    alignment = replace(alignment, shapes=resampled, weight=weight, plain_rmse=plain_rmse, alone=weight == 1)
+    return replace(reporting(plain.model, errors), alignment=_on_devices(as_working(alignment), plain.model))

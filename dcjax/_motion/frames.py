@@ -5,10 +5,11 @@ from math import ceil, lcm, prod
 
 import numpy as np
 from jaxtyping import Float
+from scipy.sparse import csr_array
 
 from dcjax._data.meshes import Mesh
 from dcjax._motion.charts import OVERSAMPLING, Chart, holds_quantities
-from dcjax._motion.grids import Axis, Grid, Line, shape_of
+from dcjax._motion.grids import Axis, Grid, Line, shape_of, taps
 from dcjax._motion.maps import moving
 
 # A level's reduced copy has about this many values, and each run between a least and a most.
@@ -38,12 +39,22 @@ def reduced_grid(grid: Grid, axes: Sequence[Axis], runs: int) -> Grid:
     return tuple(_resampled(line, axis, size / line.size) for line, axis, size in zip(grid, axes, sizes, strict=True))
 
 
-def averaging(old: Line, new: Line, axis: Axis) -> Float[np.ndarray, "new old"]:
-    """Means over about a step to each side of the new points."""
-    distance = new.points[:, None] - old.points
-    distance = (distance + 0.5) % 1 - 0.5 if axis.periodic else distance
-    weights = np.maximum(1 - abs(distance) / new.step, 0)
-    return weights / weights.sum(1, keepdims=True)
+def _averaging(old: Line, new: Line, axis: Axis) -> csr_array:
+    """Means over about a step to each side of the new points. It is sparse, since an axis can have a million points."""
+    index, weights = map(np.concatenate, zip(*taps(old.points, new, axis, cubic=False), strict=True))
+    columns = np.arange(len(index)) % old.size
+    return csr_array((weights / np.bincount(index, weights)[index], (index, columns)), (new.size, old.size))
+
+
+def averaged(
+    fields: Float[np.ndarray, "runs *old"], old: Grid, new: Grid, axes: Sequence[Axis]
+) -> Float[np.ndarray, "runs *new"]:
+    """Fields on a coarser grid."""
+    for k in moving(axes):
+        lines = np.moveaxis(fields, k + 1, 0)
+        means = _averaging(old[k], new[k], axes[k]) @ lines.reshape(len(lines), -1)
+        fields = np.moveaxis(means.reshape(-1, *lines.shape[1:]), 0, k + 1)
+    return fields
 
 
 def aligned_grid(chart: Chart, level: int, shifts: Sequence[Float[np.ndarray, "_ passes *knots"]], shards: int) -> Grid:

@@ -1,10 +1,10 @@
 """Intervals that follow the shape of the predicted distribution."""
 
-from numbers import Real
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
@@ -75,6 +75,15 @@ def _interval(
     return in_batches(jax.vmap(at_input), beliefs, values_per_field(model, top, len(normals)))
 
 
+def _tail(coverage: Any) -> Float[Array, ""]:
+    """The probability beyond each end."""
+    if not is_traced(coverage):
+        value = np.asarray(coverage)
+        if value.shape or value.dtype.kind != "f" or not 0 < value < 1:
+            raise ValueError(f"coverage is {coverage!r}; pass a probability between 0 and 1, such as 0.95.")
+    return jnp.asarray((1 - coverage) / 2, working_dtype())
+
+
 def interval(
     model: Model, x: Any, coverage: float = 0.95, *, level: int = -1, known: Any = None, noise: bool = False
 ) -> tuple[Float[Array, "m *field"], Float[Array, "m *field"]]:
@@ -91,10 +100,7 @@ def interval(
         noise: As in `predict`.
     """
     model, top = usable(model), check_model(model, level)
-    value = coverage.item() if getattr(coverage, "shape", None) == () and not is_traced(coverage) else coverage  # type: ignore[attr-defined]
-    if not is_traced(value) and not (isinstance(value, Real) and 0 < float(value) < 1):
-        raise ValueError(f"coverage is {coverage!r}; pass a probability between 0 and 1, such as 0.95.")
-    tail = jnp.asarray((1 - value) / 2, working_dtype())
+    tail = _tail(coverage)
     if is_linear(model) or readout_of(model, top) is not None:
         prediction = predict(model, x, level=level, known=known, noise=noise)
         reach = -ndtri(tail) * root(prediction.var)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dcjax
-from dcjax._fit import aligning
+from dcjax._fit import aligning, registering
 from tests import toys
 
 X, PLAIN = np.random.default_rng(3).uniform(toys.LOW, toys.HIGH, (24, 2)), dcjax.Config(without=["alignment", "root"])
@@ -106,7 +106,7 @@ def test_a_moving_feature_is_followed(name):
 
 
 def test_nothing_is_registered_where_nothing_moves(monkeypatch):
-    monkeypatch.setattr(aligning, "register", lambda *_: pytest.fail("registered"))
+    monkeypatch.setattr(registering, "register", lambda *_: pytest.fail("registered"))
     xs, rng = toys.runs(24, 8)[0], np.random.default_rng(0)
     ys = [
         toys.field(x, bias, (20, 20)) + rng.normal(0, 0.05, (len(x), 20, 20))
@@ -121,8 +121,8 @@ def test_a_useless_map_does_not_earn_its_place(monkeypatch):
     def scrambled(copies, axes):
         return [np.random.default_rng(0).normal(0, 0.1, (len(one.fields), 1, 1)) + np.zeros(33) for one in copies]
 
-    monkeypatch.setattr(aligning, "register", scrambled)
-    monkeypatch.setattr(aligning, "PROMISING", np.inf)
+    monkeypatch.setattr(registering, "register", scrambled)
+    monkeypatch.setattr(registering, "PROMISING", np.inf)
     assert dcjax.fit(*toys.front_runs(24, 8)).alignment is None
 
 
@@ -141,7 +141,7 @@ def test_a_boundary_condition_holds_beside_a_moving_front():
 
 
 def test_many_stored_runs_are_aligned_through_a_reduced_copy(tmp_path, monkeypatch):
-    monkeypatch.setattr(aligning, "REGISTERED_RUNS", 16)
+    monkeypatch.setattr(registering, "REGISTERED_RUNS", 16)
     monkeypatch.setattr(aligning, "MOST_IN_MEMORY", 1000)
     xs, ys = toys.front_runs(24, 8, cells=(3000, 20000))
     with h5py.File(tmp_path / "runs.h5", "w") as file:

@@ -145,20 +145,26 @@ def test_the_levels_parts_add_up(mixed):
     assert at_cheap_runs[0].sum() / at_cheap_runs.sum() < parts[0].sum() / parts.sum()
 
 
-def test_a_suggested_run_removes_more_variance_than_most():
-    xs, ys = toys.front_runs(24, 5)
-    xs[1] = xs[0][np.argsort(xs[0][:, 1])[:5]]
-    ys[1] = toys.front(xs[1], S, 0.02 * xs[1][:, 1:] ** 2 - 0.08)
-    model, left = dcjax.fit(xs, ys), {}
-    run = dcjax.suggest(model, xs[0], [1, 1])
+def test_a_suggested_run_lowers_the_error_more_than_most():
+    """The fine front lags by an amount that grows with the second input, and all fine runs have a small one."""
+
+    def fine(x):
+        return toys.front(x, S, 0.02 * x[:, 1:] ** 2 - 0.08)
+
+    (cheap, _), (coarse, _) = toys.front_runs(24, 5)
+    ranked = cheap[np.argsort(cheap[:, 1])]
+    model = dcjax.fit([cheap, ranked[:5]], [coarse, fine(ranked[:5])])
+    run = dcjax.suggest(model, cheap, [1, 1])
     assert model.alignment is not None
     assert run.level == 1
     assert 0 < run.gain < 1
-    for x in [run.x, *xs[0][np.argsort(xs[0][:, 1])[5:17:3]]]:
-        more = np.r_[xs[1], x[None]]
-        after = dcjax.refit(model, [xs[0], more], [ys[0], toys.front(more, S, 0.02 * more[:, 1:] ** 2 - 0.08)])
-        left[tuple(x)] = float(dcjax.predict(after, xs[0]).var.mean())
-    assert left[tuple(run.x)] <= np.median(list(left.values()))
+
+    def error_after(x):
+        more = np.r_[ranked[:5], x[None]]
+        after = dcjax.refit(model, [cheap, more], [coarse, fine(more)])
+        return float(dcjax.metrics.rmse(dcjax.predict_mean(after, cheap), fine(cheap)))
+
+    assert error_after(np.asarray(run.x)) < np.median([error_after(x) for x in ranked[5:17:4]])
 
 
 def test_a_known_cheap_field_says_where_the_front_is(aligned):

@@ -53,8 +53,9 @@ def _promising(seen: Glimpse, current: Transform) -> Transform:
     left_out = left_out_predictor(seen.inputs)
 
     def error(transform: Transform) -> float:
-        scale = weights ** (1 / transform.power)
-        predicted = transform.backward(left_out(transform.forward(fields) * scale) / scale)
+        # Clipping would hide the very errors that a root removes.
+        scale, unclipped = weights ** (1 / transform.power), transform._replace(low=None, high=None)
+        predicted = unclipped.backward(left_out(transform.forward(fields) * scale) / scale)
         return float(np.linalg.norm((predicted - fields) * weights))
 
     errors = [error(other) for other in others]

@@ -54,7 +54,8 @@ def realised(model: Model, draw: Draw) -> Gaussian:
 def linear_fields(model: Model, draws: Draw, key: PRNGKeyArray) -> Float[Array, "m *field"]:
     """The fields of a linear model. Its independent cells get the same normals at every input."""
     fields = jax.vmap(realised, (None, 0))(model, draws)
-    return fields.mean + root(fields.variance) * jax.random.normal(key, fields.mean.shape[1:], fields.mean.dtype)[None]
+    white = jax.random.normal(key, fields.mean.shape[1:], fields.mean.dtype)
+    return fields.mean + root(fields.independent) * white[None]
 
 
 @like_numpy()

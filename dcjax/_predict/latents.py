@@ -40,7 +40,8 @@ def points_for(
     level: Level, u: Float[Array, "m inputs"], lower: Float[Array, "m lower_latents"]
 ) -> Float[Array, "m width"]:
     """The inputs beside the features of the lower latents."""
-    return jnp.hstack([u, dot(lower, level.feature_map)])
+    # After an empty operand here, jaxlib 0.10 can miscompile a later Cholesky factorisation in the user's program.
+    return jnp.hstack([u, dot(lower, level.feature_map)]) if level.feature_map.shape[1] else u
 
 
 def truncation_factor(level: Level, variance: Float[Array, "m rank"]) -> Float[Array, " m"]:

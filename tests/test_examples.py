@@ -66,3 +66,10 @@ def test_the_influence_of_a_run_is_what_fitting_again_shows(tmp_path):
 def test_an_exported_predictor_runs_without_dcjax(tmp_path):
     inside, outside = numbers("export_predictor.py", tmp_path)
     assert inside == pytest.approx(outside, abs=2e-6)
+
+
+def test_the_shock_is_sharper_than_a_linear_emulators(tmp_path):
+    (linear, _), (error, covered), _ = numbers("moving_shock.py", tmp_path)
+    assert error < linear / 3
+    assert covered > 0.9
+    assert (tmp_path / "moving_shock.png").stat().st_size > 10_000

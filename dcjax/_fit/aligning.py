@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -68,19 +68,32 @@ def _aligned_runs(y: Any, shifts: np.ndarray, chart: Chart, level: int, grid: Gr
     return runs
 
 
-def _aligned_misses(trial: Trial, rows: np.ndarray, shapes: Fitted, motion: Fitted, alignment: Alignment) -> np.ndarray:
-    """Of the left-out shapes, carried by the left-out maps. The motion was fitted to these `rows`."""
-    level, chart = trial.level, alignment.chart
-    shifts = np.asarray(left_out_fields(motion, level, (trial.rows[:, None] == rows).argmax(1)), float)
-    places = chart.places(level).reshape(len(chart.axes), -1)[:, trial.cells]
-    predicted = carried(
-        np.asarray(left_out_fields(shapes, level, trial.rows)), shifts, places, alignment.grids[level], chart
-    )
-    misses = shapes.model.plan.transform.backward(predicted) - trial.truth
-    return misses * (1 - np.asarray(alignment.held[level]).flat[trial.cells])
+class _Rival(NamedTuple):
+    """An aligned model that has yet to be weighed."""
+
+    shapes: Fitted
+    motion: Fitted
+    found: Registered
+    grids: Sequence[Grid]
+    held: Sequence[Float[np.ndarray, "*field"]]
+
+    def rows(self, plain: Fitted, level: int) -> Int[np.ndarray, " rows"]:
+        """Those that all three models can leave out."""
+        rows, moved = self.found.rows[level], self.motion.runs.designs[level].group >= 0
+        return rows[np.isin(rows, distinct_rows([plain, self.shapes], level)) & moved]
+
+    def misses(self, trial: Trial) -> Float[np.ndarray, "rows cells"]:
+        """Of the left-out shapes, carried by the left-out maps."""
+        level, chart = trial.level, self.found.chart
+        among_registered = (trial.rows[:, None] == self.found.rows[level]).argmax(1)
+        shifts = np.asarray(left_out_fields(self.motion, level, among_registered), float)
+        shapes = np.asarray(left_out_fields(self.shapes, level, trial.rows))
+        places = chart.places(level).reshape(len(chart.axes), -1)[:, trial.cells]
+        predicted = self.shapes.model.plan.transform.backward(carried(shapes, shifts, places, self.grids[level], chart))
+        return (predicted - trial.truth) * (1 - self.held[level].flat[trial.cells])
 
 
-def _held(plain: Model, chart: Chart, level: int) -> Float[np.ndarray, "*field"]:
+def _held(plain: Model, chart: Chart, level: int) -> Float[Any, "*field"]:
     """The cells on the chart's edge that no run has moved. Inside it, a feature may merely not have come yet."""
     basis, places = basis_of(plain, level), chart.places(level)
     vectors = basis.vectors[: len(plain.levels[level].feature_map) + plain.levels[level].posterior.rank]
@@ -106,7 +119,7 @@ def _with_resampling_error(shapes: Fitted, y: Any, shifts: np.ndarray, chart: Ch
         squares = chart.lifted(top, (back.reshape(fields.shape) - transform.forward(fields)) ** 2)
         variance += aligned(squares, shifts[rows[part]], chart.grids[top], grid, chart.axes).clip(0).sum(0) / len(rows)
     basis = shapes.model.bases[-1]
-    lost = np.array(basis.irreducible_std)
+    lost: Any = np.array(basis.irreducible_std)
     lost[-1] = np.hypot(lost[-1], np.sqrt(variance))
     return replace(shapes.model, bases=(*shapes.model.bases[:-1], replace(basis, irreducible_std=lost)))
 
@@ -125,15 +138,10 @@ def _on_devices(alignment: Alignment, plain: Model) -> Alignment:
     return replace(alignment, shapes=shapes, places=places, held=held)
 
 
-def _weighed(
-    plain: Fitted, shapes: Fitted, motion: Fitted, alignment: Alignment, rows: Sequence[Int[np.ndarray, " _"]]
-) -> tuple[float, list[float], float]:
+def _weighed(plain: Fitted, rival: _Rival) -> tuple[Any, list[float], Any]:
     """The aligned model's weight, the mixture's leave-one-out error at each level, and the plain model's at the top."""
-    judged = []
-    for f, own in enumerate(rows):
-        usable = np.isin(own, distinct_rows([plain, shapes], f)) & (motion.runs.designs[f].group >= 0)
-        trial = trial_for(plain, f, own[usable])
-        judged.append((trial, trial.misses(plain), _aligned_misses(trial, own, shapes, motion, alignment)))
+    trials = [trial_for(plain, f, rival.rows(plain, f)) for f in range(len(plain.fits))]
+    judged = [(trial, trial.misses(plain), rival.misses(trial)) for trial in trials]
     top, *misses = judged[-1]
     plain_rmse, aligned_rmse = map(top.rmse, misses)
     # As for candidates, weights fall with a power of the squared error.
@@ -148,11 +156,11 @@ def with_alignment(plain: Fitted, settled: bool) -> Model:
     If the choices are `settled`, the shapes keep the root that they had in the earlier model.
     """
     task, levels = plain.task, range(len(plain.fits))
-    earlier = task.earlier and task.earlier.alignment
+    earlier = None if task.earlier is None else task.earlier.alignment
     ys = [by_runs(plain.fields(f), f"ys[{f}]") for f in levels]
     if (found := registered(plain, ys)) is None:
         return plain.model
-    chart, motion = found.chart, _fit_motion(task, found, earlier and earlier.motion)
+    chart, motion = found.chart, _fit_motion(task, found, earlier.motion if earlier else None)
     # The runs are aligned by their predicted maps, so the shapes make up for what those miss.
     shifts = [np.asarray(predict_mean(motion.model, task.data.xs[f], level=f), float) for f in levels]
     grids = tuple(aligned_grid(chart, f, shifts, shards_of(ys[-1])) for f in levels)
@@ -160,22 +168,21 @@ def with_alignment(plain: Fitted, settled: bool) -> Model:
     meshes = [aligned_mesh(chart, f, grids[f]) for f in levels]
     transform = (earlier.shapes if earlier and settled else plain.model).plan.transform
     transform = transform if settled else transform._replace(power=1, origin=0.0)
-    shapes = fit_linear(_subtask(task, task.data.xs, runs, meshes, earlier and earlier.shapes), transform)
+    shapes = fit_linear(_subtask(task, task.data.xs, runs, meshes, earlier.shapes if earlier else None), transform)
     shapes = shapes if settled else with_best_root(shapes)
-    alignment = Alignment(
-        shapes=shapes.model,
-        motion=motion.model,
-        places=tuple(chart.places(f) for f in levels),
-        held=tuple(_held(plain.model, chart, f) for f in levels),
-        weight=np.ones(()),
-        plain_rmse=np.ones(()),
-        chart=chart,
-        grids=grids,
-        alone=False,
-    )
-    weight, errors, plain_rmse = _weighed(plain, shapes, motion, alignment, found.rows)
+    held = tuple(_held(plain.model, chart, f) for f in levels)
+    weight, errors, plain_rmse = _weighed(plain, _Rival(shapes, motion, found, grids, held))
     if not errors[-1] < CONVINCING * plain_rmse:
         return plain.model
-    resampled = _with_resampling_error(shapes, ys[-1], shifts[-1], chart, grids[-1])
-    alignment = replace(alignment, shapes=resampled, weight=weight, plain_rmse=plain_rmse, alone=weight == 1)
+    alignment = Alignment(
+        shapes=_with_resampling_error(shapes, ys[-1], shifts[-1], chart, grids[-1]),
+        motion=motion.model,
+        places=tuple(chart.places(f) for f in levels),
+        held=held,
+        weight=weight,
+        plain_rmse=plain_rmse,
+        chart=chart,
+        grids=grids,
+        alone=weight == 1,
+    )
     return replace(reporting(plain.model, errors), alignment=_on_devices(as_working(alignment), plain.model))

@@ -10,7 +10,7 @@ import numpy as np
 from dcjax._data.transform import Transform, within
 from dcjax._model import layout
 from dcjax._model.model import Alignment, Model
-from dcjax._motion.charts import Chart
+from dcjax._motion.charts import Chart, dimensions_of
 from dcjax._motion.grids import Axis, Grid, Line, shape_of
 from dcjax._motion.maps import moving
 
@@ -42,7 +42,7 @@ def describe(model: Model) -> dict[str, Any]:
     if (alignment := model.alignment) is not None:
         header["alignment"] = {part: describe(getattr(alignment, part)) for part in PARTS} | {
             "axes": [axis._asdict() for axis in alignment.chart.axes],
-            "dimensions": [np.shape(points)[1] for points in alignment.chart.meshes[-1].axes],
+            "dimensions": dimensions_of(alignment.chart.meshes[-1]),
             "lifted": alignment.chart.grids,
             "aligned": alignment.grids,
             "alone": alignment.alone,
@@ -92,7 +92,7 @@ def _linear(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     return replace(model, plan=replace(model.plan, transform=transform))
 
 
-def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
+def build(header: dict[str, Any], arrays: dict[str, Any]) -> Model:
     """The model, from arrays of the right shapes."""
     model = replace(_linear(header, arrays), readout=arrays.get("readout"))
     if (entry := header.get("alignment")) is None:

@@ -130,7 +130,7 @@ class Alignment:
     """Of the aligned fields, on `grids`."""
     motion: "Model"
     """Of the map's shifts."""
-    places: tuple[Float[Array, "axes *field"], ...]
+    places: tuple[Float[Any, "axes *field"], ...]
     """For each level, the chart's coordinates of its cells."""
     held: tuple[Float[Array, "*field"], ...]
     """For each level, one where a boundary condition fixes the value."""

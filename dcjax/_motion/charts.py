@@ -187,6 +187,11 @@ def _directions(levels: Sequence[Points], seams: Sequence[int | None]) -> list[_
     return [_along_line(positions, 1 if is_closed(path) else None)]
 
 
+def dimensions_of(mesh: Mesh) -> list[int]:
+    """How many of a chart's axes each axis of one of its meshes has become."""
+    return [1 if points is None else points.shape[1] for points in mesh.axes]
+
+
 def holds_quantities(mesh: Mesh) -> list[bool]:
     """For each of the mesh's axes, whether the quantity changes along it."""
     if not mesh.quantities.any():

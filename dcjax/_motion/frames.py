@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from dcjax._data.meshes import Mesh
-from dcjax._motion.charts import OVERSAMPLING, Chart, holds_quantities
+from dcjax._motion.charts import OVERSAMPLING, Chart, dimensions_of, holds_quantities
 from dcjax._motion.grids import Axis, Grid, Line, shape_of, taps
 from dcjax._motion.maps import moving
 
@@ -78,5 +78,5 @@ def aligned_mesh(chart: Chart, level: int, grid: Grid) -> Mesh:
     """The grid as a mesh, with the level's quantities along the axes that do not move."""
     mesh, labelled = chart.meshes[level], holds_quantities(chart.meshes[level])
     labels = mesh.labels.reshape(mesh.sizes)[tuple(slice(None if own else 1) for own in labelled)]
-    shape = [size for size, points in zip(labels.shape, mesh.axes, strict=True) for _ in np.transpose(points)]
+    shape = np.repeat(labels.shape, dimensions_of(mesh))
     return Mesh(shape_of(grid), shape_of(grid), tuple(line.points[:, None] for line in grid), labels.reshape(shape))

@@ -33,7 +33,7 @@ def _checked(model: Model, known: Any, count: int, bare: bool, top: int) -> Know
                 f"known has a field for level {level!r}; only levels below {top}, the predicted one, can help."
             )
         offset, values = model.levels[level].offset, as_field(model, level, values, f"known[{level}]")
-        offset = offset if readout_of(model, level) is None else np.zeros(field_shape(model, level))
+        offset = offset if readout_of(model, level) is None else jnp.zeros(field_shape(model, level))
         values = values[None] if bare and values.shape == offset.shape else values
         if values.shape != (count, *offset.shape):
             raise ValueError(

@@ -98,13 +98,15 @@ def _belief(model: Model, x: Array, top: int, known: KnownFields, noise: bool, *
     latent = latent_moments(model, x, top, project(model, known), **options)
     beyond, complete = remainder(model, known, top, latent.mean)
     scatter = jnp.sqrt(noise_factor(model, top, x)) if noise and model.levels[top].noise else None
-    return belief_from(latent, ~complete)._replace(noise=scatter, beyond=beyond if complete.any() else None)
+    return belief_from(latent, ~complete)._replace(
+        noise=scatter, beyond=jnp.asarray(beyond) if complete.any() else None
+    )
 
 
 def beliefs_at(model: Model, x: Array, top: int, known: KnownFields, noise: bool = False, **options: Any) -> Beliefs:
     """For each part of a model, at each input. The options are those of `latent_moments`."""
     given = {"plain": {f: model.plan.transform.forward(fields) for f, fields in known.items()}, "motion": {}}
-    given["shapes"], located = {}, {}
+    given["shapes"], located = {}, Projections()
     if model.alignment is not None and known:
         given["shapes"], located = locate(model.alignment, model.box.standardise(x), known)
     beliefs = {name: _belief(part, x, top, given[name], noise, **options) for name, part in parts_of(model).items()}

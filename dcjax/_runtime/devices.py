@@ -58,7 +58,7 @@ def beside(array: Any, like: Any) -> Array:
     return jax.make_array_from_callback(array.shape, stacked_like(home, 0, like.ndim), lambda _: array)
 
 
-def spread_like(values: Float[np.ndarray, "*rows_and_field"], like: Float[Array, "*field"]) -> Array:
+def spread_like(values: Float[Any, "*rows_and_field"], like: Float[Array, "*field"]) -> Array:
     """Whole fields, split over devices as another one is."""
     sharding = stacked_like(sharding_of(like), values.ndim, like.ndim)
     if not isinstance(sharding, NamedSharding):

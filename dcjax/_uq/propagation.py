@@ -83,7 +83,7 @@ def _absorb_fields(
     """The same for a model that is not linear."""
     latents, draws = {}, {}
     for index, (name, part) in enumerate(parts_of(model).items()):
-        keys = [None] if key is None else jax.random.split(jax.random.fold_in(key, index))
+        keys: Any = [None] if key is None else jax.random.split(jax.random.fold_in(key, index))
         latents[name], drawn = _latents(part, x, samples, keys[0])
         if drawn is not None:
             draws[name] = Draw(drawn, latents[name].truncation, error_normals(part, keys[1], len(x)))

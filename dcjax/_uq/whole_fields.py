@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dcjax._model.model import Model, field_shape
 from dcjax._predict.beliefs import belief_from
@@ -34,7 +34,7 @@ def weighted_sum(function: Callable[[Any], Any], rows: Any, weights: Float[Array
     batches = -(-count // max(1, BATCH_VALUES // values_each))
     order = np.arange(batches * -(-count // batches)).reshape(batches, -1)
 
-    def of_batch(index: Array) -> Any:
+    def of_batch(index: Int[Any, " batch"]) -> Any:
         values = jax.vmap(function)(jax.tree.map(lambda leaf: leaf[index % count], rows))
         shares = jnp.where(index < count, weights[index % count], 0)
         return jax.tree.map(lambda leaf: jnp.tensordot(shares, leaf, 1, precision="highest"), values)

@@ -34,8 +34,8 @@ from dcjax._runtime.processes import on_host
 from dcjax._runtime.reporting import progress
 
 MOTION_RANK = 8
-# The mixture must bring the leave-one-out error down to this share.
-CONVINCING = 0.95
+# The mixture must bring the leave-one-out error down to this share. Noisy runs can give a small gain by luck.
+CONVINCING, CONVINCING_WITH_NOISE = 0.95, 0.75
 # From this weight on, the plain model is not evaluated.
 ALONE = 0.99
 # More aligned values than this are written to a temporary file.
@@ -172,7 +172,7 @@ def with_alignment(plain: Fitted, settled: bool) -> Model:
     shapes = shapes if settled else with_best_root(shapes)
     held = tuple(_held(plain.model, chart, f) for f in levels)
     weight, errors, plain_rmse = _weighed(plain, _Rival(shapes, motion, found, grids, held))
-    if not errors[-1] < CONVINCING * plain_rmse:
+    if not errors[-1] < (CONVINCING_WITH_NOISE if plain.model.levels[-1].noise else CONVINCING) * plain_rmse:
         return plain.model
     alignment = Alignment(
         shapes=_with_resampling_error(shapes, ys[-1], shifts[-1], chart, grids[-1]),

@@ -1,5 +1,6 @@
 """Whether a root or an alignment is worth a trial, from the sample of cells that the fit has already read."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ EVEN_SHARE = 0.2
 # Over the runs, a Gaussian step between two cells has a steadiness of 2/π. One that a feature passes now and then has
 # less. These are the limits for the step itself, and for its change from the usual one.
 STEADY_STEP, STEADY_CHANGE = 0.56, 0.5
+# Over this share of the mesh, a feature's step stands out from noise that hides it between neighbours.
+STRIDE = 0.04
 # Neighbours must differ by less than this share of what any two cells do. Otherwise the cells are in no order.
 MOST_ROUGHNESS = 0.8
 
@@ -68,8 +71,8 @@ def glimpse(fitted: Fitted, level: int) -> Glimpse | None:
     return Glimpse(relevant_inputs(fitted, level, rows), cells[whole], fields[:, whole], weights[whole])
 
 
-def _neighbours(mesh: Mesh, cells: Int[np.ndarray, " cells"]) -> Int[np.ndarray, "pairs 2"]:
-    """Pairs of these cells that are close, and that belong to the same quantity and station."""
+def _neighbours(mesh: Mesh, cells: Int[np.ndarray, " cells"]) -> Iterator[Int[np.ndarray, "pairs 2"]]:
+    """Pairs of these cells of the same quantity and station: the closest, and on a fine mesh some a stride apart."""
     columns, dimensions = [], 0
     indices = np.unravel_index(cells, mesh.sizes) if mesh.sizes else ()
     for size, points, labelled, index in zip(mesh.sizes, mesh.axes, holds_quantities(mesh), indices, strict=True):
@@ -81,9 +84,12 @@ def _neighbours(mesh: Mesh, cells: Int[np.ndarray, " cells"]) -> Int[np.ndarray,
             )
             dimensions += columns[-1].shape[1]
     if not dimensions:
-        return np.zeros((0, 2), int)
-    distance, nearest = KDTree(np.hstack(columns)).query(np.hstack(columns), range(2, 2 + 2 * dimensions))
-    return np.c_[np.nonzero(distance < 1)[0], nearest[distance < 1]]
+        return
+    tree = KDTree(np.hstack(columns))
+    within_stride = int(np.median(tree.query_ball_point(tree.data[::8], STRIDE, return_length=True)))
+    for first in [2] + [within_stride] * (within_stride > 3**dimensions):
+        distance, nearest = tree.query(tree.data, range(first, first + 2 * dimensions))
+        yield np.c_[np.nonzero(distance < 1)[0], nearest[distance < 1]]
 
 
 def _is_unsteady(seen: Glimpse, pairs: Int[np.ndarray, "pairs 2"]) -> bool:
@@ -103,8 +109,9 @@ def _is_unsteady(seen: Glimpse, pairs: Int[np.ndarray, "pairs 2"]) -> bool:
 
 def seems_to_move(fitted: Fitted) -> bool:
     """Whether the richest level shows a moving feature, or the top one, where it may be sharper."""
+    meshes = fitted.task.schema.meshes
     for level in sorted({richest(fitted), len(fitted.fits) - 1}):
         seen = glimpse(fitted, level)
-        if seen is not None and _is_unsteady(seen, _neighbours(fitted.task.schema.meshes[level], seen.cells)):
+        if seen and any(_is_unsteady(seen, pairs) for pairs in _neighbours(meshes[level], seen.cells)):
             return True
     return False

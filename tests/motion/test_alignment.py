@@ -105,6 +105,16 @@ def test_a_moving_feature_is_followed(name):
     assert np.sqrt(np.nanmean(var)) < 5 * rmse(mean, truth)
 
 
+def test_a_front_is_found_under_noise_that_hides_it_between_neighbours():
+    xs, ys = toys.front_runs(24, 8, cells=(400, 400))
+    noisy = [y + np.random.default_rng(0).normal(0, 0.04, y.shape) for y in ys]
+    error, plain = (
+        rmse(dcjax.predict_mean(dcjax.fit(xs, noisy, config), X), toys.front(X, np.linspace(0, 1, 400)))
+        for config in (None, PLAIN)
+    )
+    assert error < plain / 2
+
+
 def test_nothing_is_registered_where_nothing_moves(monkeypatch):
     monkeypatch.setattr(registering, "register", lambda *_: pytest.fail("registered"))
     xs, rng = toys.runs(24, 8)[0], np.random.default_rng(0)

@@ -74,11 +74,12 @@ def test_a_cell_that_only_the_top_level_holds_fixed(data, precision, config):
     assert toys.judged(dcjax.predict(model, toys.QUERY, level=0), toys.field(toys.QUERY, 0.5), LAND)[0] < 0.1
 
 
-def test_a_front_that_no_fine_run_has_reached_keeps_its_error_bar():
+@pytest.mark.parametrize("without", [(), "alignment"])
+def test_a_front_that_no_fine_run_has_reached_keeps_its_error_bar(without):
     x, s = np.linspace(0, 1, 24), np.linspace(0, 1, 30)
     y = np.maximum(x[:, None] - s, 0)
-    _, var = dcjax.predict(dcjax.fit([x, x[:16:2]], [0.9 * y, y[:16:2]]), 1.0)
-    assert 2.1 * np.sqrt(var[20]) > 1 - s[20]
+    mean, var = dcjax.predict(dcjax.fit([x, x[:16:2]], [0.9 * y, y[:16:2]], dcjax.Config(without=without)), 1.0)
+    assert (2.1 * np.sqrt(var) > abs(mean - y[-1]))[18:29].all()
 
 
 def netcdf_variables(ys, path, dtype="f8", **attributes):

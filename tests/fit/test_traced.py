@@ -10,6 +10,7 @@ from dcjax import Config
 from dcjax._data.box import enclosing_box
 from dcjax._data.checks import check_data
 from dcjax._data.schema import schema_for
+from dcjax._data.transform import IDENTITY
 from dcjax._fit.estimate import estimate
 from dcjax._fit.planning import plan_and_start
 from dcjax._runtime.threads import serial_blas
@@ -40,9 +41,9 @@ def test_estimate_alone_gives_the_model_that_fit_does():
     checked = check_data(*toys.runs(24, 12, 6))
     with serial_blas():
         plan, runs, _, local = plan_and_start(
-            checked, enclosing_box(checked.xs), schema_for(checked, None, None), Config(), None, 0, True
+            checked, enclosing_box(checked.xs), schema_for(checked, None, None), Config(), IDENTITY, None, 0, True
         )
-        alone = estimate(plan, runs, [None] * 3, local, train=True)
+        alone = estimate(plan, runs, [None] * 3, local, train=True)[0]
     fitted = dcjax.fit(checked.xs, checked.ys)
     assert alone.plan == fitted.plan
     assert_same(alone, fitted)

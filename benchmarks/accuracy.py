@@ -18,18 +18,22 @@ from experiments.claims import table
 
 # A design that no choice in the model was made on.
 SEED = 10
+# `benchmarks.moving` measures these two.
+NONLINEAR = ("root", "alignment")
 # Stand-ins have no row: they change nothing in a nested design, and without them no other design can be fitted.
-REMOVED = [name for name in INGREDIENTS if name != "stand_ins"]
+REMOVED = [name for name in INGREDIENTS if name not in ("stand_ins", *NONLINEAR)]
 VARIANTS = ["Default", *(f"No `{name}`" for name in REMOVED), "Top level alone", "float32"]
 
 
 def _scores(case: Case) -> Iterator[tuple[float, float, float]]:
     """One for each variant."""
-    for without in ((), *REMOVED):
-        yield case.score(case.fit(dcjax.Config(without=without)))
-    yield case.score(dcjax.fit(case.xs[-1:], case.ys[-1:]))
+    linear = dcjax.Config(without=NONLINEAR)
+    yield case.score(case.fit(linear))
+    for name in REMOVED:
+        yield case.score(case.fit(dcjax.Config(without=[name, *NONLINEAR])))
+    yield case.score(dcjax.fit(case.xs[-1:], case.ys[-1:], linear))
     with jax.enable_x64(False):
-        yield case.score(case.fit())
+        yield case.score(case.fit(linear))
     jax.clear_caches()
 
 

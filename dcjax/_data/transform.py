@@ -27,6 +27,11 @@ class Transform(NamedTuple):
         """Whether it changes nothing, in either direction."""
         return self.power == 1 and not self.bounded
 
+    @property
+    def unbounded(self) -> "Transform":
+        """The same root, with no limits."""
+        return self._replace(low=None, high=None)
+
     def clip(self, values: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
         """The nearest values within the limits."""
         return namespace(values).clip(values, self.low, self.high) if self.bounded else values

@@ -54,8 +54,8 @@ def _promising(seen: Glimpse, current: Transform) -> Transform:
 
     def error(transform: Transform) -> float:
         # Clipping would hide the very errors that a root removes.
-        scale, unclipped = weights ** (1 / transform.power), transform._replace(low=None, high=None)
-        predicted = unclipped.backward(left_out(transform.forward(fields) * scale) / scale)
+        scale = weights ** (1 / transform.power)
+        predicted = transform.unbounded.backward(left_out(transform.forward(fields) * scale) / scale)
         return float(np.linalg.norm((predicted - fields) * weights))
 
     errors = [error(other) for other in others]

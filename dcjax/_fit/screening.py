@@ -63,8 +63,8 @@ def glimpse(fitted: Fitted, level: int) -> Glimpse | None:
     if len(rows) < LEAST_RUNS or fit.loo_errors.mean() <= limit**2 * fit.model.data.coordinates.var(0).sum():
         return None
     rows, survey = rows[some_rows(len(rows), MOST_RUNS)], span_of(fitted.runs.spans, level).survey
-    cells, unclipped = np.asarray(survey.sampled), fitted.model.plan.transform._replace(low=None, high=None)
-    fields = unclipped.backward(survey.samples[level][rows])
+    cells = np.asarray(survey.sampled)
+    fields = fitted.model.plan.transform.unbounded.backward(survey.samples[level][rows])
     weights = np.broadcast_to(fitted.cell_weights(level), fitted.task.schema.meshes[level].shape).flat[cells]
     if not (whole := np.isfinite(fields).all(0) & (weights > 0)).any():
         return None

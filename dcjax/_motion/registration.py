@@ -18,7 +18,8 @@ from scipy.optimize import minimize
 
 from dcjax._motion.grids import Axis, Grid, located, on_line
 from dcjax._motion.maps import along_axes, hats, knot_line, moving, slopes, sources, spacing
-from dcjax._motion.smoothing import matern, run_kernel
+from dcjax._motion.smoothing import run_kernel
+from dcjax.kernels import MATERN32, correlation
 
 # The widths of the blur, as shares of an axis.
 BLURS = (0.16, 0.06, 0.02, 0)
@@ -126,7 +127,8 @@ def _knot_covariance(axes: Sequence[Axis]) -> Float[np.ndarray, "knots knots"]:
     for axis in axes:
         knots = knot_line(axis).points
         distance = abs(knots[:, None] - knots)
-        factors.append(matern((np.sin(np.pi * distance) / np.pi if axis.periodic else distance) / LENGTH))
+        chord = np.sin(np.pi * distance) / np.pi if axis.periodic else distance
+        factors.append(correlation((chord / LENGTH) ** 2, MATERN32))
     return reduce(np.kron, factors)
 
 

@@ -6,20 +6,16 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
+from dcjax.kernels import MATERN52, correlation
+
 # The length scales and the nuggets that are tried.
 LENGTHS = (0.5, 1.5, 4.5)
 NUGGETS = (1e-8, 1e-6, 1e-4, 1e-2, 0.3)
 
 
-def matern(distance: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-    """The correlation of smoothness 3/2."""
-    return (1 + 3**0.5 * distance) * np.exp(-(3**0.5) * distance)
-
-
 def run_kernel(inputs: Float[np.ndarray, "runs inputs"], length: float = 1.5) -> Float[np.ndarray, "runs runs"]:
     """A linear trend, plus a Matérn kernel of smoothness 5/2."""
-    distance = 5**0.5 * cdist(inputs, inputs) / length
-    return inputs @ inputs.T + (1 + distance + distance**2 / 3) * np.exp(-distance)
+    return inputs @ inputs.T + correlation(cdist(inputs, inputs, "sqeuclidean") / length**2, MATERN52)
 
 
 def left_out_predictor(inputs: Float[np.ndarray, "runs inputs"]) -> Callable[[np.ndarray], np.ndarray]:

@@ -27,8 +27,7 @@ FAR = 12
 
 def _quantile(branches: list[Branch], share: Float[Array, ""]) -> Float[Array, " cells"]:
     """Of the mixture. The bounds only gather its tails at a limit, so they come last."""
-    free = [one.transform._replace(low=None, high=None) for one in branches]
-    parts = list(zip(free, [one.mean for one in branches], [root(one.variance) for one in branches], strict=True))
+    parts = [(one.transform.unbounded, one.mean, root(one.variance)) for one in branches]
     own = jnp.concatenate([transform.backward(mean + ndtri(share) * deviation) for transform, mean, deviation in parts])
     if len(own) == 1:
         return branches[0].transform.clip(own[0])

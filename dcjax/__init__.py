@@ -1,11 +1,15 @@
 """Multi-fidelity emulation of simulated fields by deep coregionalization.
 
-The public interface is this module's `__all__`, and that of `gp`, `kernels`, `metrics`, `respca`, `plot`,
-`simulators` and `baselines`. Every other module is internal.
+The public interface is this module's `__all__`, and that of `gp`, `kernels`, `metrics`, `respca`, `plot`, `vtk`,
+`sklearn`, `simulators` and `baselines`. Every other module is internal.
 """
+
+import importlib
+from types import ModuleType
 
 from dcjax import gp, kernels, metrics, respca
 from dcjax._fit.fitting import fit, fit_traceable, refit
+from dcjax._labelled import to_xarray
 from dcjax._model.model import Model
 from dcjax._model.storage import load, save
 from dcjax._predict.intervals import interval
@@ -54,5 +58,13 @@ __all__ = [
     "sobol_indices",
     "suggest",
     "summary",
+    "to_xarray",
     "variance_by_level",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The modules that need an extra are imported at their first use."""
+    if name not in ("plot", "sklearn", "vtk"):
+        raise AttributeError(f"module 'dcjax' has no attribute {name!r}")
+    return importlib.import_module(f"dcjax.{name}")

@@ -2,15 +2,20 @@
 
 A field is drawn as a line if it has one axis, as an image with its first axis upward if it has two, and on a triangle
 mesh if one is given. A field with three axes is drawn at one index of the first, such as a time.
+
+An xarray, or a model that was fitted to one, gives the axes their scales and labels. Its nodes, if it has positions for
+them, are drawn as a map. Of a Dataset, `variable` names the one to draw.
 """
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from dcjax._model.model import Model, basis_of, check_model, field_shape
+from dcjax._data.names import arranged
+from dcjax._model.model import Model, basis_of, check_model, field_shape, legend_for
 from dcjax._predict.prediction import variance_by_level as split_variance
 from dcjax._predict.queries import check_count
 from dcjax._runtime.processes import on_host
@@ -23,6 +28,8 @@ try:
     from matplotlib.tri import Triangulation
 except ImportError as cause:
     raise ImportError("dcjax.plot needs Matplotlib; install dcjax's `plot` extra.") from cause
+
+from dcjax._drawing import Picture, along, draw, legend_in, picture_of
 
 __all__ = ["bases", "comparison", "coverage", "field", "leave_one_out", "sensitivity", "slices", "variance_by_level"]
 
@@ -40,22 +47,25 @@ def _axes(axes: Any, count: int) -> np.ndarray:
     return axes
 
 
-def _slice(values: Any, index: int) -> np.ndarray:
-    values = on_host(values).astype(float)
-    if values.ndim not in (1, 2, 3):
-        raise ValueError(f"The field has shape {values.shape}; pass one field, with one to three axes.")
-    if values.ndim == 3 and not -len(values) <= index < len(values):
-        raise ValueError(f"index is {index}; the field has {len(values)} slices.")
-    return values[index] if values.ndim == 3 else values
-
-
 def _signed(values: np.ndarray) -> dict[str, Any]:
     reach = np.nanmax(abs(values)) or 1
     return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
 
 
+def _statistic(picture: Picture, words: str) -> Picture:
+    """Captioned as a statistic of the field, which does not have its unit."""
+    of = re.sub(r" ?\(.*\)", "", picture.caption)
+    return picture._replace(caption=f"{words} of {of}" if of else words)
+
+
 def field(
-    values: Any, ax: Axes | None = None, *, mesh: Triangulation | None = None, index: int = -1, **colours: Any
+    values: Any,
+    ax: Axes | None = None,
+    *,
+    mesh: Triangulation | None = None,
+    index: int = -1,
+    variable: str | None = None,
+    **colours: Any,
 ) -> Axes:
     """One field.
 
@@ -63,30 +73,23 @@ def field(
         values: The field. On a mesh, one value for each node or for each triangle.
         ax: Where to draw.
         mesh: A triangle mesh.
-        index: Which slice of a field with three axes.
+        index: Which slice of a field with three axes, or which component of a vector on a mesh.
+        variable: Which variable of a Dataset.
         **colours: For the colour map, such as `cmap`, `vmin` and `vmax`. A line ignores them.
     """
-    values = _slice(values, index)
-    if mesh is not None and values.shape not in ((len(mesh.x),), (len(mesh.triangles),)):
-        raise ValueError(f"mesh has {len(mesh.x)} nodes and the field has shape {values.shape}; pass its own mesh.")
+    picture = picture_of(values, legend_in(values), variable).flat(index)
     ax = _axes(ax, 1)[0]
-    if mesh is not None:
-        image: Any = ax.tripcolor(mesh, values, shading="gouraud" if len(values) == len(mesh.x) else "flat", **colours)
-    elif values.ndim == 2:
-        image = ax.imshow(values, origin="lower", aspect="auto", **colours)
-    else:
-        ax.plot(values)
-        return ax
-    ax.figure.colorbar(image, ax=ax)
+    draw(ax, picture, mesh, colours)
     return ax
 
 
 def _panels(
-    fields: Sequence, titles: Sequence[str], colours: Sequence[dict], axes: Any, mesh: Triangulation | None
+    pictures: Sequence[Picture], titles: Sequence[str], colours: Sequence[dict], axes: Any, mesh: Triangulation | None
 ) -> np.ndarray:
-    axes = _axes(axes, len(fields))
-    for ax, values, title, settings in zip(axes, fields, titles, colours, strict=True):
-        field(values, ax, mesh=mesh, **settings).set_title(title)
+    axes = _axes(axes, len(pictures))
+    for ax, picture, title, settings in zip(axes, pictures, titles, colours, strict=True):
+        draw(ax, picture, mesh, settings)
+        ax.set_title(title)
     return axes
 
 
@@ -94,27 +97,35 @@ def comparison(
     truth: Any, mean: Any, var: Any, axes: Any = None, *, mesh: Triangulation | None = None, index: int = -1
 ) -> np.ndarray:
     """Truth, prediction, error and error bar at one input, on four axes. `mesh` and `index` are as in `field`."""
-    if not np.shape(truth) == np.shape(mean) == np.shape(var):
-        raise ValueError(f"truth, mean and var have shapes {[np.shape(a) for a in (truth, mean, var)]}; pass one each.")
-    truth, mean, var = (_slice(values, index) for values in (truth, mean, var))
+    legend = legend_in(truth, mean, var)
+    fields = [arranged(one, legend.names, "The field") if legend else one for one in (truth, mean, var)]
+    if len(set(shapes := [np.shape(one) for one in fields])) > 1:
+        raise ValueError(f"truth, mean and var have shapes {shapes}; pass one each.")
+    pictures = [picture_of(values, legend).flat(index) for values in fields]
+    truth, mean, var = (picture.values for picture in pictures)
     bar, same = ndtri(0.975) * np.sqrt(var), {"vmin": np.nanmin([truth, mean]), "vmax": np.nanmax([truth, mean])}
     titles = ["truth", "prediction", "error", "95% error bar"]
     colours = [same, same, _signed(mean - truth), {"cmap": "magma", "vmin": 0}]
-    axes = _panels([truth, mean, mean - truth, bar], titles, colours, axes, mesh)
-    if mean.ndim == 1 and mesh is None:
+    shown = [pictures[0]._replace(values=values) for values in (truth, mean, mean - truth, bar)]
+    axes = _panels(shown, titles, colours, axes, mesh)
+    if axes[0].lines and mean.ndim == 1:
         for ax, centre in zip(axes[1:3], (mean, 0), strict=True):
-            ax.fill_between(np.arange(len(mean)), centre - bar, centre + bar, alpha=0.25, linewidth=0)
+            ax.fill_between(
+                along(pictures[0].scales[0], len(mean)), centre - bar, centre + bar, alpha=0.25, linewidth=0
+            )
     return axes
 
 
 def slices(values: Any, indices: Sequence[int], axes: Any = None, *, mesh: Triangulation | None = None) -> np.ndarray:
     """A field at several indices of its first axis, such as times, on one colour scale."""
-    values = on_host(values).astype(float)
-    if values.ndim < 2 or not len(indices) or not all(-len(values) <= index < len(values) for index in indices):
-        raise ValueError(f"indices is {indices}; pass indices into the first axis of a field of shape {values.shape}.")
-    shown = values[list(indices)]
+    whole = picture_of(values, legend_in(values))
+    shape = whole.values.shape
+    if len(shape) < 2 or not len(indices) or not all(-shape[0] <= index < shape[0] for index in indices):
+        raise ValueError(f"indices is {indices}; pass indices into the first axis of a field of shape {shape}.")
+    shown = whole.values[list(indices)]
     same = {"vmin": np.nanmin(shown), "vmax": np.nanmax(shown)}
-    return _panels(list(shown), [f"slice {index}" for index in indices], [same] * len(shown), axes, mesh)
+    pictures, titles = [whole.at(0, index).flat(-1) for index in indices], [whole.entry(0, index) for index in indices]
+    return _panels(pictures, titles, [same] * len(shown), axes, mesh)
 
 
 def bases(
@@ -125,6 +136,7 @@ def bases(
     *,
     mesh: Triangulation | None = None,
     index: int = -1,
+    variable: str | None = None,
 ) -> np.ndarray:
     """The leading basis fields of a level's residual, each at its typical size.
 
@@ -136,19 +148,30 @@ def bases(
         min(check_count(count, "count"), model.levels[level].posterior.rank),
     )
     hidden = 0 * on_host(model.levels[level].offset)
-    rows = [_slice(row + hidden, index) for row in on_host(basis_of(model, level).vectors[start : start + count])]
-    return _panels(rows, [f"level {level}, basis {r}" for r in range(count)], list(map(_signed, rows)), axes, mesh)
+    rows, legend = on_host(basis_of(model, level).vectors[start : start + count]), legend_for(model, level)
+    shown = [picture_of(row + hidden, legend, variable).flat(index) for row in rows]
+    titles = [f"level {level}, basis {r}" for r in range(count)]
+    return _panels(shown, titles, [_signed(picture.values) for picture in shown], axes, mesh)
 
 
 def variance_by_level(
-    model: Model, x: Any, axes: Any = None, *, mesh: Triangulation | None = None, index: int = -1
+    model: Model,
+    x: Any,
+    axes: Any = None,
+    *,
+    mesh: Triangulation | None = None,
+    index: int = -1,
+    variable: str | None = None,
 ) -> np.ndarray:
     """Each fidelity's part of the variance, averaged over the inputs `x`, on one colour scale."""
     parts = on_host(split_variance(model, x))
     parts = parts.reshape(len(parts), -1, *field_shape(model)).mean(1)
-    shown = [_slice(part, index) for part in parts]
-    titles = [f"level {f}: {np.nansum(part) / (np.nansum(parts) or 1):.0%} of variance" for f, part in enumerate(parts)]
-    return _panels(shown, titles, [{"cmap": "magma", "vmin": 0, "vmax": np.nanmax(shown)}] * len(parts), axes, mesh)
+    pictures = [picture_of(part, legend_for(model), variable) for part in parts]
+    sums = [np.nansum(picture.values) for picture in pictures]
+    titles = [f"level {f}: {own / (sum(sums) or 1):.0%} of variance" for f, own in enumerate(sums)]
+    shown = [_statistic(picture.flat(index), "variance") for picture in pictures]
+    largest = np.nanmax([picture.values for picture in shown])
+    return _panels(shown, titles, [{"cmap": "magma", "vmin": 0, "vmax": largest}] * len(parts), axes, mesh)
 
 
 def sensitivity(
@@ -159,14 +182,17 @@ def sensitivity(
     total: bool = True,
     mesh: Triangulation | None = None,
     index: int = -1,
+    variable: str | None = None,
 ) -> np.ndarray:
-    """A map of each input's total, or first-order, Sobol index."""
+    """A map of each input's total, or first-order, Sobol index. By default the `names` are the model's."""
     maps, overall = (indices.total, indices.overall_total) if total else (indices.first, indices.overall_first)
-    names = [f"input {i}" for i in range(len(maps))] if names is None else names
+    names = (indices.names or [f"input {i}" for i in range(len(maps))]) if names is None else names
     if len(names) != len(maps):
         raise ValueError(f"names has {len(names)} entries; pass one for each of the {len(maps)} inputs.")
     titles = [f"{name}: {value:.2f} overall" for name, value in zip(names, overall, strict=True)]
-    return _panels([_slice(values, index) for values in maps], titles, [{"vmin": 0, "vmax": 1}] * len(maps), axes, mesh)
+    words = "total index" if total else "first-order index"
+    shown = [_statistic(picture_of(values, indices._legend, variable).flat(index), words) for values in maps]
+    return _panels(shown, titles, [{"vmin": 0, "vmax": 1}] * len(maps), axes, mesh)
 
 
 def leave_one_out(validation: Validation, ax: Axes | None = None) -> Axes:

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import xarray as xr
 
 import dcjax
 from dcjax import plot
@@ -20,8 +21,7 @@ print(f"RMSE from 64 coarse and 8 fine runs: {dcjax.metrics.rmse(prediction.mean
 print(f"RMSE from the 8 fine runs alone:     {dcjax.metrics.rmse(alone, truth):.4f}")
 print(f"True values inside the 95% bars:     {dcjax.metrics.coverage(*prediction, truth):.0%}")
 
-axes = plot.comparison(truth[0], prediction.mean[0], prediction.var[0])
-for ax in axes:
-    ax.set(xlabel="space", ylabel="time", xticks=[], yticks=[])
-axes[0].figure.savefig("heat_demo.png", dpi=80)
+grid = [("time", np.linspace(0, 5, 100)), ("position", np.linspace(0, 1, 100))]
+axes = plot.comparison(xr.DataArray(truth[0], grid, name="temperature"), prediction.mean[0], prediction.var[0])
+axes[0].figure.savefig("heat_demo.png", dpi=90)
 print("Wrote heat_demo.png")

@@ -39,6 +39,14 @@ def test_calibration_recovers_the_inputs(tmp_path, name):
     assert (deviation < 0.05 * abs(truth)).all()
 
 
+def test_a_discrepancy_keeps_the_truth_in_the_posterior(tmp_path):
+    truth, mean, deviation = np.transpose(numbers("calibrate_discrepancy.py", tmp_path))
+    without, with_it = np.split(abs(mean - truth) / deviation, 2)
+    assert without.max() > 10
+    assert with_it.max() < 2.5
+    assert (deviation[3:5] < 0.15).all()  # The prior's is 0.29, so the readings still tell.
+
+
 def test_the_optimum_holds_on_the_simulator(tmp_path):
     _, (emulated,), (simulated,), (searched,) = numbers("optimise_design.py", tmp_path)
     assert emulated == pytest.approx(simulated, rel=0.05)

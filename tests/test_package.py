@@ -8,7 +8,18 @@ import inspect
 import dcjax
 from tests import toys
 
-PUBLIC_MODULES = ["", ".baselines", ".gp", ".kernels", ".metrics", ".plot", ".respca", ".simulators"]
+PUBLIC_MODULES = [
+    "",
+    ".baselines",
+    ".gp",
+    ".kernels",
+    ".metrics",
+    ".plot",
+    ".respca",
+    ".simulators",
+    ".sklearn",
+    ".vtk",
+]
 
 
 def signature(function):
@@ -47,7 +58,7 @@ def settings():
 before = settings()
 import dcjax, dcjax.baselines, dcjax.simulators
 assert settings() == before
-assert not {"matplotlib", "sklearn"} & sys.modules.keys()
+assert not {"matplotlib", "pandas", "pyvista", "sklearn", "xarray"} & sys.modules.keys()
 """
     assert toys.python("-c", script) == ""
 

@@ -8,6 +8,8 @@ import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Float
 
+from dcjax._data.names import NO_NAMES, Names
+from dcjax._data.tables import input_name
 from dcjax._runtime.arrays import as_working, is_traced, namespace, stop_gradient, working_dtype
 
 # Inputs that agree to about six digits, in half-widths of the design.
@@ -75,7 +77,9 @@ def knees(x: Float[Any, "runs inputs"]) -> Float[Any, " inputs"]:
     return xp.where(wide & convincing & evener, knee, 0)
 
 
-def enclosing_box(xs: Sequence[Float[Any, "_ inputs"]], knee: Float[np.ndarray, " inputs"] | None = None) -> Box:
+def enclosing_box(
+    xs: Sequence[Float[Any, "_ inputs"]], knee: Float[np.ndarray, " inputs"] | None = None, names: Names = NO_NAMES
+) -> Box:
     """The box around all runs. An input that differs only by rounding, within and between levels, does not vary."""
     xp, limits = namespace(xs), np.finfo(working_dtype())
     exact_knee = knees(stop_gradient(xp.vstack(xs))) if knee is None else knee
@@ -95,7 +99,6 @@ def enclosing_box(xs: Sequence[Float[Any, "_ inputs"]], knee: Float[np.ndarray, 
         return Box(knee, centre, radius, tuple(range(len(centre))))
     unresolved = (radius == 0) | (exact_knee > 0) & ((knee < limits.tiny) | (abs(centre) + radius > np.log(limits.max)))
     if unresolved.any():
-        raise ValueError(
-            f"input {unresolved.argmax()} is too small for {working_dtype()}; rescale it, or switch on jax_enable_x64."
-        )
+        name = input_name(names, unresolved.argmax())
+        raise ValueError(f"{name} is too small for {working_dtype()}; rescale it, or switch on jax_enable_x64.")
     return Box(knee, centre, radius, tuple(map(int, np.flatnonzero(varies | ~varies.any()))))

@@ -1,22 +1,19 @@
-"""Checks the user's arrays, and puts named ones in a common order."""
+"""Checks the user's levels, and puts named ones in a common order."""
 
-from collections.abc import Sequence
-from math import prod
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
+from dcjax._data.datasets import holds_datasets, without_datasets
+from dcjax._data.legend import Legend
 from dcjax._data.names import NO_NAMES, Arrangement, Names, arranged, arrangement, names_of
-from dcjax._data.regions import whole
-from dcjax._data.stored import fetch, is_stored
-from dcjax._runtime.arrays import is_traced, like_numpy, working_dtype
-from dcjax._runtime.compiling import compiled
-from dcjax._runtime.devices import eagerly
-from dcjax._runtime.memory import require_memory
-from dcjax._runtime.processes import on_host, spans_processes
+from dcjax._data.reals import as_real, check_real, in_place
+from dcjax._data.stored import is_stored, is_xarray
+from dcjax._data.tables import by_name, check_columns, input_labels, input_name, require_names, table_names
+from dcjax._data.xarrays import check_run_order, is_dataset, is_labelled, legend_of, one_run, run_dimension
+from dcjax._runtime.arrays import is_traced, namespace, working_dtype
 
 # Training takes time in the cube of the inputs, and choosing links in the square of the levels.
 MOST_INPUTS = 500
@@ -32,74 +29,10 @@ class Data(NamedTuple):
     fields: list[Names]
     orders: list[Arrangement]
     """How each level's field axes were rearranged to match the names."""
+    legends: list[Legend | None]
 
 
-def real_array(values: Any, name: str) -> np.ndarray:
-    """A NumPy array of real numbers, NaN where masked, sharing the caller's memory where it can."""
-    if is_stored(values):
-        require_memory(8 * prod(values.shape), f"Reading {name}", "pass less of it at a time", on_host=True)
-        values = fetch(values, whole(values.shape))
-    if np.ma.isMaskedArray(values):
-        return np.where(np.ma.getmaskarray(values), np.nan, real_array(values.data, name))
-    if isinstance(values, list | tuple):
-        rows: list = [v if np.isscalar(v) else real_array(v, f"{name}, run {i},") for i, v in enumerate(values)]
-        shapes = [np.shape(row) for row in rows]
-        if len(set(shapes)) > 1:
-            usual = max(dict.fromkeys(shapes), key=shapes.count)
-            run = next(i for i, shape in enumerate(shapes) if shape != usual)
-            raise ValueError(
-                f"{name} has shape {shapes[run]} in run {run} and {usual} in others; mend or remove that run."
-            )
-        values = rows
-    array = on_host(values)
-    if array.dtype.kind in "OUS":
-        for index, value in np.ndenumerate(array):
-            if isinstance(value, str | bytes | complex) or not (value is None or hasattr(value, "__float__")):
-                where = f" in run {index[0]}" if index else ""
-                raise TypeError(f"{name} holds {value!r}{where}; convert it to real numbers, or remove it.")
-        return array.astype(float)
-    check_real(array.dtype, name)
-    return array
-
-
-def in_place(values: Any, name: str) -> Any:
-    """A real array: JAX's if it is traced or on devices, else NumPy's."""
-    if not (isinstance(values, jax.Array) or is_traced(values)):
-        return real_array(values, name)
-    values = values if isinstance(values, jax.Array) else jnp.asarray(values)
-    check_real(values.dtype, name)
-    return values
-
-
-def as_real(values: Any, name: str) -> Any:
-    """A real array: JAX's if it is traced, else NumPy's."""
-    return in_place(values, name) if is_traced(values) else real_array(values, name)
-
-
-@compiled()
-@like_numpy()
-def _broken(values: Float[Array, "runs *field"], mask: Float[Array, "*field"] | None) -> Bool[Array, " runs"]:
-    masked = jnp.isnan(values).all(0) if mask is None else jnp.isnan(mask)
-    return jnp.any(~jnp.isfinite(values) & ~masked[None], axis=tuple(range(1, values.ndim)))
-
-
-def first_broken_run(values: Float[Any, "runs *field"], mask: Float[Any, "*field"] | None = None) -> int | None:
-    """The first run that is not finite outside the masked cells: those that are NaN in `mask`, or in every run."""
-    if isinstance(values, np.ndarray) and not spans_processes(mask) and np.isfinite(values).all():
-        return None
-    with eagerly():
-        return next(iter(np.flatnonzero(on_host(_broken(values, mask))).tolist()), None)
-
-
-def check_real(dtype: np.dtype, name: str) -> None:
-    """Raise unless this is a type of real numbers."""
-    if dtype.kind == "c":
-        raise TypeError(f"{name} is complex; stack its real and imaginary parts as real numbers.")
-    if dtype.kind not in "biuf" and not jax.dtypes.issubdtype(dtype, np.floating):
-        raise TypeError(f"{name} has dtype {dtype}; convert it to real numbers.")
-
-
-def _inputs(x: Any, level: int) -> Float[Any, "runs inputs"]:
+def _inputs(x: Any, names: Names, level: int) -> Float[Any, "runs inputs"]:
     name = f"xs[{level}] (level {level})"
     x = as_real(x, name).astype(float)
     x = x[:, None] if x.ndim == 1 else x
@@ -116,7 +49,8 @@ def _inputs(x: Any, level: int) -> Float[Any, "runs inputs"]:
         return x
     if not np.isfinite(x).all():
         run, column = np.argwhere(~np.isfinite(x))[0]
-        raise ValueError(f"{name} is {x[run, column]} in run {run}, input {column}; mend or remove that run.")
+        where = f"run {run}, {input_name(names, column)}"
+        raise ValueError(f"{name} is {x[run, column]} in {where}; mend or remove that run.")
     if np.abs(x).max() > np.finfo(working_dtype()).max:
         raise ValueError(f"{name} is too large for {working_dtype()}; rescale it, or switch on jax_enable_x64.")
     return x
@@ -148,24 +82,27 @@ def check_levels(xs: Sequence, ys: Sequence) -> None:
 
 def arranged_inputs(x: Any, names: Names, what: str) -> Any:
     """Inputs in the order of `names`. A vector of values of the only input has no columns to match."""
-    if names.any() and names.labels[0] and len(names.labels[0]) == 1 and np.ndim(x) < 2:
+    labels = input_labels(names)
+    if isinstance(x, list | tuple) and x and all(isinstance(row, Mapping) for row in x):
+        return [arranged_inputs(row, names, what) for row in x]
+    if isinstance(x, Mapping):
+        entries = zip(by_name(x, names, what), labels, strict=True)
+        columns = [as_real(column, f"{what}[{label!r}]") for column, label in entries]
+        xp, shape = namespace(columns), check_columns(columns, names, what)
+        table = xp.stack([xp.broadcast_to(column.astype(float), shape) for column in columns], axis=-1)
+        return table[0] if table.shape == (1,) else table
+    if len(labels) == 1 and np.ndim(x) < 2:
         return x
+    if labels and hasattr(x, "columns") and len(x.columns) != len(labels) and names_of(x).any():
+        require_names(x.columns, labels, what)
     return arranged(x, names, what)
 
 
 def _named_inputs(xs: Sequence, names: Names) -> tuple[list[np.ndarray], Names]:
     """The inputs in the order of these names, or else of the first level that has any."""
-    found = [names, *(names_of(x).without_runs() for x in xs)]
+    found = [names, *(table_names(x) for x in xs)]
     names = next((one for one in found if len(one.dims) == 1), NO_NAMES)
-    return [_inputs(arranged_inputs(x, names, f"xs[{f}]"), f) for f, x in enumerate(xs)], names
-
-
-def _field_names(y: Any, runs: int, lowest: Any) -> Names:
-    """The names of a level's field. Its runs come first, unless their count and level 0's names say otherwise."""
-    names, run_dim = names_of(y), (*names_of(lowest).dims, None)[0]
-    if run_dim is not None and run_dim in names.dims[1:] and len(y) != runs:
-        names = names_of(y.transpose(run_dim, ...))
-    return names.without_runs()
+    return [_inputs(arranged_inputs(x, names, f"xs[{f}]"), names, f) for f, x in enumerate(xs)], names
 
 
 def _named_field(y: Any, wanted: Names, level: int) -> tuple[Any, Names, Arrangement]:
@@ -186,14 +123,45 @@ def _named_field(y: Any, wanted: Names, level: int) -> tuple[Any, Names, Arrange
     return y, names, Arrangement(field_axes, order.entries[1:])
 
 
-def check_data(xs: Sequence, ys: Sequence, inputs: Names = NO_NAMES, fields: Sequence[Names] = ()) -> Data:
-    """The user's data. Named axes follow an earlier model's `inputs` and `fields`, or else the highest named level."""
+def _runs_first(ys: Sequence, tables: Sequence, counts: Sequence[int]) -> tuple[list[Any], list[Any]]:
+    """The levels, and for each the name of the dimension of its runs, which in a DataArray is made the first."""
+    levels, dims = [], list[Any]()
+    for y, table, count in zip(ys, tables, counts, strict=True):
+        run = run_dimension(y, table, count, dims) if is_xarray(y) or is_dataset(y) else None
+        levels.append(y.transpose(run, ...) if is_xarray(y) and y.dims and run != y.dims[0] else y)
+        dims.append("run" if run is None else run)
+    return levels, dims
+
+
+def _array_legend(y: Any, run: Any, names: Names = NO_NAMES) -> Legend | None:
+    """Of a DataArray or a list of them, once it is in the order of these names."""
+    listed = isinstance(y, list | tuple)
+    runs = y if listed else [y]
+    if not runs or holds_datasets(y) or not all(map(is_labelled, runs)) or not (listed or y.ndim and y.size):
+        return None
+    first = arranged(one_run(y, run), names, "ys")
+    return legend_of({first.name: first}, run)
+
+
+def check_data(
+    xs: Sequence,
+    ys: Sequence,
+    inputs: Names = NO_NAMES,
+    fields: Sequence[Names] = (),
+    earlier: Sequence[Legend | None] = (),
+) -> Data:
+    """The user's data. Named axes follow an earlier model's names and legends, or else the highest named level."""
     check_levels(xs, ys)
-    xs, inputs = _named_inputs(xs, inputs)
-    found = [*(_field_names(y, len(x), ys[0]) for x, y in zip(xs, ys, strict=True)), *fields]
-    highest = next((names for names in reversed(found) if names.any()), NO_NAMES)
+    tables, (xs, inputs) = xs, _named_inputs(xs, inputs)
+    given, runs = _runs_first(ys, tables, list(map(len, xs)))
+    earlier = [*earlier, *[None] * len(ys)][: len(ys)]
+    top = _array_legend(given[-1], runs[-1]) if any(map(holds_datasets, given)) else None
+    ys, legends = without_datasets(given, runs, input_labels(inputs), [own or top for own in earlier])
+    found = [legend.names if legend else names_of(y).without_runs() for y, legend in zip(ys, legends, strict=True)]
+    highest = next((names for names in reversed([*found, *fields]) if names.any()), NO_NAMES)
     wanted = [fields[f] if f < len(fields) and fields[f].any() else highest for f in range(len(ys))]
     ys, names, orders = map(list, zip(*map(_named_field, ys, wanted, range(len(ys))), strict=True))
+    names = [legend.names if legend else own for own, legend in zip(names, legends, strict=True)]
     # A level that comes again without its names keeps them.
     names = [
         fields[f] if f < len(fields) and len(fields[f].dims) == len(ys[f].shape) - 1 and not own.any() else own
@@ -212,4 +180,9 @@ def check_data(xs: Sequence, ys: Sequence, inputs: Names = NO_NAMES, fields: Seq
             raise ValueError(
                 f"level {f} has {x.shape[1]} inputs and level 0 has {xs[0].shape[1]}; give all levels the same columns."
             )
-    return Data(xs, ys, inputs, names, orders)
+    for f, (y, run) in enumerate(zip(given, runs, strict=True)):
+        kept = earlier[f] if getattr(earlier[f], "shape", None) == ys[f].shape[1:] else None
+        legends[f] = legends[f] or _array_legend(y, run, names[f]) or kept
+        if is_labelled(y) and y.sizes[run] == len(xs[f]) and not is_traced(xs[f]):
+            check_run_order(y, run, tables[f], dict(zip(input_labels(inputs), xs[f].T, strict=False)), f)
+    return Data(xs, ys, inputs, names, orders, legends)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from math import prod
 from numbers import Integral
@@ -13,8 +13,9 @@ from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from dcjax._data.checks import Data, real_array
+from dcjax._data.checks import Data
 from dcjax._data.names import Arrangement, arranged, names_of
+from dcjax._data.reals import real_array
 
 Points = Float[np.ndarray, "points dimensions"]
 
@@ -28,6 +29,8 @@ class Mesh:
     axes: tuple[Points | None, ...]
     quantities: Int[np.ndarray, "*#field"]
     """It has length one along an axis where it does not change."""
+    parts: dict[str, "Mesh"] = field(default_factory=dict)
+    """The mesh of each variable, if they lie end to end. They follow from the legends, so no hash or file has them."""
 
     @property
     def labels(self) -> Int[np.ndarray, "*field"]:
@@ -51,6 +54,9 @@ class Mesh:
         """Whether cell i of one is cell i of the other."""
         pairs = [(a, b) for a, b in zip(self.axes, other.axes, strict=False) if a is not None and b is not None]
         close = all(a.shape == b.shape and abs(a - b).max() <= 1e-6 * np.ptp(a) for a, b in pairs)
+        if self.parts and other.parts:
+            close = list(self.parts) == list(other.parts)
+            close = close and all(part.same_as(other.parts[name]) for name, part in self.parts.items())
         return self.shape == other.shape and close
 
 
@@ -168,11 +174,28 @@ def axis_interpolation(old: Points, new: Points) -> sparse.csr_array:
     return matrix
 
 
+def _between_parts(source: Mesh, target: Mesh) -> sparse.csr_array | None:
+    """Each variable comes from its namesake, and is zero if it has none."""
+    blocks = []
+    for name, new in target.parts.items():
+        row = [sparse.csr_array((prod(new.shape), prod(old.shape))) for old in source.parts.values()]
+        if name in source.parts:
+            old = source.parts[name]
+            lift = sparse.eye_array(prod(new.shape)) if old.same_as(new) else interpolation(old, new)
+            if lift is not None:
+                row[list(source.parts).index(name)] = lift
+        blocks.append(row)
+    matrix = sparse.csr_array(sparse.block_array(blocks))
+    return matrix if matrix.nnz else None
+
+
 def interpolation(source: Mesh, target: Mesh) -> sparse.csr_array | None:
     """The matrix that takes a flattened field from one mesh to another, or None where their axes do not correspond.
 
     An axis without positions is taken to be evenly spaced over the same range on both.
     """
+    if source.parts or target.parts:
+        return _between_parts(source, target) if source.parts and target.parts else None
     if len(source.sizes) != len(target.sizes) or not source.sizes:
         return None
     factors = []

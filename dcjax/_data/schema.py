@@ -1,4 +1,4 @@
-"""What a model remembers of how its data was described: names, positions and quantities."""
+"""What a model remembers of how its data was described: names, positions, quantities and units."""
 
 import hashlib
 from collections.abc import Sequence
@@ -7,8 +7,10 @@ from functools import cached_property
 from typing import Any
 
 from dcjax._data.checks import Data
+from dcjax._data.legend import Legend
 from dcjax._data.meshes import Mesh, describe_meshes
 from dcjax._data.names import Names
+from dcjax._data.placing import with_positions, with_quantities
 from dcjax._runtime.reporting import warn
 
 
@@ -20,6 +22,8 @@ class Schema:
     fields: tuple[Names, ...]
     meshes: tuple[Mesh, ...]
     """Of the fields that were fitted, even in a view."""
+    legends: tuple[Legend | None, ...]
+    """Of the levels that were xarrays."""
     one_mesh: bool
     """Whether a cell is the same place at every level."""
     view: bool = False
@@ -28,8 +32,8 @@ class Schema:
     @cached_property
     def _digest(self) -> bytes:
         digest = hashlib.blake2b(repr((self.inputs, self.fields, self.one_mesh, self.view)).encode())
-        for mesh in self.meshes:
-            digest.update(mesh.digest)
+        for mesh, legend in zip(self.meshes, self.legends, strict=True):
+            digest.update(mesh.digest + (legend.digest if legend else b""))
         return digest.digest()
 
     def __eq__(self, other: object) -> bool:
@@ -39,15 +43,23 @@ class Schema:
         return hash(self._digest)
 
 
-def _recalled(meshes: Sequence[Mesh], earlier: Schema, coords: Any, quantities: Any) -> list[Mesh]:
-    """The meshes, with an earlier model's positions and quantities unless new ones were given."""
+def _has_positions(meshes: Sequence[Mesh]) -> bool:
+    return any(mesh.parts or any(axis is not None for axis in mesh.axes) for mesh in meshes)
+
+
+def _has_quantities(meshes: Sequence[Mesh]) -> bool:
+    return any(mesh.quantities.any() for mesh in meshes)
+
+
+def _recalled(meshes: Sequence[Mesh], earlier: Schema, coords: bool, quantities: bool) -> list[Mesh]:
+    """The meshes, with an earlier model's positions, its quantities, or both."""
     pairs = list(zip(meshes, earlier.meshes, strict=True))
-    if coords is None and any(axis is not None for old in earlier.meshes for axis in old.axes):
+    if coords and _has_positions(earlier.meshes):
         if all(new.shape == old.shape for new, old in pairs):
-            pairs = [(replace(new, sizes=old.sizes, axes=old.axes), old) for new, old in pairs]
+            pairs = [(replace(new, sizes=old.sizes, axes=old.axes, parts=old.parts), old) for new, old in pairs]
         else:
             warn("The fields have changed shape, so the model's coords no longer apply; pass new ones.")
-    if quantities is None and any(old.quantities.any() for old in earlier.meshes):
+    if quantities and _has_quantities(earlier.meshes):
         if all(new.can_hold(old.quantities) for new, old in pairs):
             pairs = [(replace(new, quantities=old.quantities), old) for new, old in pairs]
         else:
@@ -55,9 +67,29 @@ def _recalled(meshes: Sequence[Mesh], earlier: Schema, coords: Any, quantities: 
     return [new for new, _ in pairs]
 
 
+def _has_new_cells(legends: Sequence[Legend | None], earlier: Schema) -> bool:
+    """Whether an xarray says that its cells are not those of the earlier model."""
+    return any(
+        not new.same_cells(old) if old else new.shape != mesh.shape
+        for new, old, mesh in zip(legends, earlier.legends, earlier.meshes, strict=True)
+        if new is not None
+    )
+
+
 def schema_for(data: Data, coords: Sequence | None, quantities: Any, earlier: Schema | None = None) -> Schema:
-    """The schema of this data, from the arguments of `fit`. What they leave out comes from an earlier one."""
+    """The schema of this data, from the arguments of `fit`, or else from an earlier one, or else from its legends."""
+    if coords is not None and any(legend and legend.joined for legend in data.legends):
+        raise ValueError("coords cannot place variables of different shapes; give the Dataset coordinates instead.")
     meshes = describe_meshes(data, coords, quantities)
+    meshes = with_positions(meshes, data.legends) if coords is None else meshes
+    meshes = with_quantities(meshes, data.legends) if quantities is None else meshes
     if earlier is not None:
-        meshes = _recalled(meshes, earlier, coords, quantities)
-    return Schema(data.inputs, tuple(data.fields), tuple(meshes), all(mesh.same_as(meshes[-1]) for mesh in meshes))
+        moved = _has_new_cells(data.legends, earlier)
+        meshes = _recalled(
+            meshes,
+            earlier,
+            coords=coords is None and not (moved and _has_positions(meshes)),
+            quantities=quantities is None and not (moved and _has_quantities(meshes)),
+        )
+    one_mesh = all(mesh.same_as(meshes[-1]) for mesh in meshes)
+    return Schema(data.inputs, tuple(data.fields), tuple(meshes), tuple(data.legends), one_mesh)

@@ -49,10 +49,10 @@ class Source:
         (same, lift), shape = self.route(mesh), extent(cells)
         if same:
             return self._own(cells, device)
-        if lift is None:
+        lift = None if lift is None else lift[flat(cells, mesh.shape)].tocoo()
+        if lift is None or not lift.nnz:
             reading = centred(np.zeros((self.runs, *shape)), self.rounding)
             return reading, reading.anomalies
-        lift = lift[flat(cells, mesh.shape)].tocoo()
         needed, columns = np.unique(lift.col, return_inverse=True)
         entries = lift.row, columns, lift.data
         if self.on_device:

@@ -43,8 +43,9 @@ MOST_IN_MEMORY = 2**24
 
 
 def _subtask(task: Task, xs: Sequence, ys: Sequence, meshes: Sequence[Mesh], earlier: Model | None) -> Task:
-    data = Data(list(xs), list(ys), NO_NAMES, [NO_NAMES] * len(ys), [Arrangement()] * len(ys))
-    schema = Schema(NO_NAMES, tuple(data.fields), tuple(meshes), all(mesh.same_as(meshes[-1]) for mesh in meshes))
+    data = Data(list(xs), list(ys), NO_NAMES, [NO_NAMES] * len(ys), [Arrangement()] * len(ys), [None] * len(ys))
+    one_mesh = all(mesh.same_as(meshes[-1]) for mesh in meshes)
+    schema = Schema(NO_NAMES, tuple(data.fields), tuple(meshes), tuple(data.legends), one_mesh)
     return task._replace(data=data, schema=schema, earlier=earlier, train=task.train or earlier is None)
 
 

@@ -69,7 +69,7 @@ def plan_and_estimate(
         require_same_everywhere((data.xs, config, transform), "xs, config or bounds")
     box = inherited_box(earlier.box, data.xs) if earlier else None
     if box is None:
-        box, earlier, train = enclosing_box(data.xs), None, True
+        box, earlier, train = enclosing_box(data.xs, names=data.inputs), None, True
     plain = fit_linear(Task(data, schema, config, box, earlier, inherited, train, optimizer), transform)
     _check_size(plain.model)
     settled = _is_settled(plain)

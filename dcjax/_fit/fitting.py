@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from dcjax._data.box import Box, enclosing_box
-from dcjax._data.checks import Data, check_data, first_broken_run, in_place
+from dcjax._data.checks import Data, check_data
 from dcjax._data.meshes import Mesh
+from dcjax._data.reals import first_broken_run, in_place
 from dcjax._data.schema import Schema, schema_for
 from dcjax._data.transform import IDENTITY, within
 from dcjax._fit.choosing import plan_and_estimate
@@ -42,11 +43,12 @@ def fit(
     """Fit an emulator of the last level's field.
 
     Args:
-        xs: For each fidelity, cheapest first, the inputs as `(runs, inputs)` in your own units. Named columns are
-            matched by name, here and in every query.
+        xs: For each fidelity, cheapest first, the inputs as `(runs, inputs)` in your own units. The columns of a data
+            frame, or the entries of a dict or an `xarray.Dataset`, are matched by name, here and in every query.
         ys: For each fidelity, the fields as `(runs, *field)`, NaN or masked where a value is missing. Levels may have
             different meshes. Memory maps and h5py, netCDF4, Zarr and dask arrays are streamed, and JAX arrays stay on
-            their devices: sharded ones give a sharded model.
+            their devices: sharded ones give a sharded model. A `DataArray` or a `Dataset` brings its coordinates as
+            `coords`, and its variables as `quantities`, unless you pass those.
         config: The settings. `Config.paper()` selects the paper's model.
         coords: For each level, the cells' positions as `(cells, dimensions)`, or a tuple with the positions
             along each axis of the field. `None`, for a level or an axis, means even spacing over a common range.
@@ -168,7 +170,8 @@ def fit_traceable(xs: Sequence[Any], ys: Sequence[Any], config: Config, *, optim
 
 def check_same_problem(model: Model, xs: Sequence[Any], ys: Sequence[Any]) -> Data:
     """The checked data in the model's order of names, if it has the model's levels and inputs."""
-    data = check_data(xs, ys, model.plan.schema.inputs, () if model.plan.schema.view else model.plan.schema.fields)
+    schema = model.plan.schema
+    data = check_data(xs, ys, schema.inputs, *(() if schema.view else (schema.fields, schema.legends)))
     if len(xs) != len(model.levels) or data.xs[0].shape[1] != len(model.box.centre):
         raise ValueError(
             f"The model has {len(model.levels)} levels and {len(model.box.centre)} inputs, and xs has {len(xs)} and "
@@ -188,5 +191,5 @@ def _traced(
                 f"level {f}, run {run} has NaN or infinite values; remove it, or fit outside jit for gaps."
             )
     if box is None and designs is not None:
-        box = enclosing_box(data.xs)
+        box = enclosing_box(data.xs, names=data.inputs)
     return estimate_traced(plan, as_working(data.xs), ys, as_working(box), designs, starts, train, optimizer)

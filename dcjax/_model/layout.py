@@ -1,5 +1,6 @@
 """A linear model as a header and named arrays, and back. The names are the file format, and never change."""
 
+from dataclasses import replace
 from math import prod
 from operator import index
 from typing import Any
@@ -9,10 +10,13 @@ import numpy as np
 from dcjax._data.box import Box
 from dcjax._data.meshes import Mesh
 from dcjax._data.names import Names
+from dcjax._data.placing import with_positions
 from dcjax._data.schema import Schema
+from dcjax._model import legends
 from dcjax._model.model import Basis, Diagnostics, Level, LocalLink, Model, Noise, Plan, planned_rank
 from dcjax._model.posterior import Posterior
 from dcjax._process.kernel import Kernel
+from dcjax._runtime.reporting import quietly
 from dcjax.config import Config, ranks_for
 
 # Each table takes the name of an array in the file to the attribute that holds it.
@@ -65,6 +69,8 @@ def named_arrays(model: Model) -> dict[str, Any]:
         arrays[f"level{f}.parents"] = np.array(model.plan.parents[f], level.gain.dtype)
         arrays[f"mesh{f}.quantities"] = mesh.quantities
         arrays |= {f"mesh{f}.axis{a}": axis for a, axis in enumerate(mesh.axes) if axis is not None}
+        if legend := model.plan.schema.legends[f]:
+            arrays |= legends.named_arrays(legend, f"mesh{f}.")
     return arrays | {
         prefix + name: getattr(holder, attribute)
         for prefix, table, holder in parts
@@ -90,8 +96,9 @@ def describe(model: Model) -> dict[str, Any]:
             "noise_modes": 0 if level.noise is None else len(level.noise.modes),
             "names": names._asdict(),
             "mesh": _describe_mesh(mesh),
+            "legend": legend and legends.describe(legend),
         }
-        for level, names, mesh in zip(model.levels, schema.fields, schema.meshes, strict=True)
+        for level, names, mesh, legend in zip(model.levels, schema.fields, schema.meshes, schema.legends, strict=True)
     ]
     sizes = {"inputs": len(model.box.centre), "frames": len(model.bases), "shapes": model.bases[0].error_modes.shape[1]}
     flags = {
@@ -139,6 +146,7 @@ def shapes_for(header: dict[str, Any]) -> dict[str, tuple[int, ...]]:
         shapes[f"mesh{f}.quantities"] = tuple(mesh["quantities"])
         axes = enumerate(zip(mesh["sizes"], mesh["dimensions"], strict=True))
         shapes |= {f"mesh{f}.axis{a}": (size, dimensions) for a, (size, dimensions) in axes if dimensions}
+        shapes |= legends.shapes_for(level["legend"], f"mesh{f}.") if level.get("legend") else {}
         latents += rank
         # With one frame, each level overwrites the last, and the top one stands.
         frame = [(latents, *field), (f + 1, header["shapes"], *field), (f + 1, *field), (f + 1, *field), field]
@@ -158,6 +166,20 @@ def _mesh(entry: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str) -> 
     if prod(sizes) != prod(shape) or not mesh.can_hold(mesh.quantities) or mesh.quantities.min() < 0:
         raise ValueError(f"{prefix[:-1]} contradicts itself")
     return mesh
+
+
+def _schema(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Schema:
+    fields, meshes, found = [], [], []
+    for f, level in enumerate(header["levels"]):
+        fields.append(_names(level["names"]))
+        meshes.append(_mesh(level["mesh"], arrays, f"mesh{f}."))
+        entry = level.get("legend")
+        found.append(legends.build(entry, arrays, f"mesh{f}.", meshes[f].shape) if entry else None)
+    with quietly():
+        placed = with_positions(meshes, found)
+    meshes = [replace(mesh, parts=own.parts) for mesh, own in zip(meshes, placed, strict=True)]
+    flags = bool(header["one_mesh"]), bool(header["view"])
+    return Schema(_names(header["names"]), tuple(fields), tuple(meshes), tuple(found), *flags)
 
 
 def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
@@ -181,10 +203,7 @@ def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         ranks.append(planned_rank(posterior.rank, int(diagnostics["runs"]), wanted))
         parents.append(tuple((arrays[f"level{f}.parents"] > 0).tolist()))
     bases = tuple(Basis(**take(f"frame{f}.", BASIS)) for f in range(header["frames"]))
-    fields = tuple(_names(level["names"]) for level in header["levels"])
-    meshes = tuple(_mesh(level["mesh"], arrays, f"mesh{f}.") for f, level in enumerate(header["levels"]))
-    schema = Schema(_names(header["names"]), fields, meshes, bool(header["one_mesh"]), bool(header["view"]))
     crowded, local = bool(header.get("crowded")), bool(levels[-1].local.weight > 0)
-    plan = Plan(config, schema, tuple(ranks), tuple(parents), len(bases) == 1, crowded, local)
+    plan = Plan(config, _schema(header, arrays), tuple(ranks), tuple(parents), len(bases) == 1, crowded, local)
     box = Box(**take("", BOX), varying=tuple(header["varying"]))
     return Model(tuple(levels), bases, box, plan=plan, **take("", MODEL))

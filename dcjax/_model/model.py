@@ -8,6 +8,7 @@ That is all of a linear model. Others take one more step to the user's field: a 
 """
 
 from dataclasses import dataclass, field
+from html import escape
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -16,7 +17,9 @@ from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float, Int
 
 from dcjax._data.box import Box
+from dcjax._data.legend import Legend, bare_legend
 from dcjax._data.schema import Schema
+from dcjax._data.tables import input_labels
 from dcjax._data.transform import IDENTITY, Transform
 from dcjax._model.posterior import Posterior
 from dcjax._motion.charts import Chart
@@ -190,6 +193,13 @@ class Model:
         shape = field_shape(self) if hasattr(self.levels[-1].offset, "shape") else "?"
         return f"Model(levels={len(ranks)}, latents={ranks}, field={shape})"
 
+    def _repr_html_(self) -> str | None:
+        """A notebook shows the summary, unless this is a stack of models or a gradient."""
+        import dcjax  # The summary predicts, so it lies in a later folder.
+
+        is_one = getattr(self.loss, "shape", None) == () and bool(self.levels[-1].diagnostics.runs >= 1)
+        return f"<pre>{escape(dcjax.summary(self))}</pre>" if is_one else None
+
 
 def used_levels(model: Model) -> set[int]:
     """The top level, and those that feed its latents, directly or not."""
@@ -227,6 +237,18 @@ def field_shape(model: Model, level: int = -1) -> tuple[int, ...]:
     """The shape of one prediction."""
     offset, readout = model.levels[level].offset, readout_of(model, level)
     return offset.shape if readout is None else readout.shape[: readout.ndim - offset.ndim]
+
+
+def legend_for(model: Model, level: int = -1) -> Legend:
+    """What the cells of one prediction mean."""
+    schema = model.plan.schema
+    axes = () if schema.view else schema.meshes[level].axes
+    return schema.legends[level] or bare_legend(field_shape(model, level), schema.fields[level], axes)
+
+
+def input_names(model: Model) -> tuple[str, ...]:
+    """Those of the table that the model was fitted to, or else their numbers."""
+    return input_labels(model.plan.schema.inputs) or tuple(f"input {i}" for i in range(len(model.box.centre)))
 
 
 def basis_of(model: Model, level: int) -> Basis:

@@ -154,7 +154,7 @@ def _read(archive: zipfile.ZipFile, max_bytes: float) -> tuple[Model, int]:
         header = migration.upgraded_header(header, double=declared["level0.alpha"][1].itemsize == 8)
     expected = shapes_for(header)
     stored = {name: shape for name, shape in expected.items() if not (old and migration.is_new(name))}
-    kinds = {name: "i" if name.endswith("quantities") else "f" for name in expected}
+    kinds = {name: "i" if name.endswith(("quantities", "bytes")) else "f" for name in expected}
     for name in stored.keys() | declared.keys():
         if name not in declared or declared[name][0] != stored.get(name) or declared[name][1].kind != kinds[name]:
             raise ValueError(f"{name} is missing, unknown, or of the wrong shape or type")

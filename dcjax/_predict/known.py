@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._data.checks import first_broken_run
+from dcjax._data.reals import first_broken_run
+from dcjax._data.xarrays import is_dataset
 from dcjax._model.model import Model, basis_of, field_shape, latent_gain, readout_of
 from dcjax._predict.fields import inner_products, mean_field
 from dcjax._predict.latents import Projection, Projections, by_level
@@ -27,7 +28,7 @@ def check_known(model: Model, known: Any, count: int, bare: bool, top: int) -> K
 @collective
 def _checked(model: Model, known: Any, count: int, bare: bool, top: int) -> KnownFields:
     checked = {}
-    for level, values in (known if isinstance(known, Mapping) else {0: known}).items():
+    for level, values in (known if isinstance(known, Mapping) and not is_dataset(known) else {0: known}).items():
         if level not in range(top):
             raise ValueError(
                 f"known has a field for level {level!r}; only levels below {top}, the predicted one, can help."

@@ -9,8 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._data.box import warp
-from dcjax._data.checks import arranged_inputs, as_real, in_place
+from dcjax._data.checks import arranged_inputs
+from dcjax._data.datasets import packed_like
 from dcjax._data.names import arranged
+from dcjax._data.reals import as_real, in_place
+from dcjax._data.tables import input_name
+from dcjax._data.xarrays import is_dataset, is_labelled, on_coordinates
 from dcjax._model.model import Model, field_shape
 from dcjax._runtime.arrays import is_traced, working_dtype
 from dcjax._runtime.memory import require_memory
@@ -22,8 +26,14 @@ FAR_OUTSIDE = 2.0
 COARSE_ROUNDING = 2e-4
 
 
-def as_field(model: Model, level: int, values: Any, name: str) -> Any:
-    """A real array, left where it lies, with named axes in the order of a level's field."""
+def as_field(model: Model, level: int, values: Any, name: str, absent: float | None = None) -> Any:
+    """A real array, left where it lies, in the order of a level's field. `absent` stands for a missing variable."""
+    legend = model.plan.schema.legends[level]
+    if is_dataset(values):
+        if legend is None or not legend.dataset:
+            raise TypeError(f"{name} is a Dataset, and the model's field has no variables; pass one array.")
+        return packed_like(values, legend, name, absent)
+    values = on_coordinates(values, legend) if legend and is_labelled(values) else values
     return in_place(arranged(values, model.plan.schema.fields[level], name), name)
 
 
@@ -62,28 +72,30 @@ def check_query(model: Model, x: Any, name: str = "x") -> tuple[Float[Array, "m 
         finite = abs(x.astype(float)) <= np.finfo(working_dtype()).max
         if not finite.all():
             row, column = np.argwhere(~finite)[0]
-            raise ValueError(f"{name} is {x[row, column]} in row {row}, input {column}; mend or remove that point.")
+            where = f"row {row}, {input_name(model.plan.schema.inputs, column)}"
+            raise ValueError(f"{name} is {x[row, column]} in {where}; mend or remove that point.")
         if not is_traced(model.box.centre):
             _warn_if_outside(model, x, name)
     return x.astype(working_dtype()), bare
 
 
 def _warn_if_outside(model: Model, x: np.ndarray, name: str) -> None:
-    fixed = ~np.isin(np.arange(x.shape[1]), model.box.varying)
+    names, fixed = model.plan.schema.inputs, ~np.isin(np.arange(x.shape[1]), model.box.varying)
     knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
     # An input that never varied is ignored, so any other value of it is outside the design.
     outside = abs(warp(x.astype(float), knee) - centre) > radius * np.where(fixed, 1e-4, FAR_OUTSIDE)
     if outside.any():
         row, column = np.argwhere(outside)[0]
         warn(
-            f"{name} is far outside the design in row {row}, input {column} ({x[row, column]:.4g}), "
+            f"{name} is far outside the design in row {row}, {input_name(names, column)} ({x[row, column]:.4g}), "
             "so the prediction is a guess. Check the units and the order of the inputs, or add runs there."
         )
     coarse = ~fixed & (np.finfo(working_dtype()).eps * abs(centre) > COARSE_ROUNDING * radius)
     if coarse.any():
         warn(
-            f"input {coarse.argmax()} varies too little for its size to be resolved in {working_dtype()}, so the error "
-            "bars may be too narrow. Switch on jax_enable_x64, or subtract its typical value before fitting."
+            f"{input_name(names, coarse.argmax())} varies too little for its size to be resolved in {working_dtype()}, "
+            "so the error bars may be too narrow. Switch on jax_enable_x64, or subtract its typical value before "
+            "fitting."
         )
 
 

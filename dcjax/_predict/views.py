@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dcjax._data.checks import as_real, first_broken_run
-from dcjax._data.names import NO_NAMES, Names, arranged
+from dcjax._data.names import NO_NAMES, Names
+from dcjax._data.reals import as_real, first_broken_run
+from dcjax._data.xarrays import is_dataset
 from dcjax._model.float32 import usable
 from dcjax._model.model import Basis, Level, Model, field_shape, is_linear
 from dcjax._predict.queries import as_field
@@ -26,7 +27,8 @@ def _as_view(model: Model) -> Model:
     schema = model.plan.schema
     first = 0 if schema.one_mesh else -1
     fields = (*schema.fields[:first], *(NO_NAMES for _ in schema.fields[first:]))
-    return replace(model, plan=replace(model.plan, schema=replace(schema, fields=fields, view=True)))
+    legends = (*schema.legends[:first], *(None for _ in schema.legends[first:]))
+    return replace(model, plan=replace(model.plan, schema=replace(schema, fields=fields, legends=legends, view=True)))
 
 
 def _viewed(
@@ -93,8 +95,8 @@ _at_cells = compiled()(at_cells)
 def probed(model: Model, cells: Any, name: str) -> Model:
     """`probe`, with the argument's name for errors. Cells that have names keep them."""
     names, shape = model.plan.schema.fields[-1], field_shape(model)
-    if getattr(cells, "dtype", None) == np.dtype(bool):
-        cells = arranged(cells, names, name)
+    if is_dataset(cells) or getattr(cells, "dtype", None) == np.dtype(bool):
+        cells = as_field(model, -1, cells, name, absent=False)
     cells = _check_cells(cells, shape, name)
     view = _at_cells(model, cells)
     if len(names.labels) != 1 or names.labels[0] is None or is_traced(cells):
@@ -111,7 +113,7 @@ def probe(model: Model, cells: Any) -> Model:
     Args:
         model: A fitted model.
         cells: Flat indices `(k,)`, index rows `(k, field axes)`, a tuple with an index array for each axis,
-            or a boolean mask. The new field has shape `(k,)`.
+            or a boolean mask, which may be a Dataset of some of the variables. The new field has shape `(k,)`.
     """
     return probed(usable(model), cells, "cells")
 
@@ -147,10 +149,11 @@ def functional(model: Model, weights: Any) -> Model:
 
     Args:
         model: A fitted model.
-        weights: Of the field's shape for one number, or `(k, *field)` for `k` of them. Masked cells count as zero.
+        weights: Of the field's shape for one number, or `(k, *field)` for `k` of them. Masked cells count as zero,
+            as do the variables that a Dataset of weights leaves out.
     """
     model = usable(model)
-    shape, weights = field_shape(model), as_field(model, -1, weights, "weights")
+    shape, weights = field_shape(model), as_field(model, -1, weights, "weights", absent=0.0)
     if weights.shape[max(0, weights.ndim - len(shape)) :] != shape:
         raise ValueError(f"weights has shape {weights.shape}; pass the field's shape {shape}, or a stack of such.")
     if not is_traced(weights) and first_broken_run(weights[None], np.zeros(())) is not None:

@@ -32,9 +32,7 @@ MANY_SAMPLES = 8192
 QUANTILE_VALUES = 2**23
 
 
-class Propagation(NamedTuple):
-    """The field's distribution over the inputs and the emulator's own uncertainty."""
-
+class _Moments(NamedTuple):
     mean: Float[Array, "*field"]
     var: Float[Array, "*field"]
     """The sum of `input_var` and `emulator_var`."""
@@ -43,6 +41,13 @@ class Propagation(NamedTuple):
     emulator_var: Float[Array, "*field"]
     """The mean of the predicted variance. More runs reduce it."""
     quantiles: Float[Array, "quantiles *field"]
+
+
+class Propagation(_Moments):
+    """The field's distribution over the inputs and the emulator's own uncertainty."""
+
+    probabilities: tuple[float, ...] | None = None
+    """Of the quantiles. They are no part of the tuple, so `jit` and `jax.tree.map` drop them."""
 
 
 def _moments_in_turns(model: Model, x: Float[Array, "m inputs"]) -> LatentMoments:
@@ -172,6 +177,10 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
     if centre is None:
         means, truncation, drawn = kept
         found = _quantiles(model, drawn, truncation, shares) if len(shares) else none
-        return Propagation._make([*_moments(model, means, truncation, total), found])
-    found = quantiles_of(model, kept, shares, jax.random.fold_in(key, len(x)), QUANTILE_VALUES) if len(shares) else none
-    return Propagation._make([*_moments_about(model, centre, total), found])
+        result = Propagation(*_moments(model, means, truncation, total), found)
+    else:
+        own_key = jax.random.fold_in(key, len(x))
+        found = quantiles_of(model, kept, shares, own_key, QUANTILE_VALUES) if len(shares) else none
+        result = Propagation(*_moments_about(model, centre, total), found)
+    result.probabilities = tuple(shares.tolist())
+    return result

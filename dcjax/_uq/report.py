@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dcjax._data.legend import caption
 from dcjax._data.pairing import GRID_CAVEAT, on_grid
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, leading_part
+from dcjax._model.model import Model, input_names, leading_part
 from dcjax._predict.fields import missed_share
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
@@ -47,6 +48,19 @@ def _level_lines(model: Model) -> list[str]:
             f"{LOST_SHARE:.0%} of their variance. Pass quantities if they are small beside the others, or add runs."
         )
     return table
+
+
+def _field_lines(model: Model) -> list[str]:
+    """What was read from an xarray."""
+    legend = model.plan.schema.legends[-1]
+    if legend is None:
+        return []
+    described = []
+    for variable in legend.variables:
+        sizes = " × ".join(f"{size} {dim}" for dim, size in zip(variable.dims, variable.shape, strict=True))
+        described.append((caption(variable) or "values") + (f" on {sizes}" if sizes else ""))
+    mixed = " The errors above mix them, each scaled by its spread." if len(described) > 1 else ""
+    return [f"The field holds {'; '.join(described)}.{mixed}"]
 
 
 def _step_lines(model: Model) -> list[str]:
@@ -96,14 +110,10 @@ def summary(model: Model, names: Sequence[str] | None = None) -> str:
         names: Of the inputs. By default, those of the columns that the model was fitted to.
     """
     model = usable(model)
-    if names is None:
-        names = next(iter(model.plan.schema.inputs.labels), None) or [
-            f"input {i}" for i in range(len(model.box.centre))
-        ]
-    names = list(names)
+    names = list(input_names(model) if names is None else names)
     if len(names) != len(model.box.centre):
         raise ValueError(f"names has {len(names)} entries; pass one for each of the {len(model.box.centre)} inputs.")
-    lines = _level_lines(model) + _step_lines(model) + _caveats(model)
+    lines = _level_lines(model) + _field_lines(model) + _step_lines(model) + _caveats(model)
     lines += [f"Level {f} was left out: it did not lower the leave-one-out error above it." for f in model.left_out]
     if len(logarithmic := np.flatnonzero(model.box.knee)):
         lines.append(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._data.checks import in_place
 from dcjax._data.names import arranged, names_of
+from dcjax._data.reals import in_place
 from dcjax._runtime.arrays import namespace
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.devices import eagerly, most_spread, sharding_of

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._data.box import unwarp
+from dcjax._data.legend import Legend
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, is_linear, latent_gain, parts_of
+from dcjax._model.model import Model, input_names, is_linear, latent_gain, legend_for, parts_of
 from dcjax._predict.fields import inner_products, masked, missed_share, quadratic_forms
 from dcjax._predict.prediction import latent_means
 from dcjax._predict.queries import check_count, check_key, check_query, require_fields
@@ -19,7 +20,8 @@ from dcjax._runtime.arrays import unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
 from dcjax._runtime.reporting import progress
-from dcjax._uq.design import check_bounds, sobol_points
+from dcjax._uq.design import sobol_points
+from dcjax._uq.distributions import quantile_function
 from dcjax._uq.whole_fields import cell_weights, saltelli_variances, thinned
 
 # Independent scramblings, whose scatter gives the sampling error.
@@ -28,14 +30,11 @@ REPLICATES = 8
 DRAWN_SAMPLES = 128
 # Few enough that the products of their basis vectors stay in the cache.
 CELLS_AT_ONCE = 512
+# This much of each end of a distribution may lie far outside the design without a warning.
+TAIL = 0.01
 
 
-class SobolIndices(NamedTuple):
-    """Shares of the variance, and their standard errors from sampling and from the emulator together.
-
-    A cell that does not vary has indices of zero.
-    """
-
+class _Indices(NamedTuple):
     first: Float[Array, "inputs *field"]
     total: Float[Array, "inputs *field"]
     first_std: Float[Array, "inputs *field"]
@@ -45,6 +44,17 @@ class SobolIndices(NamedTuple):
     overall_total: Float[Array, " inputs"]
     overall_first_std: Float[Array, " inputs"]
     overall_total_std: Float[Array, " inputs"]
+
+
+class SobolIndices(_Indices):
+    """Shares of the variance, and their standard errors from sampling and from the emulator together.
+
+    A cell that does not vary has indices of zero.
+    """
+
+    names: tuple[str, ...] | None = None
+    """Of the inputs. They are no part of the tuple, so `jit` and `jax.tree.map` drop them."""
+    _legend: Legend | None = None
 
 
 def _matrices(latents: Float[Array, "inputs+2 samples latents"]) -> Float[Array, "2*inputs+1 latents latents"]:
@@ -142,9 +152,15 @@ def _indices_of_fields(model: Model, variances: Array, changes: Array) -> SobolI
 
 @collective
 def sobol_indices(
-    model: Model, low: Any, high: Any, *, samples: int = 4096, key: PRNGKeyArray | None = None
+    model: Model,
+    low: Any = None,
+    high: Any = None,
+    *,
+    samples: int = 4096,
+    key: PRNGKeyArray | None = None,
+    distributions: Any = None,
 ) -> SobolIndices:
-    """First-order and total Sobol indices, for independent inputs that are uniform on a box.
+    """First-order and total Sobol indices, for independent inputs: uniform on a box, or with given distributions.
 
     Args:
         model: A fitted model.
@@ -152,11 +168,16 @@ def sobol_indices(
         high: The upper bound of each input.
         samples: Base samples. The emulator runs at `inputs + 2` times as many points.
         key: Chooses the samples and the function draws. Without it they are fixed.
+        distributions: In place of the bounds, a frozen SciPy distribution for each input, or a number that fixes it:
+            a list, or a dict by name.
     """
     model = usable(model)
     inputs, count = len(model.box.centre), check_count(samples, "samples", 2 * REPLICATES) // REPLICATES
-    low, high = check_bounds(low, high, inputs, model.plan.schema.inputs)
-    check_query(model, np.stack([low, high]), "[low, high]")
+    quantiles, _ = quantile_function(low, high, distributions, inputs, model.plan.schema.inputs)
+    tail, what = (
+        (0, "[low, high]") if distributions is None else (TAIL, f"[the {TAIL:.0%} and {1 - TAIL:.0%} quantiles]")
+    )
+    check_query(model, quantiles(np.outer([tail, 1 - tail], np.ones(inputs))), what)
     if not is_linear(model):
         require_fields(model, -1, 6 * REPLICATES * (2 * inputs + 1), "Estimating Sobol indices from whole fields")
     found = []
@@ -164,11 +185,14 @@ def sobol_indices(
         jax.random.split(jax.random.key(0) if key is None else check_key(key), REPLICATES), "sampling"
     ):
         unit = _design(count, inputs, int(jax.random.bits(part, dtype=np.uint32)))
-        found.append(jax.block_until_ready(_replicate(model, low + (high - low) * unit, part)))
+        found.append(jax.block_until_ready(_replicate(model, quantiles(unit), part)))
     matrices, changes = map(jnp.stack, zip(*found, strict=True))
-    if not is_linear(model):
-        return _indices_of_fields(model, matrices, changes)
-    return _indices(model, matrices, changes, not getattr(model.bases[-1].vectors, "is_fully_replicated", True))
+    if is_linear(model):
+        indices = _indices(model, matrices, changes, not getattr(model.bases[-1].vectors, "is_fully_replicated", True))
+    else:
+        indices = _indices_of_fields(model, matrices, changes)
+    indices.names, indices._legend = input_names(model), legend_for(model)
+    return indices
 
 
 @compiled()

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dcjax._data.box import enclosing_box
-from dcjax._data.checks import in_place
 from dcjax._data.pairing import GRID_CAVEAT, on_grid, pair_runs
+from dcjax._data.reals import in_place
 from dcjax._data.runs import rows_on_devices
 from dcjax._data.schema import schema_for
 from dcjax._fit.choosing import plan_and_estimate

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax._data.box import Box, enclosing_box
-from dcjax._data.checks import arranged_inputs, check_data, real_array
+from dcjax._data.checks import arranged_inputs, check_data
 from dcjax._data.names import NO_NAMES, Names
 from dcjax._data.pairing import pair_runs, require_nested
+from dcjax._data.reals import real_array
 from dcjax._data.stored import is_stored
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.threads import serial_blas

@@ -1,0 +1,173 @@
+"""What the cells of a level's field mean: its variables, dimensions, coordinates and units. It needs no xarray."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from dcjax._data.names import NO_NAMES, Labels, Names
+
+# Booleans, numbers, times and text.
+COORDINATE_KINDS = "biufMmU"
+# Of the dates in a calendar that NumPy lacks.
+DATE_UNITS = "microseconds since 1970-01-01"
+SPATIAL_NAME = re.compile(r"(.*_)?(x|y|z|r|lat|lon|latitude|longitude)(_.*)?", re.IGNORECASE)
+
+
+class Variable(NamedTuple):
+    """One named array of a run."""
+
+    name: str | None
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    attrs: dict[str, str]
+
+
+class Coordinate(NamedTuple):
+    """Values along some dimensions that are the same in every run."""
+
+    name: str
+    dims: tuple[str, ...]
+    values: Shaped[np.ndarray, "*shape"]
+    attrs: dict[str, str]
+    calendar: str | None = None
+    """If there is one, the values are dates in `DATE_UNITS`."""
+
+    @property
+    def numbers(self) -> Float[np.ndarray, "*shape"]:
+        """The values, with times in seconds."""
+        kind = self.values.dtype.kind
+        if kind in "Mm":
+            durations = self.values - np.datetime64(0, "s") if kind == "M" else self.values
+            return durations / np.timedelta64(1, "s")
+        return self.values / 1e6 if self.calendar else self.values.astype(float)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether these are integers without a unit, which may number the cells and not place them."""
+        return self.values.dtype.kind in "iu" and not self.calendar and "units" not in self.attrs
+
+
+def caption(named: Variable | Coordinate) -> str:
+    """The name with its unit, for an axis or a report."""
+    name, units = named.attrs.get("long_name", named.name or ""), named.attrs.get("units")
+    return f"{name} ({units})".strip() if units else name
+
+
+@dataclass(frozen=True, eq=False)
+class Legend:
+    """Several variables of one shape are stacked along the field's first axis. `joined` ones lie flat, end to end."""
+
+    run: str
+    """The dimension of the runs."""
+    variables: tuple[Variable, ...]
+    coordinates: tuple[Coordinate, ...]
+    dataset: bool = False
+    joined: bool = False
+
+    @cached_property
+    def digest(self) -> bytes:
+        """A hash of the contents."""
+        digest = hashlib.blake2b(repr((self.run, self.variables, self.dataset, self.joined)).encode())
+        for one in self.coordinates:
+            digest.update(repr((one.name, one.dims, one.attrs, one.calendar, one.values.dtype.str)).encode())
+            digest.update(one.values.tobytes())
+        return digest.digest()
+
+    @property
+    def stacked(self) -> bool:
+        """Whether the field's first axis runs over the variables."""
+        return len(self.variables) > 1 and not self.joined
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the field."""
+        if self.joined:
+            return (sum(prod(one.shape) for one in self.variables),)
+        return (len(self.variables), *self.variables[0].shape) if self.stacked else self.variables[0].shape
+
+    @property
+    def quantities(self) -> Int[np.ndarray, "*#field"]:
+        """The variable that each cell belongs to."""
+        indices = np.arange(len(self.variables))
+        if self.joined:
+            return np.repeat(indices, [prod(one.shape) for one in self.variables])
+        return indices.reshape([-1 if axis == 0 else 1 for axis in range(len(self.shape))])
+
+    @property
+    def names(self) -> Names:
+        """Of the field's axes."""
+        if self.joined:
+            return NO_NAMES
+        own = self.names_of(self.variables[0])
+        if not self.stacked:
+            return own
+        return Names(("variable", *own.dims), (tuple(str(one.name) for one in self.variables), *own.labels))
+
+    def names_of(self, variable: Variable) -> Names:
+        """Of one variable's axes."""
+        return Names(variable.dims, tuple(map(self.labels, variable.dims)))
+
+    def index(self, dim: str) -> Coordinate | None:
+        """The coordinate that bears a dimension's name."""
+        return next((one for one in self.coordinates if one.name == dim and one.dims == (dim,)), None)
+
+    def labels(self, dim: str) -> Labels | None:
+        """The names of a dimension's entries."""
+        index = self.index(dim)
+        return tuple(index.values.tolist()) if index is not None and index.values.dtype.kind == "U" else None
+
+    def placing(self, dim: str) -> list[Coordinate]:
+        """The coordinates that say where a dimension's entries lie: its own, or such as x and y along its nodes."""
+        along = [one for one in self.coordinates if one.dims == (dim,) and one.values.dtype.kind in "iufMm"]
+        along = [one for one in along if len(one.values) > 1 and np.isfinite(one.numbers).all()]
+        own, others = [one for one in along if one.name == dim], [one for one in along if one.name != dim]
+        if own and not own[0].is_whole:
+            return own
+        spatial = [one for one in others if SPATIAL_NAME.fullmatch(one.name) or "axis" in one.attrs]
+        measured = [one for one in others if not one.is_whole]
+        found = spatial or (measured if len(measured) == 1 else own)
+        # A plane mesh is often stored with a third coordinate of zero.
+        widest = max((np.ptp(one.numbers) for one in found), default=0)
+        return sorted((one for one in found if np.ptp(one.numbers) > 1e-12 * widest), key=lambda one: one.name)
+
+    def split(self, fields: Shaped[Any, "*batch_and_field"]) -> list[Any]:
+        """Each variable's part of some fields, as views."""
+        batch = fields.shape[: fields.ndim - len(self.shape)]
+        if self.stacked:
+            return [fields[(*(slice(None) for _ in batch), k, ...)] for k in range(len(self.variables))]
+        if not self.joined:
+            return [fields]
+        ends = np.cumsum([prod(one.shape) for one in self.variables])
+        return [
+            fields[..., end - prod(one.shape) : end].reshape((*batch, *one.shape))
+            for one, end in zip(self.variables, ends, strict=True)
+        ]
+
+    def same_cells(self, other: "Legend") -> bool:
+        """Whether the two have one shape and the same coordinates."""
+        own, others = ({one.name: one.values for one in legend.coordinates} for legend in (self, other))
+        shared = own.keys() & others.keys()
+        return self.shape == other.shape and all(np.array_equal(own[name], others[name]) for name in shared)
+
+
+def bare_legend(shape: tuple[int, ...], names: Names = NO_NAMES, axes: tuple[Any, ...] = ()) -> Legend:
+    """For a field that was no xarray: from what names it had, and the positions along its axes."""
+    if len(names.dims) != len(shape):
+        names = Names((None,) * len(shape), (None,) * len(shape))
+    dims = tuple(dim or f"dim_{axis}" for axis, dim in enumerate(names.dims))
+    coordinates = []
+    for axis, (dim, labels) in enumerate(zip(dims, names.labels, strict=True)):
+        points = axes[axis] if len(axes) == len(shape) else None
+        if labels is not None:
+            coordinates.append(Coordinate(dim, (dim,), np.array(labels), {}))
+        elif points is not None and points.shape[1] == 1:
+            coordinates.append(Coordinate(dim, (dim,), points[:, 0], {}))
+        elif points is not None:
+            coordinates += [Coordinate(f"{dim}_{x}", (dim,), own, {}) for x, own in zip("xyz", points.T, strict=False)]
+    return Legend("run", (Variable(None, dims, shape, {}),), tuple(coordinates))

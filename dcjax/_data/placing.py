@@ -1,0 +1,91 @@
+"""Positions and quantities from the levels' legends, for a fit that is told neither."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dcjax._data.legend import Coordinate, Legend
+from dcjax._data.meshes import Mesh, Points, plain_mesh
+from dcjax._runtime.reporting import warn
+
+# A cheap level that spans less than this share of a higher one's range is taken to measure it differently.
+LEAST_OVERLAP = 0.1
+Axes = tuple[Points | None, ...]
+
+
+def _only_counts(columns: list[Coordinate]) -> bool:
+    values = columns[0].values
+    return len(columns) == 1 and columns[0].is_whole and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _disagreement(own: list[Coordinate], highest: list[Coordinate]) -> str | None:
+    """Why two levels' coordinates along an axis cannot be compared."""
+    if len(own) != len(highest):
+        return f"has the coordinates {[one.name for one in own]} in place of {[one.name for one in highest]}"
+    for one, other in zip(own, highest, strict=True):
+        units, (low, high) = [each.attrs.get("units") for each in (one, other)], np.sort(other.numbers)[[0, -1]]
+        values = one.numbers
+        overlap = (min(values.max(), high) - max(values.min(), low)) / (high - low)
+        # Two spellings of one unit span the same range.
+        if all(units) and units[0] != units[1] and not 0.7 < np.ptp(values) / (high - low) * overlap < 1.4:
+            return f"has {one.name} in {units[0]}, not in {units[1]}"
+        if overlap < LEAST_OVERLAP or np.sum((values >= low) & (values <= high)) < 2:
+            return f"has {one.name} from {values.min():.4g} to {values.max():.4g}, not from {low:.4g} to {high:.4g}"
+    return None
+
+
+def _along_axis(placings: dict[int, list[Coordinate]]) -> dict[int, Points]:
+    """The positions of the levels that have coordinates along one axis."""
+    if all(map(_only_counts, placings.values())):
+        return {}
+    highest, found = max(placings), {}
+    for f, columns in placings.items():
+        if f < highest and (cause := _disagreement(columns, placings[highest])):
+            warn(
+                f"ys[{f}] {cause} as ys[{highest}] does, so both are taken to be evenly spaced over one range. "
+                "Give the levels the same coordinates and units, or pass coords."
+            )
+        else:
+            found[f] = np.stack([one.numbers for one in columns], axis=1)
+    return found
+
+
+def _positions(legends: Sequence[Legend | None]) -> list[dict[str | None, Axes]]:
+    """For each level, along the axes of each joined variable, or under None along those that its variables share."""
+    placings: dict[Any, dict[int, list[Coordinate]]] = defaultdict(dict)
+    dims: list[dict[str | None, tuple[str, ...]]] = []
+    for f, legend in enumerate(legends):
+        dims.append({one.name if legend.joined else None: one.dims for one in legend.variables} if legend else {})
+        for name, own in dims[f].items():
+            for axis, dim in enumerate(own):
+                if legend and (columns := legend.placing(dim)):
+                    placings[name, len(own), axis][f] = columns
+    found = defaultdict(dict, {key: _along_axis(levels) for key, levels in placings.items()})
+    return [
+        {name: tuple(found[name, len(own), axis].get(f) for axis in range(len(own))) for name, own in level.items()}
+        for f, level in enumerate(dims)
+    ]
+
+
+def with_positions(meshes: Sequence[Mesh], legends: Sequence[Legend | None]) -> list[Mesh]:
+    """The meshes, with positions along their axes or with a part for each joined variable."""
+    placed = []
+    for mesh, legend, axes in zip(meshes, legends, _positions(legends), strict=True):
+        if legend is not None and legend.joined:
+            parts = {str(one.name): replace(plain_mesh(one.shape), axes=axes[one.name]) for one in legend.variables}
+            mesh = replace(mesh, parts=parts)
+        elif legend is not None:
+            mesh = replace(mesh, axes=(None, *axes[None]) if legend.stacked else axes[None])
+        placed.append(mesh)
+    return placed
+
+
+def with_quantities(meshes: Sequence[Mesh], legends: Sequence[Legend | None]) -> list[Mesh]:
+    """The meshes, with each variable as a quantity."""
+    return [
+        mesh if legend is None else replace(mesh, quantities=legend.quantities)
+        for mesh, legend in zip(meshes, legends, strict=True)
+    ]

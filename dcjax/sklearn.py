@@ -1,0 +1,138 @@
+"""dcjax as a scikit-learn regressor, from the `sklearn` extra."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from dcjax._data.checks import arranged_inputs
+from dcjax._data.names import Names
+from dcjax._data.reals import real_array
+from dcjax._data.tables import table_names
+from dcjax._data.xarrays import is_labelled
+from dcjax._fit.fitting import fit
+from dcjax._predict.prediction import predict
+from dcjax._predict.queries import as_field
+from dcjax._runtime.reporting import warn
+from dcjax.config import Config, Rank
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.metrics import r2_score
+    from sklearn.utils import Tags
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError as cause:
+    raise ImportError("dcjax.sklearn needs scikit-learn 1.6 or newer; install dcjax's `sklearn` extra.") from cause
+
+__all__ = ["Emulator"]
+
+
+def _warn_if_rescaled(x: Float[np.ndarray, "runs inputs"], names: Names, cheap: Sequence[Any]) -> None:
+    """A scaler in a `Pipeline` changes X, and never sees the cheap runs."""
+    for f, table in enumerate(cheap):
+        lower = real_array(arranged_inputs(table, names, "cheap"), "cheap").reshape(-1, x.shape[1])
+        low, high = lower.min(0), lower.max(0)
+        outside = (x < low - (high - low) / 4) | (x > high + (high - low) / 4)
+        shrunk = (len(x) > 3) & (np.ptp(x, axis=0) < (high - low) / 20) & (np.ptp(x, axis=0) > 0)
+        if outside.any(1).mean() > 1 / 3 or shrunk.all():
+            warn(
+                f"X covers another range than the inputs of cheap[{f}], so those runs will be of little use. If a step "
+                "of a Pipeline transforms X, remove it, since dcjax scales its inputs itself, or transform cheap alike."
+            )
+
+
+class Emulator(RegressorMixin, BaseEstimator):
+    """Emulates the expensive runs `(X, y)`, helped by cheap ones. It works in float64, whatever JAX is set to.
+
+    Cross-validation splits only the expensive runs. `y` may be numbers, rows, or fields of any shape.
+
+    Args:
+        cheap: A pair of inputs and fields for each cheaper fidelity, cheapest first. The inputs must be in the units
+            in which `X` arrives here, after any earlier step of a `Pipeline`.
+        rank: As in `Config`, where it takes the place of the one in `config`.
+        config: As in `dcjax.fit`.
+        coords: As in `dcjax.fit`, with an entry for each cheap level and then one for `y`.
+        quantities: As in `dcjax.fit`.
+        bounds: As in `dcjax.fit`.
+
+    Attributes:
+        model_: The fitted `dcjax.Model`, for the rest of the package.
+    """
+
+    def __init__(
+        self,
+        cheap: Sequence[tuple[Any, Any]] | None = None,
+        *,
+        rank: Rank | Sequence[Rank] | None = None,
+        config: Config | None = None,
+        coords: Sequence[Any] | None = None,
+        quantities: Any = None,
+        bounds: tuple[float | None, float | None] | None = None,
+    ) -> None:
+        self.cheap = cheap
+        self.rank = rank
+        self.config = config
+        self.coords = coords
+        self.quantities = quantities
+        self.bounds = bounds
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _table(self, X: Any, reset: bool) -> tuple[Float[np.ndarray, "runs inputs"], Any]:
+        """The checked inputs, and the same with their names if they have any."""
+        x = validate_data(self, X, reset=reset, dtype=np.float64)
+        names = getattr(self, "feature_names_in_", None)
+        return x, x if names is None else dict(zip(names, x.T, strict=True))
+
+    def fit(self, X: Any, y: Any) -> "Emulator":
+        """Fit to the expensive runs, and to the cheap ones."""
+        if y is None:
+            raise ValueError("Emulator requires y to be passed, but the target y is None; pass the expensive runs.")
+        cheap = [] if self.cheap is None else list(self.cheap)
+        if not all(isinstance(level, list | tuple) and len(level) == 2 for level in cheap):
+            raise ValueError("cheap must be a list of (inputs, fields) pairs, such as [(x0, y0)]; pass one a level.")
+        x, table = self._table(X, reset=True)
+        if not (is_labelled(y) or hasattr(y, "columns") or np.ma.isMaskedArray(y)):
+            y = check_array(y, ensure_2d=False, allow_nd=True, ensure_all_finite="allow-nan", input_name="y")
+        config = Config() if self.config is None else self.config
+        config = config if self.rank is None else replace(config, rank=self.rank)
+        xs, ys = [*(level[0] for level in cheap), table], [*(level[1] for level in cheap), y]
+        with jax.enable_x64(True):
+            self.model_ = fit(xs, ys, config, coords=self.coords, quantities=self.quantities, bounds=self.bounds)
+        _warn_if_rescaled(x, table_names(table), xs[:-1])
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The mean at each row of `X` as a NumPy array and, with `return_std`, its standard deviation."""
+        check_is_fitted(self)
+        with jax.enable_x64(True):
+            mean, var = map(np.array, predict(self.model_, self._table(X, reset=False)[1]))
+        return (mean, np.sqrt(var)) if return_std else mean
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², averaged over the cells that have a value in every run."""
+        mean = self.predict(X)
+        truth = np.asarray(as_field(self.model_, -1, y, "y"))
+        mean, truth = mean.reshape(len(mean), -1), truth.reshape(len(truth), -1)
+        known = ~np.isnan(mean + truth).any(0) if mean.shape == truth.shape else slice(None)
+        return float(r2_score(truth[:, known], mean[:, known], sample_weight=sample_weight))
+
+    # A pickled `Model` would be trained again for float32 wherever JAX is in that precision.
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "model_" in state:
+            state["model_"] = jax.tree.flatten(jax.device_get(self.model_))
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "model_" in state:
+            leaves, structure = state["model_"]
+            with jax.enable_x64(True):
+                state = state | {"model_": jax.tree.unflatten(structure, jax.device_put(leaves))}
+        super().__setstate__(state)

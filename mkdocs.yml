@@ -2,7 +2,9 @@ site_name: dcjax
 theme: readthedocs
 nav:
   - Start: index.md
+  - Tutorial: tutorial.md
   - Your own data: data.md
+  - Tables, NetCDF, VTK and scikit-learn: adapters.md
   - The method: method.md
   - Uncertainty quantification: uq.md
   - Scale and accelerators: scale.md

@@ -39,7 +39,7 @@ MOST_COLUMNS = 4
 def _axes(axes: Any, count: int) -> np.ndarray:
     if axes is None:
         rows, columns = -(-count // MOST_COLUMNS), min(count, MOST_COLUMNS)
-        figure = pyplot.figure(figsize=(max(3.4 * columns, 4.4), 2.9 * rows), layout="constrained")
+        figure = pyplot.figure(figsize=(max(3.4 * columns, 4.4), 2.9 * rows), layout="compressed")
         axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     axes = np.ravel(axes)
     if len(axes) != count:
@@ -55,7 +55,7 @@ def _signed(values: np.ndarray) -> dict[str, Any]:
 def _statistic(picture: Picture, words: str) -> Picture:
     """Captioned as a statistic of the field, which does not have its unit."""
     of = re.sub(r" ?\(.*\)", "", picture.caption)
-    return picture._replace(caption=f"{words} of {of}" if of else words)
+    return picture._replace(caption=f"{words}\nof {of}" if of else words)
 
 
 def field(

@@ -40,7 +40,7 @@ LEVEL = {
 }
 LOCAL = {"local_deviation": "deviation", "local_weight": "weight"}
 NOISE = {"noise_modes": "modes", "noise_std": "std", "noise_trend": "trend"}
-KERNEL = {"theta": "theta", "active": "active", "matern": "family"}
+KERNEL = {"theta": "theta", "active": "active", "matern": "family", "reach": "reach"}
 POSTERIOR = {
     "points": "points",
     "whiten": "whitener",
@@ -134,7 +134,7 @@ def shapes_for(header: dict[str, Any]) -> dict[str, tuple[int, ...]]:
             (kernels, 2 * width + len(varying) + 3),
         )
         own = {"feed": (latents, level["features"]), "gain": (f + 1,), "offset": field, "unseen": (rank,)}
-        own |= {"points": (n, width), "whiten": (kernels, n, n), "matern": (kernels,)}
+        own |= {"points": (n, width), "whiten": (kernels, n, n), "matern": (kernels,), "reach": (kernels,)}
         own |= dict.fromkeys(("theta", "active"), theta) | dict.fromkeys(("noise", "slack"), (kernels, n))
         own |= dict.fromkeys(("targets", "alpha"), (*owner.shape, n)) | dict.fromkeys(("spread", "weight"), owner.shape)
         own |= dict.fromkeys(("scales", "parents"), (f,)) | dict.fromkeys(("dropped", *DIAGNOSTICS, *LOCAL), ())

@@ -30,7 +30,7 @@ def is_new(name: str) -> bool:
     return (
         name == "knee"
         or name.startswith("mesh")
-        or name.endswith((".lost", ".targets", ".scale_covariance", ".local_deviation", ".local_weight"))
+        or name.endswith((".lost", ".reach", ".targets", ".scale_covariance", ".local_deviation", ".local_weight"))
     )
 
 
@@ -45,11 +45,15 @@ def _targets(posterior: Posterior) -> Float[np.ndarray, "candidates rank n"]:
     return targets
 
 
+def _completed(posterior: Posterior) -> Posterior:
+    """Its bends stopped at the edge of the box."""
+    posterior = replace(posterior, kernels=posterior.kernels._replace(reach=np.ones_like(posterior.kernels.family)))
+    return replace(posterior, targets=_targets(posterior))
+
+
 def completed(model: Model) -> Model:
     """The model with its targets, and with the quantities that the cells' weights reveal."""
-    levels = tuple(
-        replace(level, posterior=replace(level.posterior, targets=_targets(level.posterior))) for level in model.levels
-    )
+    levels = tuple(replace(level, posterior=_completed(level.posterior)) for level in model.levels)
     meshes = list(model.plan.schema.meshes)
     for f, mesh in enumerate(meshes):
         metric = model.bases[min(f, len(model.bases) - 1)].cell_weights

@@ -47,6 +47,8 @@ class Kernel(NamedTuple):
     theta: Float[Any, "*batch p"]
     active: Float[Any, "*batch p"]
     family: Float[Any, "*batch"]
+    reach: Float[Any, "*batch"]
+    """How far beyond the box a bend goes on: see `_bent`."""
 
     def terms(self, width: int) -> Terms:
         """The hyperparameters in their natural units."""
@@ -61,10 +63,16 @@ def jitter(dtype: Any, runs: int) -> float:
     return eps * max(runs, 64) * (16 if eps < 1e-10 else 0.25)
 
 
-def _bent(u: Float[Array, "n d"], bend: Float[Array, " d"]) -> Float[Array, "n d"]:
-    """A logarithm on [−1, 1] that tends to the identity as `bend` tends to zero, continued straight outside."""
-    inside = jnp.clip(u, -1, 1)
-    t = bend[None] * inside
+def _bent(u: Float[Array, "n d"], bend: Float[Array, " d"], reach: Float[Array, ""]) -> Float[Array, "n d"]:
+    """log(1 + bend u) / bend, which tends to the identity as `bend` tends to zero.
+
+    It goes on straight where the logarithm's argument has left its range over [−1, 1] by a factor of `reach`.
+    """
+    bend = bend[None]
+    least, most = (1 - abs(bend)) / reach - 1, (1 + abs(bend)) * reach - 1
+    straight = ((bend * u < least) | (bend * u > most)) & (abs(u) > 1)
+    inside = jnp.where(straight, jnp.clip(bend * u, least, most) / jnp.where(straight, bend, 1), u)
+    t = bend * inside
     small = jnp.abs(t) < jnp.finfo(u.dtype).eps ** 0.25
     safe = jnp.where(small, 0.5, t)
     ratio = jnp.where(small, 1 - t / 2 + t**2 / 3 - t**3 / 4, jnp.log1p(safe) / safe)
@@ -76,7 +84,7 @@ def stretched(kernel: Kernel, u: Float[Array, "n width"]) -> Float[Array, "n wid
     width = u.shape[1]
     bend = kernel.terms(width).bend
     rate = (jnp.exp(kernel.theta / 2) * kernel.active)[None, :width]
-    return jnp.hstack([_bent(u[:, : len(bend)], bend), u[:, len(bend) :]]) * rate
+    return jnp.hstack([_bent(u[:, : len(bend)], bend, kernel.reach), u[:, len(bend) :]]) * rate
 
 
 def stationary_part(kernel: Kernel, a: Float[Array, "n width"], b: Float[Array, "m width"]) -> Float[Array, "n m"]:

@@ -12,6 +12,9 @@ from dcjax._process.kernel import Kernel, Terms
 from dcjax._runtime.arrays import as_working, namespace
 from dcjax.config import Config
 
+# A bend that stopped at the edge of the box would be a kink that the error bars know nothing of.
+BEND_REACH = 2.0
+
 
 class ByTerm(NamedTuple):
     """One value for each kind of hyperparameter, on the scale that `Terms` stores."""
@@ -105,7 +108,7 @@ def kernel_and_prior(
     covariance = np.outer(deviation, deviation) * (common + own * np.eye(len(kind)))
     precision = np.linalg.inv(covariance) * np.outer(active, active) * ("priors" not in config.without)
     prior = Prior(mean, precision, xp.where(active > 0, lower, mean), xp.where(active > 0, upper, mean))
-    return as_working((Kernel(mean, active, form.family), prior))
+    return as_working((Kernel(mean, active, form.family, BEND_REACH), prior))
 
 
 def starting_points(kernel: Kernel, width: int) -> Float[Any, "starts p"]:

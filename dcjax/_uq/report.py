@@ -57,8 +57,8 @@ def _field_lines(model: Model) -> list[str]:
         return []
     described = []
     for variable in legend.variables:
-        sizes = " × ".join(f"{size} {dim}" for dim, size in zip(variable.dims, variable.shape, strict=True))
-        described.append((caption(variable) or "values") + (f" on {sizes}" if sizes else ""))
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(variable.dims, variable.shape, strict=True))
+        described.append((caption(variable) or "values") + (f" [{sizes}]" if sizes else ""))
     mixed = " The errors above mix them, each scaled by its spread." if len(described) > 1 else ""
     return [f"The field holds {'; '.join(described)}.{mixed}"]
 

@@ -46,6 +46,9 @@ class Validation(NamedTuple):
     coverage: float
     """The share of true values inside the 95% intervals."""
 
+    def __str__(self) -> str:
+        return f"{len(self.mean)} runs left out: RMSE {self.rmse:.3g}, {self.coverage:.0%} inside the 95% intervals"
+
 
 def _rows(array: Any, rows: Int[np.ndarray, " rows"]) -> Any:
     if isinstance(array, np.ndarray):

@@ -18,7 +18,7 @@ def solved(x, size, bias=0.0):
     nodes = np.random.default_rng(size).permutation(np.stack(np.meshgrid(edge, edge, [0.0]), axis=-1).reshape(-1, 3))
     mesh = pv.PolyData(nodes).delaunay_2d().cast_to_unstructured_grid()
     scalar = toys.at_points([x], *mesh.points.T[:2], bias)[0]
-    mesh.point_data["T"], mesh.point_data["u"] = scalar, np.c_[scalar**2, -scalar, 0 * scalar]
+    mesh.point_data["T"], mesh.point_data["u"] = scalar, np.c_[scalar * mesh.points[:, 0], -scalar, 0 * scalar]
     mesh.cell_data["q"] = 1e5 * toys.at_points([x], *mesh.cell_centers().points.T[:2], bias)[0]
     mesh.cell_data["region"] = np.arange(mesh.n_cells) % 2
     return mesh

@@ -116,7 +116,7 @@ def test_each_variable_of_a_dataset_is_emulated_in_its_own_units(of_dataset):
         assert (abs(found[f"{name}_mean"] - truth[name]) <= 2 * found[f"{name}_var"] ** 0.5).mean() > 0.85
     assert found["p_var"].units == "(kg m-1 s-2)^2"
     np.testing.assert_array_equal(found.area, truth.area)
-    assert "T (K) on 5 depth × 6 time; p (kg m-1 s-2) on 5 depth; drag" in dcjax.summary(of_dataset)
+    assert "T (K) [depth: 5, time: 6]; p (kg m-1 s-2) [depth: 5]; drag" in dcjax.summary(of_dataset)
 
 
 def test_variables_of_one_shape_are_an_axis_of_quantities():

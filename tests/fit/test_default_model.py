@@ -126,3 +126,16 @@ def test_the_summary_ranks_the_inputs():
     text = dcjax.summary(dcjax.fit([x], [np.sin(3 * x[:, 1]) + 0.05 * np.cos(4 * x[:, 0])]), ["minor", "major"])
     assert "major 1.00, minor 0.00" in text
     assert "Training converged" in text
+
+
+def test_a_bend_goes_on_beyond_the_runs():
+    """A resistance is a reciprocal. Continued straight from the last run, it misses by many deviations."""
+
+    def resistance(x):
+        return np.c_[1 / x[:, 0] + x[:, 1], x[:, 1] / x[:, 0]]
+
+    (x,) = dcjax.nested_design([1, 0], [3, 1], [32])
+    beyond = np.c_[np.full(5, 0.8), np.linspace(0.1, 0.9, 5)]
+    mean, var = dcjax.predict(dcjax.fit([x], [resistance(x)]), beyond)
+    assert np.max(abs(mean - resistance(beyond)) / var**0.5) < 3
+    np.testing.assert_allclose(mean, resistance(beyond), rtol=0.01)

@@ -33,12 +33,13 @@ class Picture(NamedTuple):
     values: Float[np.ndarray, "*field"]
     scales: list[Scale]
     caption: str = ""
+    variable: str | None = None
 
     def at(self, axis: int, index: int) -> "Picture":
         """One slice."""
         if not -(count := self.values.shape[axis]) <= index < count:
             raise ValueError(f"index is {index}; the field has {count} slices.")
-        return Picture(self.values.take(index, axis), self.scales[:axis] + self.scales[axis + 1 :], self.caption)
+        return self._replace(values=self.values.take(index, axis), scales=self.scales[:axis] + self.scales[axis + 1 :])
 
     def entry(self, axis: int, index: int) -> str:
         """The name of one slice."""
@@ -60,6 +61,15 @@ class Picture(NamedTuple):
             return picture
         other = int(on_mesh[0])
         return picture.at(other, index)._replace(caption=f"{picture.caption}, {picture.entry(other, index)}")
+
+
+def flattened(pictures: list[Picture], index: int) -> list[Picture]:
+    """The same slice of each. The last component of a vector is passed over if it is zero, as in a plane."""
+    first = pictures[0]
+    if index == -1 and first.values.ndim == 2 and len(first.scales[0].positions) > 1 and first.scales[1].labels:
+        shown = np.any([np.nan_to_num(picture.values).any(0) for picture in pictures], axis=0)
+        index = int(max(np.flatnonzero(shown), default=-1))
+    return [picture.flat(index) for picture in pictures]
 
 
 def _scale(legend: Legend, dim: str) -> Scale:
@@ -89,7 +99,9 @@ def picture_of(values: Any, legend: Legend | None, variable: str | None = None) 
         return Picture(values, [Scale([""])] * values.ndim)
     k = names.index(variable) if variable else int(np.argmax([len(one.dims) for one in legend.variables]))
     own = legend.variables[k]
-    return Picture(legend.split(values)[k], [_scale(legend, dim) for dim in own.dims], caption(own))
+    if variable and not own.dims:
+        raise ValueError(f"{variable} is one number a run, so it has no map; read it from dcjax.to_xarray.")
+    return Picture(legend.split(values)[k], [_scale(legend, dim) for dim in own.dims], caption(own), own.name)
 
 
 def _triangles(x: Float[np.ndarray, " nodes"], y: Float[np.ndarray, " nodes"]) -> Triangulation | None:
@@ -117,7 +129,10 @@ def _on_nodes(ax: Axes, values: Float[np.ndarray, " nodes"], scale: Scale, colou
         ax.set_aspect("equal")
     if len(extents) == 2 and (mesh := _triangles(x, y)) is not None:
         return ax.tripcolor(mesh, values, shading="gouraud", **colours)
-    nearest_last = np.argsort(scale.positions[extents.argmin()], kind="stable")
+    depth = np.argsort(-extents, kind="stable")[-1]
+    if len(extents) > 2:
+        ax.set_xlabel(f"{scale.captions[across]}, seen from the highest {scale.captions[depth]}")
+    nearest_last = np.argsort(scale.positions[depth], kind="stable")
     return ax.scatter(x[nearest_last], y[nearest_last], c=values[nearest_last], s=12, **colours)
 
 

@@ -10,6 +10,7 @@ from dcjax._data.checks import arranged_inputs
 from dcjax._data.legend import DATE_UNITS, Coordinate, Legend, Variable
 from dcjax._data.reals import real_array
 from dcjax._model.model import Model, check_model, input_names, legend_for
+from dcjax._predict.intervals import Interval
 from dcjax._predict.prediction import Prediction
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.processes import collective, on_host
@@ -55,12 +56,14 @@ def _parts(model: Model, result: Any) -> _Parts:
     if isinstance(result, SobolIndices):
         overall = {name: values for name, values in result._asdict().items() if name.startswith("overall")}
         fields: dict = {name: values for name, values in result._asdict().items() if name not in overall}
+        for name, (first, total) in result._by_variable.items():
+            overall |= {f"{name}_overall_first": first, f"{name}_overall_total": total}
         return _Parts(fields, ("input", list(input_names(model))), overall)
     if isinstance(result, Propagation):
         fields = {name: values for name, values in result._asdict().items() if values.size}
         return _Parts(fields, ("quantile", list(result.probabilities or ())))
-    if type(result) is tuple and len(result) == 2:
-        return _Parts({"low": result[0], "high": result[1]})
+    if isinstance(result, Interval):
+        return _Parts({"low": result.low, "high": result.high})
     if hasattr(result, "shape"):
         return _Parts({None: result})
     raise TypeError(

@@ -4,7 +4,8 @@ A field is drawn as a line if it has one axis, as an image with its first axis u
 mesh if one is given. A field with three axes is drawn at one index of the first, such as a time.
 
 An xarray, or a model that was fitted to one, gives the axes their scales and labels. Its nodes, if it has positions for
-them, are drawn as a map. Of a Dataset, `variable` names the one to draw.
+them, are drawn as a map, and those of a solid as seen from one side: `dcjax.vtk.write` is for the whole of it. Of a
+Dataset, `variable` names the one to draw.
 """
 
 import re
@@ -29,7 +30,7 @@ try:
 except ImportError as cause:
     raise ImportError("dcjax.plot needs Matplotlib; install dcjax's `plot` extra.") from cause
 
-from dcjax._drawing import Picture, along, draw, legend_in, picture_of
+from dcjax._drawing import Picture, along, draw, flattened, legend_in, picture_of
 
 __all__ = ["bases", "comparison", "coverage", "field", "leave_one_out", "sensitivity", "slices", "variance_by_level"]
 
@@ -74,10 +75,10 @@ def field(
         ax: Where to draw.
         mesh: A triangle mesh.
         index: Which slice of a field with three axes, or which component of a vector on a mesh.
-        variable: Which variable of a Dataset.
+        variable: Which variable of a Dataset. By default, the first with the most axes.
         **colours: For the colour map, such as `cmap`, `vmin` and `vmax`. A line ignores them.
     """
-    picture = picture_of(values, legend_in(values), variable).flat(index)
+    (picture,) = flattened([picture_of(values, legend_in(values), variable)], index)
     ax = _axes(ax, 1)[0]
     draw(ax, picture, mesh, colours)
     return ax
@@ -101,7 +102,7 @@ def comparison(
     fields = [arranged(one, legend.names, "The field") if legend else one for one in (truth, mean, var)]
     if len(set(shapes := [np.shape(one) for one in fields])) > 1:
         raise ValueError(f"truth, mean and var have shapes {shapes}; pass one each.")
-    pictures = [picture_of(values, legend).flat(index) for values in fields]
+    pictures = flattened([picture_of(values, legend) for values in fields], index)
     truth, mean, var = (picture.values for picture in pictures)
     bar, same = ndtri(0.975) * np.sqrt(var), {"vmin": np.nanmin([truth, mean]), "vmax": np.nanmax([truth, mean])}
     titles = ["truth", "prediction", "error", "95% error bar"]
@@ -149,7 +150,7 @@ def bases(
     )
     hidden = 0 * on_host(model.levels[level].offset)
     rows, legend = on_host(basis_of(model, level).vectors[start : start + count]), legend_for(model, level)
-    shown = [picture_of(row + hidden, legend, variable).flat(index) for row in rows]
+    shown = flattened([picture_of(row + hidden, legend, variable) for row in rows], index)
     titles = [f"level {level}, basis {r}" for r in range(count)]
     return _panels(shown, titles, [_signed(picture.values) for picture in shown], axes, mesh)
 
@@ -169,7 +170,7 @@ def variance_by_level(
     pictures = [picture_of(part, legend_for(model), variable) for part in parts]
     sums = [np.nansum(picture.values) for picture in pictures]
     titles = [f"level {f}: {own / (sum(sums) or 1):.0%} of variance" for f, own in enumerate(sums)]
-    shown = [_statistic(picture.flat(index), "variance") for picture in pictures]
+    shown = [_statistic(picture, "variance") for picture in flattened(pictures, index)]
     largest = np.nanmax([picture.values for picture in shown])
     return _panels(shown, titles, [{"cmap": "magma", "vmin": 0, "vmax": largest}] * len(parts), axes, mesh)
 
@@ -184,14 +185,21 @@ def sensitivity(
     index: int = -1,
     variable: str | None = None,
 ) -> np.ndarray:
-    """A map of each input's total, or first-order, Sobol index. By default the `names` are the model's."""
+    """A map of each input's total, or first-order, Sobol index, under its index for the whole variable.
+
+    By default the `names` are the model's. `mesh`, `index` and `variable` are as in `field`.
+    """
+    overall: Any
     maps, overall = (indices.total, indices.overall_total) if total else (indices.first, indices.overall_first)
     names = (indices.names or [f"input {i}" for i in range(len(maps))]) if names is None else names
     if len(names) != len(maps):
         raise ValueError(f"names has {len(names)} entries; pass one for each of the {len(maps)} inputs.")
+    pictures = flattened([picture_of(values, indices._legend, variable) for values in maps], index)
+    if own := indices._by_variable.get(str(pictures[0].variable)):
+        overall = own[1] if total else own[0]
     titles = [f"{name}: {value:.2f} overall" for name, value in zip(names, overall, strict=True)]
     words = "total index" if total else "first-order index"
-    shown = [_statistic(picture_of(values, indices._legend, variable).flat(index), words) for values in maps]
+    shown = [_statistic(picture, words) for picture in pictures]
     return _panels(shown, titles, [{"vmin": 0, "vmax": 1}] * len(maps), axes, mesh)
 
 

@@ -6,6 +6,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,7 +17,7 @@ from dcjax._data.legend import Legend
 from dcjax._labelled import to_xarray
 from dcjax._model.files import writing
 from dcjax._model.model import Model, check_model, legend_for
-from dcjax._runtime.reporting import progress
+from dcjax._runtime.reporting import progress, warn
 
 try:
     import pyvista
@@ -32,6 +33,8 @@ PLACES: tuple[Place, ...] = ("point", "cell")
 POSITIONS = {"point": ("x", "y", "z"), "cell": ("cell_x", "cell_y", "cell_z")}
 # Two meshes are one if their positions agree to this share of their extent, beyond what six digits can hold.
 SAME_POSITION = 1e-5
+# Indices for a whole field have no place on the mesh.
+OVERALL = r"overall_(first|total)(_std)?$"
 WRITABLE = (".vtu", ".vtp", ".vti", ".vtr", ".vts", ".vtk")
 
 
@@ -39,6 +42,8 @@ def _opened(path: str | os.PathLike) -> pyvista.DataSet:
     remedy = "write that run again, or leave it and its row of inputs out"
     if not Path(path).exists():
         raise FileNotFoundError(f"{path} does not exist; check the path, or {remedy}.")
+    if Path(path).is_dir():
+        raise ValueError(f"{path} is a folder; pass its files, as with the pattern '{Path(path) / '*.vtu'}'.")
     if Path(path).suffix.lower() in (".pkl", ".pickle"):
         raise ValueError(f"{path} is a pickle, and reading one runs code; save the mesh as a VTK file.")
     unreadable = ValueError(f"{path} is empty, cut short, damaged or not a mesh file; {remedy}.")
@@ -84,15 +89,24 @@ def _place_of(mesh: pyvista.DataSet, name: str, on: Place | None, path: Any) -> 
     return found[0]
 
 
-def _paths(files: Any) -> list[Any]:
+def _by_numbers(path: str) -> list[Any]:
+    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", path))]
+
+
+def _paths(files: Any) -> list[str]:
     """A pattern's matches come in the order of their numbers, with run2 before run10."""
-    if not isinstance(files, str | os.PathLike):
-        return list(files)
-
-    def by_numbers(path: str) -> list[Any]:
-        return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", path))]
-
-    return sorted(glob.glob(os.fspath(files)), key=by_numbers)  # noqa: PTH207
+    if isinstance(files, str | os.PathLike):
+        exact = [os.fspath(files)] if Path(files).is_file() else []
+        return exact or sorted(glob.glob(os.fspath(files)), key=_by_numbers)  # noqa: PTH207
+    paths = list(map(os.fspath, files))
+    is_series = len({re.sub(r"\d+", "#", path) for path in paths}) == 1
+    if is_series and paths == sorted(paths) != sorted(paths, key=_by_numbers):
+        first, second = next(pair for pair in pairwise(paths) if _by_numbers(pair[0]) > _by_numbers(pair[1]))
+        warn(
+            f"files is in alphabetical order, with {first} before {second}, and runs are paired with rows of inputs by "
+            "position. For the order of their numbers, pass a pattern such as 'run*.vtu'."
+        )
+    return paths
 
 
 def _labelled(values: Float[np.ndarray, "runs places *components"], place: Place) -> xarray.DataArray:
@@ -147,7 +161,7 @@ def read(
                 )
             earlier.append(values)
     level = xarray.Dataset({name: _labelled(np.stack(runs.pop(name)), places[name]) for name in places})
-    level.coords["file"] = "run", list(map(os.fspath, paths))
+    level.coords["file"] = "run", paths
     for place, points in positions.items():
         level.coords.update({name: (place, own) for name, own in zip(POSITIONS[place], points.T, strict=True)})
     return level[array] if isinstance(array, str) else level
@@ -191,7 +205,7 @@ def _statistics(model: Model, result: Any, legend: Legend, level: int) -> dict[s
     found, own = to_xarray(model, result, level=level), legend.variables[0].name
     if isinstance(found, xarray.DataArray):
         return {own or "values": found}
-    arrays = {str(name): array for name, array in found.data_vars.items() if not str(name).startswith("overall_")}
+    arrays = {str(name): array for name, array in found.data_vars.items() if not re.search(OVERALL, str(name))}
     if not hasattr(result, "shape"):
         deviations = {re.sub("var$", "std", name): array**0.5 for name, array in arrays.items() if name.endswith("var")}
         arrays = {name: array for name, array in arrays.items() if not name.endswith("var")} | deviations

@@ -1,5 +1,6 @@
 """Checks the user's levels, and puts named ones in a common order."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,8 +12,18 @@ from dcjax._data.legend import Legend
 from dcjax._data.names import NO_NAMES, Arrangement, Names, arranged, arrangement, names_of
 from dcjax._data.reals import as_real, check_real, in_place
 from dcjax._data.stored import is_stored, is_xarray
-from dcjax._data.tables import by_name, check_columns, input_labels, input_name, require_names, table_names
-from dcjax._data.xarrays import check_run_order, is_dataset, is_labelled, legend_of, one_run, run_dimension
+from dcjax._data.tables import by_name, check_columns, check_frame, input_labels, input_name, require_names, table_names
+from dcjax._data.xarrays import (
+    check_run_order,
+    check_units,
+    in_common_order,
+    is_dataset,
+    is_labelled,
+    is_list_of_xarrays,
+    legend_of,
+    one_run,
+    run_dimension,
+)
 from dcjax._runtime.arrays import is_traced, namespace, working_dtype
 
 # Training takes time in the cube of the inputs, and choosing links in the square of the levels.
@@ -59,6 +70,11 @@ def _inputs(x: Any, names: Names, level: int) -> Float[Any, "runs inputs"]:
 def _fields(y: Any, level: int) -> Any:
     """An array that can be sliced: left on disk or on its devices if that is where it is."""
     name = f"ys[{level}] (level {level})"
+    if isinstance(first := y[0] if isinstance(y, list | tuple) and y else y, str | os.PathLike):
+        raise TypeError(
+            f"{name} holds {os.fspath(first)!r}; pass numbers. Open files first, with xarray.open_dataset for each or "
+            "with dcjax.vtk.read."
+        )
     y = y if is_stored(y) else in_place(y, name)
     check_real(np.dtype(y.dtype), name)
     if len(y.shape) == 0 or 0 in y.shape:
@@ -102,6 +118,8 @@ def _named_inputs(xs: Sequence, names: Names) -> tuple[list[np.ndarray], Names]:
     """The inputs in the order of these names, or else of the first level that has any."""
     found = [names, *(table_names(x) for x in xs)]
     names = next((one for one in found if len(one.dims) == 1), NO_NAMES)
+    for f, x in enumerate(xs):
+        check_frame(x, f"xs[{f}] (level {f})", warn_of_ids=f == 0)
     return [_inputs(arranged_inputs(x, names, f"xs[{f}]"), names, f) for f, x in enumerate(xs)], names
 
 
@@ -126,18 +144,20 @@ def _named_field(y: Any, wanted: Names, level: int) -> tuple[Any, Names, Arrange
 def _runs_first(ys: Sequence, tables: Sequence, counts: Sequence[int]) -> tuple[list[Any], list[Any]]:
     """The levels, and for each the name of the dimension of its runs, which in a DataArray is made the first."""
     levels, dims = [], list[Any]()
-    for y, table, count in zip(ys, tables, counts, strict=True):
+    for f, (y, table, count) in enumerate(zip(ys, tables, counts, strict=True)):
         run = run_dimension(y, table, count, dims) if is_xarray(y) or is_dataset(y) else None
-        levels.append(y.transpose(run, ...) if is_xarray(y) and y.dims and run != y.dims[0] else y)
+        if is_list_of_xarrays(y):
+            check_units(y, f"ys[{f}]")
+            levels.append(in_common_order(y, f"ys[{f}]"))
+        else:
+            levels.append(y.transpose(run, ...) if is_xarray(y) and y.dims and run != y.dims[0] else y)
         dims.append("run" if run is None else run)
     return levels, dims
 
 
 def _array_legend(y: Any, run: Any, names: Names = NO_NAMES) -> Legend | None:
     """Of a DataArray or a list of them, once it is in the order of these names."""
-    listed = isinstance(y, list | tuple)
-    runs = y if listed else [y]
-    if not runs or holds_datasets(y) or not all(map(is_labelled, runs)) or not (listed or y.ndim and y.size):
+    if holds_datasets(y) or not (is_list_of_xarrays(y) or is_labelled(y) and y.ndim and y.size):
         return None
     first = arranged(one_run(y, run), names, "ys")
     return legend_of({first.name: first}, run)
@@ -183,6 +203,6 @@ def check_data(
     for f, (y, run) in enumerate(zip(given, runs, strict=True)):
         kept = earlier[f] if getattr(earlier[f], "shape", None) == ys[f].shape[1:] else None
         legends[f] = legends[f] or _array_legend(y, run, names[f]) or kept
-        if is_labelled(y) and y.sizes[run] == len(xs[f]) and not is_traced(xs[f]):
+        if (is_labelled(y) or is_list_of_xarrays(y)) and not is_traced(xs[f]):
             check_run_order(y, run, tables[f], dict(zip(input_labels(inputs), xs[f].T, strict=False)), f)
     return Data(xs, ys, inputs, names, orders, legends)

@@ -125,7 +125,7 @@ class Legend:
     def placing(self, dim: str) -> list[Coordinate]:
         """The coordinates that say where a dimension's entries lie: its own, or such as x and y along its nodes."""
         along = [one for one in self.coordinates if one.dims == (dim,) and one.values.dtype.kind in "iufMm"]
-        along = [one for one in along if len(one.values) > 1 and np.isfinite(one.numbers).all()]
+        along = [one for one in along if np.isfinite(one.numbers).all() and np.ptp(one.numbers) > 0]
         own, others = [one for one in along if one.name == dim], [one for one in along if one.name != dim]
         if own and not own[0].is_whole:
             return own

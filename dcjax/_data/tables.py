@@ -1,5 +1,6 @@
 """Inputs that have names: the columns of a data frame, the keys of a dict, or the variables of a Dataset."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -7,6 +8,9 @@ import numpy as np
 
 from dcjax._data.names import Labels, Names, names_of
 from dcjax._data.xarrays import is_dataset
+from dcjax._runtime.reporting import warn
+
+ID_NAME = re.compile(r"(.*[_ ])?(id|index|run|case|sample)([_ ]?(no|nr|number))?|Unnamed: \d+", re.IGNORECASE)
 
 
 def input_labels(names: Names) -> Labels:
@@ -25,6 +29,18 @@ def table_names(x: Any) -> Names:
     if isinstance(x, Mapping):
         return Names((None,), (tuple(map(str, x)),))
     return names_of(x).without_runs()
+
+
+def check_frame(x: Any, what: str, warn_of_ids: bool) -> None:
+    """Every column of a data frame is an input, so name one that holds text or that only numbers the runs."""
+    for name, column in x.items() if hasattr(x, "columns") and hasattr(x, "iloc") else ():
+        for run, value in enumerate(column if column.dtype.kind == "O" else ()):
+            if isinstance(value, str):
+                raise TypeError(
+                    f"{what} holds {value!r} in run {run}, column {name!r}; convert it to real numbers, or remove it."
+                )
+        if warn_of_ids and column.dtype.kind in "iu" and column.is_unique and ID_NAME.fullmatch(str(name)):
+            warn(f"{what} has a column {name!r} that seems to number the runs. It counts as an input, so drop it.")
 
 
 def require_names(given: Iterable[Any], labels: Labels, what: str) -> None:

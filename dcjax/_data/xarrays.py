@@ -40,21 +40,73 @@ def run_dimension(y: Any, x: Any, runs: int, lower: Sequence[Any]) -> Any:
     firsts = [dim for dim, _ in Counter(array.dims[0] for array in arrays if array.dims).most_common()]
     rows = next(iter(x.dims), None) if is_labelled(x) else getattr(_row_labels(x), "name", None)
     fitting = [dim for dim in (*firsts, *y.dims) if y.sizes[dim] == runs]
-    named = [dim for dim in fitting if dim == rows or dim in lower or RUN_NAME.fullmatch(str(dim))]
-    return next(iter(named + firsts), None)
+    sure = [dim for dim in fitting if dim in (rows, "run", *lower)]
+    likely = [dim for dim in fitting if RUN_NAME.fullmatch(str(dim))]
+    # A field may have as many samples or members as there are runs, so those names do not displace a first dimension.
+    first = [dim for dim in firsts if dim in fitting and not is_dataset(y)]
+    return next(iter(sure + first + likely + firsts), None)
+
+
+def is_list_of_xarrays(y: Any) -> bool:
+    """Whether a level has an xarray for each run."""
+    return isinstance(y, list | tuple) and bool(y) and all(map(is_labelled, y))
+
+
+def in_common_order(runs: Sequence[Any], what: str) -> list[Any]:
+    """The runs, with the entries of each dimension in the first one's order. Other entries get a warning."""
+    ordered, differing = [], dict[Any, int]()
+    for run, one in enumerate(runs):
+        for dim, wanted in runs[0].indexes.items():
+            own = one.indexes.get(dim, wanted)
+            if len(own) != len(wanted) or len(own) == 1 or own.equals(wanted):
+                continue
+            if own.is_unique and wanted.is_unique and (places := own.get_indexer(wanted)).min() >= 0:
+                one = one.isel({dim: places})
+            else:
+                differing.setdefault(dim, run)
+        ordered.append(one)
+    for dim, run in differing.items():
+        warn(
+            f"{what} has other values of {dim} in run {run} than in run 0, so its cells are matched by position. "
+            "Interpolate the runs to one grid, as with interp_like."
+        )
+    return ordered
+
+
+def check_units(runs: Sequence[Any], what: str) -> None:
+    """Warn if a variable's unit changes from run to run."""
+    first = dict[Any, Any]()
+    for run, one in enumerate(runs):
+        for name, array in (one.data_vars if is_dataset(one) else {"values": one}).items():
+            units = str(array.attrs.get("units", ""))
+            if units and first.setdefault(name, units) != units:
+                warn(f"{what} has its {name} in {units} in run {run}, and before that in {first[name]}; convert them.")
+                return
+
+
+def _carried(y: Any, run: Any, name: str) -> np.ndarray | None:
+    """An input's value in each run, if the level holds it: as a variable, a coordinate, or an attribute of each run."""
+
+    def held(one: Any) -> Any:
+        return one[name] if name in (one.variables if is_dataset(one) else one.coords) else one.attrs.get(name)
+
+    if isinstance(y, list | tuple):
+        values = np.array([np.ravel(own)[0] if np.size(own := held(one)) == 1 else None for one in y])
+    else:
+        values = np.asarray(own if getattr(own := held(y), "dims", None) == (run,) else None)
+    return values if values.dtype.kind in "iuf" else None
 
 
 def check_run_order(y: Any, run: Any, x: Any, columns: Mapping[str, np.ndarray], level: int) -> None:
     """Runs are paired with rows by position. Warn if their labels, or inputs that they carry, say otherwise."""
     remedy = "Runs are paired with rows by position, so put both in one order."
     for name, column in columns.items():
-        if name in (y.variables if is_dataset(y) else y.coords) and y[name].dims == (run,):
-            own = y[name].values
-            alike = own.dtype.kind in "iuf" and np.allclose(np.sort(own), np.sort(column), 1e-5, 0)
-            if alike and not np.allclose(own, column, 1e-5, 0):
-                warn(f"ys[{level}] and xs[{level}] have the values of {name} in different orders. {remedy}")
-                return
-    own, rows = y.indexes.get(run), _row_labels(x)
+        own = _carried(y, run, name)
+        alike = own is not None and np.allclose(np.sort(own), np.sort(column), 1e-5, 0)
+        if own is not None and alike and not np.allclose(own, column, 1e-5, 0):
+            warn(f"ys[{level}] and xs[{level}] have the values of {name} in different orders. {remedy}")
+            return
+    own, rows = y.indexes.get(run) if is_labelled(y) else None, _row_labels(x)
     if own is not None and rows is not None and list(own) != list(rows) and Counter(own) == Counter(rows):
         warn(f"ys[{level}] and xs[{level}] have the same labels for their runs, in different orders. {remedy}")
 

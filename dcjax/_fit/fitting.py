@@ -47,8 +47,8 @@ def fit(
             frame, or the entries of a dict or an `xarray.Dataset`, are matched by name, here and in every query.
         ys: For each fidelity, the fields as `(runs, *field)`, NaN or masked where a value is missing. Levels may have
             different meshes. Memory maps and h5py, netCDF4, Zarr and dask arrays are streamed, and JAX arrays stay on
-            their devices: sharded ones give a sharded model. A `DataArray` or a `Dataset` brings its coordinates as
-            `coords`, and its variables as `quantities`, unless you pass those.
+            their devices: sharded ones give a sharded model. A `DataArray` or a `Dataset`, or a list with one a run,
+            brings its coordinates as `coords` and its variables as `quantities`, unless you pass those.
         config: The settings. `Config.paper()` selects the paper's model.
         coords: For each level, the cells' positions as `(cells, dimensions)`, or a tuple with the positions
             along each axis of the field. `None`, for a level or an axis, means even spacing over a common range.

@@ -1,6 +1,6 @@
 """Intervals that follow the shape of the predicted distribution."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,13 @@ from dcjax._runtime.compiling import compiled
 BISECTIONS = 12
 # Beyond this many deviations, a component has no say in where a quantile moves.
 FAR = 12
+
+
+class Interval(NamedTuple):
+    """A pair that `to_xarray` can tell from a mean and a variance."""
+
+    low: Float[Array, "m *field"]
+    high: Float[Array, "m *field"]
 
 
 def _quantile(branches: list[Branch], share: Float[Array, ""]) -> Float[Array, " cells"]:
@@ -103,8 +110,8 @@ def interval(
     if is_linear(model) or readout_of(model, top) is not None:
         prediction = predict(model, x, level=level, known=known, noise=noise)
         reach = -ndtri(tail) * root(prediction.var)
-        return prediction.mean - reach, prediction.mean + reach
+        return Interval(prediction.mean - reach, prediction.mean + reach)
     x, bare = check_query(model, x)
     require_fields(model, top, 4 * x.shape[0], f"Finding the intervals of {x.shape[0]} fields")
     ends = _interval(model, x, tail, check_known(model, known, x.shape[0], bare, top), top, bool(noise))
-    return (ends[0, 0], ends[0, 1]) if bare else (ends[:, 0], ends[:, 1])
+    return Interval(ends[0, 0], ends[0, 1]) if bare else Interval(ends[:, 0], ends[:, 1])

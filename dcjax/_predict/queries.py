@@ -75,19 +75,20 @@ def check_query(model: Model, x: Any, name: str = "x") -> tuple[Float[Array, "m 
             where = f"row {row}, {input_name(model.plan.schema.inputs, column)}"
             raise ValueError(f"{name} is {x[row, column]} in {where}; mend or remove that point.")
         if not is_traced(model.box.centre):
-            _warn_if_outside(model, x, name)
+            _warn_if_outside(model, x, name, bare)
     return x.astype(working_dtype()), bare
 
 
-def _warn_if_outside(model: Model, x: np.ndarray, name: str) -> None:
+def _warn_if_outside(model: Model, x: np.ndarray, name: str, bare: bool) -> None:
     names, fixed = model.plan.schema.inputs, ~np.isin(np.arange(x.shape[1]), model.box.varying)
     knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
     # An input that never varied is ignored, so any other value of it is outside the design.
     outside = abs(warp(x.astype(float), knee) - centre) > radius * np.where(fixed, 1e-4, FAR_OUTSIDE)
     if outside.any():
         row, column = np.argwhere(outside)[0]
+        where = ("" if bare else f"row {row}, ") + input_name(names, column)
         warn(
-            f"{name} is far outside the design in row {row}, {input_name(names, column)} ({x[row, column]:.4g}), "
+            f"{name} is far outside the design in {where} ({x[row, column]:.4g}), "
             "so the prediction is a guess. Check the units and the order of the inputs, or add runs there."
         )
     coarse = ~fixed & (np.finfo(working_dtype()).eps * abs(centre) > COARSE_ROUNDING * radius)

@@ -114,7 +114,11 @@ def summary(model: Model, names: Sequence[str] | None = None) -> str:
     if len(names) != len(model.box.centre):
         raise ValueError(f"names has {len(names)} entries; pass one for each of the {len(model.box.centre)} inputs.")
     lines = _level_lines(model) + _field_lines(model) + _step_lines(model) + _caveats(model)
-    lines += [f"Level {f} was left out: it did not lower the leave-one-out error above it." for f in model.left_out]
+    lines += [
+        f"Level {f} was left out: it did not lower the leave-one-out error above it. If it should, check the order of "
+        "the runs and the units."
+        for f in model.left_out
+    ]
     if len(logarithmic := np.flatnonzero(model.box.knee)):
         lines.append(
             "Modelled in the logarithm, being spread over decades: " + ", ".join(str(names[i]) for i in logarithmic)

@@ -16,7 +16,7 @@ from dcjax._predict.fields import inner_products, masked, missed_share, quadrati
 from dcjax._predict.prediction import latent_means
 from dcjax._predict.queries import check_count, check_key, check_query, require_fields
 from dcjax._predict.sampling import draw_paths, follow_paths
-from dcjax._runtime.arrays import unit_of
+from dcjax._runtime.arrays import is_traced, ratio, unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
 from dcjax._runtime.reporting import progress
@@ -40,7 +40,7 @@ class _Indices(NamedTuple):
     first_std: Float[Array, "inputs *field"]
     total_std: Float[Array, "inputs *field"]
     overall_first: Float[Array, " inputs"]
-    """Aggregated over the field, each cell weighted by its variance."""
+    """Aggregated over the field, each cell weighted by its variance. `to_xarray` gives each variable's own too."""
     overall_total: Float[Array, " inputs"]
     overall_first_std: Float[Array, " inputs"]
     overall_total_std: Float[Array, " inputs"]
@@ -55,6 +55,8 @@ class SobolIndices(_Indices):
     names: tuple[str, ...] | None = None
     """Of the inputs. They are no part of the tuple, so `jit` and `jax.tree.map` drop them."""
     _legend: Legend | None = None
+    _by_variable: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    """The overall first-order and total indices of each variable, if there are several."""
 
 
 def _matrices(latents: Float[Array, "inputs+2 samples latents"]) -> Float[Array, "2*inputs+1 latents latents"]:
@@ -101,23 +103,26 @@ def _replicate(model: Model, x: Float[Array, "inputs+2 samples inputs"], key: PR
     return _variances(model, means), _variances(model, drawn, key) - _variances(model, undrawn)
 
 
-def _estimate(read: Any, matrices: Array, changes: Array) -> tuple[Array, Array]:
-    """Indices from the pooled replicates, and their error: each replicate's sampling deviation plus its draw's."""
+def _estimate(read: Any, matrices: Array, changes: Array) -> tuple[Array, Array, Array]:
+    """Indices from the pooled replicates, their error, and the variance that they share out.
+
+    The error is each replicate's sampling deviation plus its draw's.
+    """
     pooled = matrices.mean(0)
     others = pooled[None] + (matrices - pooled[None]) / np.sqrt(REPLICATES - 1).astype(pooled.dtype) + changes
     variances = read(jnp.concatenate([pooled, *others]))
     shares = jax.vmap(_shares)(variances.reshape(1 + REPLICATES, len(pooled), *variances.shape[1:]))
-    return shares[0], jnp.sqrt(jnp.mean((shares[1:] - shares[:1]) ** 2, axis=0))
+    return shares[0], jnp.sqrt(jnp.mean((shares[1:] - shares[:1]) ** 2, axis=0)), variances[len(pooled) - 1][None]
 
 
 @compiled("sharded")
-def _indices(model: Model, matrices: Array, changes: Array, sharded: bool) -> SobolIndices:
+def _indices(model: Model, matrices: Array, changes: Array, sharded: bool) -> tuple[SobolIndices, Array]:
     top, basis = len(model.levels) - 1, model.bases[-1]
     gain, vectors = latent_gain(model, top), basis.vectors / unit_of(basis.vectors)
     matrices, changes = (forms * jnp.outer(gain, gain)[None, None] for forms in (matrices, changes))
     gram = inner_products(vectors, vectors, basis.cell_weights)
 
-    def of_cells(rows: Float[Array, "latents *cells"]) -> tuple[Array, Array]:
+    def of_cells(rows: Float[Array, "latents *cells"]) -> tuple[Array, Array, Array]:
         return _estimate(partial(quadratic_forms, rows), matrices, changes)
 
     if sharded:
@@ -131,10 +136,10 @@ def _indices(model: Model, matrices: Array, changes: Array, sharded: bool) -> So
             found,
         )
     # The latents cannot say what moves a cell that they have lost.
-    cells = cells[0], jnp.hypot(cells[1], missed_share(model, top, truncation=0)[None])
+    error = jnp.hypot(cells[1], missed_share(model, top, truncation=0)[None])
     overall = _estimate(lambda forms: jnp.sum(forms * gram[None], axis=(1, 2)), matrices, changes)
-    parts = [*(masked(model, top, part) for part in cells), *overall]
-    return SobolIndices(*(half for part in parts for half in jnp.split(part, 2)))
+    parts = [masked(model, top, cells[0]), masked(model, top, error), *overall[:2]]
+    return SobolIndices(*(half for part in parts for half in jnp.split(part, 2))), cells[2][0]
 
 
 def _over_field(model: Model, variances: Float[Array, "k *field"]) -> Float[Array, " k"]:
@@ -143,11 +148,21 @@ def _over_field(model: Model, variances: Float[Array, "k *field"]) -> Float[Arra
 
 
 @compiled()
-def _indices_of_fields(model: Model, variances: Array, changes: Array) -> SobolIndices:
+def _indices_of_fields(model: Model, variances: Array, changes: Array) -> tuple[SobolIndices, Array]:
     cells = _estimate(lambda fields: fields, variances, changes)
     overall = _estimate(partial(_over_field, model), variances, changes)
-    parts = [*(jnp.where(jnp.isnan(variances[0, :1]), jnp.nan, part) for part in cells), *overall]
-    return SobolIndices(*(half for part in parts for half in jnp.split(part, 2)))
+    parts = [*(jnp.where(jnp.isnan(variances[0, :1]), jnp.nan, part) for part in cells[:2]), *overall[:2]]
+    return SobolIndices(*(half for part in parts for half in jnp.split(part, 2))), cells[2][0]
+
+
+def _by_variable(indices: SobolIndices, variance: Array, legend: Legend) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each variable's own overall indices: the means of its cells', weighted by their variance."""
+    fields = [legend.split(np.nan_to_num(on_host(part))) for part in (indices.first, indices.total, variance)]
+    found = {}
+    for variable, first, total, weights in zip(legend.variables, *fields, strict=True):
+        shares = ratio(weights, weights.sum())
+        found[str(variable.name)] = np.tensordot(first, shares, shares.ndim), np.tensordot(total, shares, shares.ndim)
+    return found
 
 
 @collective
@@ -174,10 +189,9 @@ def sobol_indices(
     model = usable(model)
     inputs, count = len(model.box.centre), check_count(samples, "samples", 2 * REPLICATES) // REPLICATES
     quantiles, _ = quantile_function(low, high, distributions, inputs, model.plan.schema.inputs)
-    tail, what = (
-        (0, "[low, high]") if distributions is None else (TAIL, f"[the {TAIL:.0%} and {1 - TAIL:.0%} quantiles]")
-    )
-    check_query(model, quantiles(np.outer([tail, 1 - tail], np.ones(inputs))), what)
+    ends = {"low": 0, "high": 1} if distributions is None else {f"The {q:.0%} quantile": q for q in (TAIL, 1 - TAIL)}
+    for name, share in ends.items():
+        check_query(model, quantiles(np.full(inputs, share)).squeeze(), name)
     if not is_linear(model):
         require_fields(model, -1, 6 * REPLICATES * (2 * inputs + 1), "Estimating Sobol indices from whole fields")
     found = []
@@ -188,10 +202,14 @@ def sobol_indices(
         found.append(jax.block_until_ready(_replicate(model, quantiles(unit), part)))
     matrices, changes = map(jnp.stack, zip(*found, strict=True))
     if is_linear(model):
-        indices = _indices(model, matrices, changes, not getattr(model.bases[-1].vectors, "is_fully_replicated", True))
+        sharded = not getattr(model.bases[-1].vectors, "is_fully_replicated", True)
+        indices, variance = _indices(model, matrices, changes, sharded)
     else:
-        indices = _indices_of_fields(model, matrices, changes)
-    indices.names, indices._legend = input_names(model), legend_for(model)
+        indices, variance = _indices_of_fields(model, matrices, changes)
+    legend = legend_for(model)
+    indices.names, indices._legend = input_names(model), legend
+    if len(legend.variables) > 1 and not is_traced(variance):
+        indices._by_variable = _by_variable(indices, variance, legend)
     return indices
 
 

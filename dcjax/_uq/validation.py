@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy.special import ndtri
 
 from dcjax._data.box import enclosing_box
+from dcjax._data.legend import Legend, bare_legend, caption
 from dcjax._data.pairing import GRID_CAVEAT, on_grid, pair_runs
 from dcjax._data.reals import in_place
 from dcjax._data.runs import rows_on_devices
@@ -21,7 +23,7 @@ from dcjax._model.float32 import usable
 from dcjax._model.model import Model
 from dcjax._predict.prediction import Prediction, predict
 from dcjax._predict.queries import check_count
-from dcjax._runtime.arrays import is_traced
+from dcjax._runtime.arrays import is_traced, ratio
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.devices import eagerly, sharding_of
 from dcjax._runtime.memory import require_memory
@@ -31,23 +33,51 @@ from dcjax._uq.scores import coverage, rmse
 
 # Each fold would repeat these warnings, and with its own numbers for the runs.
 SAID_BY_FIT = "x is far outside|The levels look reversed|Some runs have gaps|level .* may have failed"
+# An error above this share of the spread between runs gets a hint.
+POOR = 0.5
 
 
-class Validation(NamedTuple):
-    """Each run of the top level, in the order given, as predicted by a model that never saw it.
-
-    The fields are NumPy arrays, unless they are sharded across processes.
-    """
-
+class _Folds(NamedTuple):
     mean: Float[Any, "runs *field"]
     var: Float[Any, "runs *field"]
     truth: Float[Any, "runs *field"]
     rmse: float
+    """Over all cells, whatever their units."""
     coverage: float
     """The share of true values inside the 95% intervals."""
 
+
+class Validation(_Folds):
+    """Each run of the top level, in the order given, as predicted by a model that never saw it.
+
+    The fields are NumPy arrays, unless they are sharded across processes. `print` gives each variable's scores.
+    """
+
+    _legend: Legend | None = None
+
     def __str__(self) -> str:
-        return f"{len(self.mean)} runs left out: RMSE {self.rmse:.3g}, {self.coverage:.0%} inside the 95% intervals"
+        if not isinstance(self.mean, np.ndarray):
+            return f"RMSE {self.rmse:.3g}, {self.coverage:.0%} inside the 95% intervals"
+        legend = self._legend or bare_legend(self.mean.shape[1:])
+        lines, shares = [f"{len(self.mean)} runs, each predicted without it:"], []
+        for variable, *fields in zip(legend.variables, *map(legend.split, self[:3]), strict=True):
+            error, share, covered = _scores(*fields)
+            shares.append(share)
+            lines.append(
+                f"{caption(variable) or 'field'}: RMSE {error:.3g}, or {share:.2%} of the spread between runs; "
+                f"{covered:.0%} inside the 95% intervals"
+            )
+        if max(shares) > POOR:
+            lines.append("That explains little. Check that inputs and runs are in the same order, or add runs.")
+        return "\n".join(lines)
+
+
+def _scores(mean: np.ndarray, var: np.ndarray, truth: np.ndarray) -> tuple[float, float, float]:
+    """The RMSE, the same over the spread between the runs, and the share inside the 95% intervals."""
+    truth = np.ma.masked_array(truth, np.isnan(mean + truth), float)
+    error, spread = (np.sqrt(np.ma.filled((miss**2).mean(), 0)) for miss in (mean - truth, truth - truth.mean(0)))
+    covered = np.ma.filled((abs(mean - truth) <= ndtri(0.975) * np.sqrt(var)).mean(), 1)
+    return float(error), float(ratio(error, spread)), float(covered)
 
 
 def _rows(array: Any, rows: Int[np.ndarray, " rows"]) -> Any:
@@ -126,4 +156,6 @@ def leave_one_out(
     scores = float(rmse(mean, comparable)), float(coverage(mean, var, comparable))
     if spans_processes(mean):
         return Validation(mean, var, ys[-1], *scores)
-    return Validation(np.array(mean, float), np.array(var, float), np.asarray(ys[-1]), *scores)
+    validation = Validation(np.array(mean, float), np.array(var, float), np.asarray(ys[-1]), *scores)
+    validation._legend = schema.legends[-1]
+    return validation

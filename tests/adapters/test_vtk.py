@@ -58,6 +58,8 @@ def test_a_pattern_takes_files_in_the_order_of_their_numbers(files):
     level = dcjax.vtk.read(files[0][0].parent / "level0_*.vtu", "T")
     assert list(level.file) == list(map(str, files[0]))
     np.testing.assert_array_equal(level[10], pv.read(files[0][10])["T"])
+    with pytest.warns(UserWarning, match="run19.vtu before .*run2.vtu"):
+        dcjax.vtk.read(sorted(files[0]), "T")
 
 
 @pytest.mark.parametrize("suffix", [".vti", ".vtk", ".vtm"])
@@ -87,6 +89,7 @@ FAULTS = {
     "no point array 'T', only the point arrays \\['u'\\]": without_array,
     "same components": as_vector,
     "does not exist": lambda path, good: None,
+    "is a folder": lambda path, good: path.mkdir(),
     "empty": lambda path, good: path.touch(),
     "cut short": lambda path, good: path.write_bytes(good.read_bytes()[:-300]),
     "damaged": lambda path, good: path.write_text("solver diverged"),
@@ -110,6 +113,12 @@ def test_indices_get_an_array_for_each_input_and_a_map(files, of_scalar, tmp_pat
     ax = dcjax.plot.sensitivity(indices)[1]
     assert (ax.get_xlabel(), ax.get_ylabel(), type(ax.collections[0]).__name__) == ("x", "y", "TriMesh")
     np.testing.assert_array_equal(ax.collections[0].get_array(), indices.total[1])
+    pyplot.close("all")
+
+
+def test_a_plane_vector_is_not_drawn_by_its_zero_component(files):
+    vector = dcjax.vtk.read(files[1][:1], "u")[0]
+    np.testing.assert_array_equal(dcjax.plot.field(vector).collections[0].get_array(), vector.sel(component="y"))
     pyplot.close("all")
 
 

@@ -161,9 +161,14 @@ def test_refit_and_validation_keep_the_labels(of_dataset, of_array):
     ys = [flow(x, f)[["p", "drag", "T"]] for f, x in enumerate(XS)]
     again = dcjax.refit(of_dataset, XS, ys)
     toys.assert_alike(dcjax.predict(again, QUERY), dcjax.predict(of_dataset, QUERY))
-    check = dcjax.to_xarray(of_dataset, dcjax.leave_one_out(of_dataset, XS, ys, folds=2))
+    validation = dcjax.leave_one_out(of_dataset, XS, ys, folds=4)
+    check = dcjax.to_xarray(of_dataset, validation)
     np.testing.assert_array_equal(check.p_truth, ys[1].p)
     assert 0.5 < check.coverage <= 1
+    error, share = ((check.p_mean - check.p_truth) ** 2).mean() ** 0.5, relative_error(check.p_mean, check.p_truth)
+    assert f"p (kg m-1 s-2): RMSE {float(error):.3g}, or {share:.2%} of the spread" in str(validation)
+    assert "same order" not in str(validation)
+    assert "same order" in str(validation._replace(truth=validation.truth[::-1]))
     bare = dcjax.refit(of_array, XS, [heat(x, f).values for f, x in enumerate(XS)])
     assert bare.plan.schema == of_array.plan.schema
     fewer = dcjax.refit(of_array, XS, [heat(x, f).isel(time=slice(4)) for f, x in enumerate(XS)])
@@ -178,6 +183,26 @@ def test_files_that_hold_their_own_inputs(of_dataset, tmp_path):
         with pytest.warns(UserWarning, match="values of mach in different orders"):
             dcjax.fit([XS[1][::-1]], [fine])
     np.testing.assert_allclose(dcjax.predict_mean(model, QUERY), dcjax.predict_mean(of_dataset, QUERY), rtol=1e-6)
+
+
+def test_a_list_of_runs_is_checked_for_its_order(of_array):
+    runs = [run.assign_attrs(mach=mach) for run, mach in zip(heat(XS[1]), XS[1].mach, strict=True)]
+    runs[3] = runs[3].isel(depth=slice(None, None, -1))
+    model = dcjax.fit(XS, [heat(XS[0], 0), runs])
+    np.testing.assert_allclose(dcjax.predict_mean(model, QUERY), dcjax.predict_mean(of_array, QUERY), rtol=1e-9)
+    with pytest.warns(UserWarning, match="values of mach in different orders"):
+        dcjax.fit(XS[1:], [runs[::-1]])
+    with pytest.warns(UserWarning, match="in degC in run 7, and before that in K"):
+        dcjax.fit(XS[1:], [[*runs[:7], runs[7].assign_attrs(units="degC")]])
+    with pytest.warns(UserWarning, match="other values of time in run 7"):
+        dcjax.fit(XS[1:], [[*runs[:7], runs[7].assign_coords(time=2 * TIMES)]])
+
+
+@pytest.mark.parametrize(("dims", "run"), [(("trial", "sample"), "trial"), (("place", "run"), "run")])
+def test_the_runs_of_a_square_array(dims, run):
+    y = xr.DataArray(toys.field(XS[1], shape=(8, 1))[..., 0], dims=(run, *set(dims) - {run}))
+    model = dcjax.fit(XS[1:], [y.transpose(*dims)])
+    np.testing.assert_allclose(dcjax.predict_mean(model, XS[1]), y, atol=0.05)
 
 
 AXES = {
@@ -215,14 +240,20 @@ def test_coordinates_that_are_no_positions_are_not_used():
 def test_bad_input_names_its_cause(of_array):
     with pytest.raises(TypeError, match="variable status"):
         dcjax.fit(XS[1:], [flow(XS[1]).assign(status=("case", ["ok"] * 8))])
+    with pytest.raises(TypeError, match="open_dataset"):
+        dcjax.fit(XS[1:], [["run0.nc"] * 8])
+    with pytest.raises(TypeError, match="column 'file'"):
+        dcjax.fit([XS[1].assign(file="run.nc")], [heat(XS[1])])
+    with pytest.warns(UserWarning, match="'run_id' that seems to number the runs"):
+        dcjax.fit([XS[1].assign(run_id=range(8))], [heat(XS[1])])
     with pytest.raises(ValueError, match="8 runs in xs.*7 in ys"):
         dcjax.fit(XS[1:], [flow(XS[1][:7])])
     with pytest.raises(ValueError, match="the model and the level that made it"):
         dcjax.to_xarray(of_array, dcjax.predict_mean(of_array, QUERY, level=0))
     with pytest.raises(ValueError, match="x has shape"):
         dcjax.to_xarray(of_array, dcjax.predict(of_array, QUERY), QUERY[:3])
-    with pytest.raises(TypeError, match="result is a str"):
-        dcjax.to_xarray(of_array, "mean")
+    with pytest.raises(TypeError, match="result is a tuple"):
+        dcjax.to_xarray(of_array, tuple(dcjax.predict(of_array, QUERY)))
     with pytest.warns(UserWarning, match="same labels for their runs, in different orders"):
         dcjax.fit([XS[1][::-1]], [heat(XS[1]).assign_coords(case=range(8))])
 
@@ -264,6 +295,19 @@ def test_a_notebook_shows_the_summary(data):
     model = dcjax.fit([{"a<b": data[0][1][:, 0], "c": data[0][1][:, 1]}], data[1][1:])
     assert model._repr_html_() == "<pre>" + dcjax.summary(model).replace("<", "&lt;").replace("'", "&#x27;") + "</pre>"
     assert jax.tree.map(np.zeros_like, model)._repr_html_() is None
+
+
+def test_each_variable_has_overall_indices_of_its_own(of_dataset):
+    indices = dcjax.sobol_indices(of_dataset, toys.LOW, toys.HIGH, samples=256)
+    named = dcjax.to_xarray(of_dataset, indices)
+    only_p = dcjax.probe(of_dataset, xr.Dataset({"p": True}))
+    alone = dcjax.sobol_indices(only_p, toys.LOW, toys.HIGH, samples=256)
+    np.testing.assert_allclose(named.p_overall_total, alone.overall_total, atol=0.01)  # A cell's is clipped at 1.
+    np.testing.assert_allclose(named.drag_overall_first, named.drag_first)
+    assert abs(named.p_overall_total - named.overall_total).max() > 0.02
+    assert (
+        plot.sensitivity(indices, variable="p")[0].get_title() == f"mach: {named.p_overall_total.values[0]:.2f} overall"
+    )
 
 
 def test_pictures_take_their_labels_from_the_names(of_dataset):

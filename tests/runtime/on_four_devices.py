@@ -83,8 +83,10 @@ def test_every_result_shares_the_users_mesh(plain, kind, inside, tmp_path):
     assert {leaf.sharding.mesh for leaf in jax.tree.leaves(model)} == {mesh}
     for field in fields:
         assert_sharded(field, mesh)
-    for found, expected in zip([*fields, *others], jax.tree.leaves(uses(plain, YS)), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+    # The same model on one device: a second training would stop at a slightly different place.
+    alone = uses(dcjax.load(tmp_path / "model.npz"), YS)
+    for found, expected in zip([*fields, *others], jax.tree.leaves(alone), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
 
 
 def test_a_model_of_numpy_arrays_works_inside_a_mesh(plain):

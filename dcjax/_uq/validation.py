@@ -73,7 +73,10 @@ class Validation(_Folds):
 
 
 def _scores(mean: np.ndarray, var: np.ndarray, truth: np.ndarray) -> tuple[float, float, float]:
-    """The RMSE, the same over the spread between the runs, and the share inside the 95% intervals."""
+    """The RMSE, the same over the spread between the runs, and the share inside the 95% intervals.
+
+    Not by `rmse` and `coverage`, which wait for every process, while only one may print.
+    """
     truth = np.ma.masked_array(truth, np.isnan(mean + truth), float)
     error, spread = (np.sqrt(np.ma.filled((miss**2).mean(), 0)) for miss in (mean - truth, truth - truth.mean(0)))
     covered = np.ma.filled((abs(mean - truth) <= ndtri(0.975) * np.sqrt(var)).mean(), 1)

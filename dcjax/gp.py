@@ -91,7 +91,7 @@ def log_density(
 
 def conditional_variance(prior: Float[Array, "*batch"], white: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     """k** − k*ᵀ K⁻¹ k*, from k** and L⁻¹ k*."""
-    return jnp.maximum(prior - jnp.sum(white**2, axis=-1), 0)
+    return white.__array_namespace__().maximum(prior - (white**2).sum(-1), 0)
 
 
 @jax.jit

@@ -10,13 +10,21 @@ __all__ = ["linear", "matern52", "product", "squared_exponential"]
 
 # The families of correlation functions. Saved models hold these numbers.
 SQUARED_EXPONENTIAL, MATERN52, MATERN32 = 0, 1, 2
+# A distance is summed over this many inputs in one pass. Further ones take a loop, so the program does not grow.
+UNROLLED_INPUTS = 24
 
 
 def squared_distance(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
     """From differences: the expanded square loses the digits that a nearly singular kernel matrix needs."""
     if a.ndim != 2 or b.ndim != 2 or a.shape[1] != b.shape[1]:
         raise ValueError(f"The points have shapes {a.shape} and {b.shape}; pass (n, inputs) and (m, inputs).")
-    zero = jnp.zeros((a.shape[0], b.shape[0]), a.dtype)
+
+    def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + (columns[0][:, None] - columns[1][None]) ** 2, None
+
+    zero = jnp.zeros((a.shape[0], b.shape[0]), jnp.result_type(a, b))
+    if a.shape[1] > UNROLLED_INPUTS:
+        return jax.lax.scan(add, zero, (a.T, b.T), unroll=UNROLLED_INPUTS)[0]
     return sum(((a[:, j, None] - b[None, :, j]) ** 2 for j in range(a.shape[1])), zero)
 
 

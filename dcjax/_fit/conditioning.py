@@ -14,8 +14,8 @@ from dcjax._process.kernel import Kernel, covariance
 from dcjax._process.likelihood import Factorisation, TrainingSet, calibrated_scale
 from dcjax._runtime.arrays import as_working, is_traced, namespace, ratio, working_dtype
 from dcjax._runtime.compiling import through_xla
+from dcjax._runtime.loops import map_rows
 from dcjax._runtime.padding import padded
-from dcjax._runtime.threads import map_rows
 from dcjax.config import Config
 
 # A candidate's weight falls with this power of its mean squared error.
@@ -42,7 +42,7 @@ def _exact(
     misses = alpha / precision
     chained = mean = targets - misses
     if moved is not None:
-        cross = through_xla(covariance, kernel, moved, data.points, rows=runs)[:runs, :runs]
+        cross = covariance(kernel, moved, data.points)[:runs, :runs]
         chained = cross @ alpha - (whitener * (whitener @ cross.T)).sum(0)[:, None] * misses
     conditioned = Conditioned(whitener, found.noise[:runs], xp.zeros(runs), targets, alpha, found.loss)
     return conditioned, LeaveOneOut(mean, chained, 1 / precision)

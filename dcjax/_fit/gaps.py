@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
@@ -115,7 +114,7 @@ def _kernel(u: Points, sample: Values) -> Float[np.ndarray, "runs runs"]:
     latents = Latents(u[rows], even_shares(u.shape[1]), values, np.ones(values.shape[1]), np.zeros(values.shape))
     processes = build_processes(latents, [Candidate(Form(MATERN52))], Config())
     kernel, data = jax.tree.map(operator.itemgetter(0), (processes.kernels, processes.data))
-    points = jnp.asarray(as_working(u))
+    points = as_working(u)
     if len(rows) >= LEAST_VALUES:
         kernel = kernel._replace(theta=screen(kernel, data, len(rows)).theta)
     matrix = np.asarray(covariance(kernel, points, points), float) + np.diag(nugget(kernel, points, 4 * len(u)))

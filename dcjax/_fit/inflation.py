@@ -16,7 +16,6 @@ from dcjax._fit.state import LevelModel
 from dcjax._model.posterior import Posterior
 from dcjax._process.kernel import covariance
 from dcjax._runtime.arrays import as_working, namespace, ratio
-from dcjax._runtime.compiling import through_xla
 
 # ρ can absorb the one difference between two numbers, which then says nothing of the discrepancy. So the error is at
 # least this share of the field's spread, and each further number lowers that floor by the second factor.
@@ -40,10 +39,7 @@ def link_inflation(model: LevelModel, posterior: Posterior) -> Float[Any, ""]:
     added = own = 0
     for candidate, (first, *_) in enumerate(posterior.kernel_index):
         kernel = jax.tree.map(lambda leaf, first=first: leaf[first], posterior.kernels)
-        between, whitener = (
-            partial(through_xla, covariance, kernel, rows=count),
-            posterior.whitener[first, :count, :count],
-        )
+        between, whitener = partial(covariance, kernel), posterior.whitener[first, :count, :count]
         white = whitener.astype(float) @ between(points, model.processes.data.points[0])[:, :count].T
         variance = (xp.diag(between(points, points)) - (white**2).sum(0)).clip(0).mean() + posterior.noise[
             first, :count

@@ -16,15 +16,16 @@ from dcjax._fit.repeats import measure_repeats
 from dcjax._fit.state import LevelData, LevelFit, LowerField, LowerLevels
 from dcjax._model.posterior import moments
 from dcjax._runtime.arrays import as_working, namespace, possibly, ratio, root, stop_gradient
-from dcjax._runtime.compiling import through_xla
+from dcjax._runtime.loops import map_rows
 from dcjax._runtime.padding import bucket, padded
-from dcjax._runtime.threads import map_rows
 from dcjax.config import Config
 
 # Further components of a lower field are too small to move a kernel.
 FEATURES = 16
 # The inputs' relevance comes from this many gradients, by differences over this step.
 GRADIENTS, STEP = 16, 0.25
+# With more inputs the gradients are taken one at a time, which bounds the memory.
+FEW_INPUTS = 48
 # An input may matter only to the finer physics, so this much of the relevance is shared out evenly.
 EVEN_SHARE = 0.25
 
@@ -38,7 +39,7 @@ def _lower_levels(design: Design, fits: Sequence[LevelFit], span: Span) -> Lower
         variance, loo_mean = xp.zeros_like(mean), fit.loo.chained[pairs]
         if not design.nested and possibly(missing):
             points = as_working(padded(xp.hstack([design.x, latents @ fit.model.feature_map]), bucket(count)))
-            predicted, uncertainty = (part[:count] for part in through_xla(moments, fit.posterior, points))
+            predicted, uncertainty = (part[:count] for part in moments(fit.posterior, points))
             mean, loo_mean = xp.where(missing, predicted, mean), xp.where(missing, predicted, loo_mean)
             variance = missing * uncertainty
         latents, variances = xp.hstack([latents, mean]), xp.hstack([variances, variance])
@@ -64,7 +65,8 @@ def _relevance(design: Design, fits: Sequence[LevelFit], config: Config) -> Floa
     xp, rows = namespace(posterior), np.arange(GRADIENTS) % len(latents.points)
     steps = np.vstack([np.zeros(inputs), STEP * np.eye(inputs)])
     starts = as_working(latents.points[rows] * (1 - STEP) - STEP / 2)
-    means = map_rows(lambda start: through_xla(moments, posterior, as_working(start + steps))[0], starts)
+    points = as_working(starts[:, None] + steps).reshape(1 if inputs <= FEW_INPUTS else GRADIENTS, -1, inputs)
+    means = map_rows(lambda some: moments(posterior, some)[0], points).reshape(GRADIENTS, inputs + 1, -1)
     energy = (((means[:, 1:] - means[:, :1]) * ratio(latents.sizes, latents.sizes[0])) ** 2).sum((0, 2))
     shares = (1 - EVEN_SHARE) * ratio(energy, energy.sum()) + EVEN_SHARE / inputs
     return xp.asarray(shares / shares.sum())

@@ -24,7 +24,8 @@ from dcjax._process.newton import NEWTON_STEPS, SCREENING_RUNS, newton, screen, 
 from dcjax._process.optimize import Outcome, minimise_on_host, minimise_traced
 from dcjax._runtime.arrays import as_working, is_traced, namespace, possibly, stop_gradient, working_dtype
 from dcjax._runtime.compiling import through_xla
-from dcjax._runtime.threads import in_parallel, map_rows
+from dcjax._runtime.loops import map_rows
+from dcjax._runtime.threads import in_parallel
 
 # Rounding alone moves a float32 loss by about this many times the tolerance that float64 is held to.
 FLOAT32_SLACK = 10
@@ -34,7 +35,7 @@ Batch = tuple[Kernel, TrainingSet]
 def _compile_side_by_side(kernel: Kernel, data: TrainingSet) -> None:
     """Otherwise every core would wait for the program that screens, and then for the one that takes all the runs."""
     sets = data, subset(data, np.arange(SCREENING_RUNS))
-    list(in_parallel(partial(newton, kernel, steps=0), sets, "compiling"))
+    list(in_parallel(partial(evaluate, kernel), sets, "compiling"))
 
 
 def train_each(processes: Processes, warm: bool = False, label: str = "training") -> Processes:
@@ -65,8 +66,7 @@ def train_each(processes: Processes, warm: bool = False, label: str = "training"
 
 
 def _evaluated(kernels: Kernel, data: TrainingSet) -> Evaluation:
-    """On the host, through the program that Newton's method has already compiled."""
-    return map_rows(evaluate if is_traced(data) else partial(newton, steps=0), kernels, data, label="training")
+    return map_rows(evaluate, kernels, data, label="training")
 
 
 def factorised(processes: Processes) -> Factorisation:

@@ -20,7 +20,7 @@ from dcjax._model.model import Model, basis_of, check_model
 from dcjax._model.posterior import Posterior
 from dcjax._process.kernel import Kernel
 from dcjax._process.likelihood import CURVATURE_COLUMNS, Evaluation, TrainingSet, calibrated_scale
-from dcjax._process.newton import NEWTON_STEPS, descend
+from dcjax._process.newton import NEWTON_STEPS, newton
 from dcjax._process.priors import Form, Prior, kernel_and_prior
 from dcjax._runtime.arrays import is_traced, namespace, ratio, root, unit_of, working_dtype
 from dcjax._runtime.compiling import compiled
@@ -57,7 +57,7 @@ def _retrained(kernel: Kernel, data: TrainingSet) -> Evaluation:
     starts = jnp.stack([kernel.theta, data.prior.mean])
     # The fit's own prior is not kept. One about its optimum stands for what the lower levels taught it.
     data = data._replace(prior=data.prior._replace(mean=kernel.theta.at[-1].set(data.prior.mean[-1])))
-    found = jax.lax.map(lambda theta: descend(kernel._replace(theta=theta), data, NEWTON_STEPS), starts)
+    found = jax.lax.map(lambda theta: newton(kernel._replace(theta=theta), data, NEWTON_STEPS), starts)
     return jax.tree.map(lambda leaf: leaf[found.factorisation.loss.argmin()], found)
 
 

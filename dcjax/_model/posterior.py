@@ -1,15 +1,19 @@
 """The posterior of one level's latents at given points."""
 
+import operator
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float
 
-from dcjax._process.kernel import Kernel, covariance, nugget, prior_variance, stationary_part
+from dcjax._process.kernel import Kernel, covariance, embed, nugget, prior_variance, stationary_part
+from dcjax._runtime.arrays import contract
+from dcjax._runtime.compiling import jit_unless_numpy, through_xla
+from dcjax._runtime.loops import vectorised
 from dcjax.gp import conditional_variance
 from dcjax.kernels import SQUARED_EXPONENTIAL
 
@@ -50,15 +54,16 @@ def cross_covariance(posterior: Posterior, u: Float[Array, "m width"]) -> Float[
 
     def of_kernel(kernel: Kernel) -> Float[Array, "m n"]:
         if posterior.plain:  # The compiler need not keep terms that are known to be off.
-            return stationary_part(kernel._replace(family=SQUARED_EXPONENTIAL), u, posterior.points)
+            smooth = kernel._replace(family=SQUARED_EXPONENTIAL)
+            return through_xla(stationary_part, embed(smooth, u), embed(smooth, posterior.points))
         return covariance(kernel, u, posterior.points)
 
-    return jax.vmap(of_kernel)(posterior.kernels)
+    return vectorised(of_kernel, posterior.kernels, u)
 
 
 def whitened(posterior: Posterior, cross: Float[Array, "kernels m n"]) -> Float[Array, "kernels m n"]:
     """Vectors whose inner products are the covariance that the data explains."""
-    return jnp.einsum("gij,gmj->gmi", posterior.whitener, cross, precision="highest")
+    return contract("gij,gmj->gmi", posterior.whitener, cross)
 
 
 def posterior_covariance(
@@ -67,7 +72,7 @@ def posterior_covariance(
     """Between two sets of points, without the nugget."""
     prior = jax.vmap(covariance, (0, None, None))(posterior.kernels, a, b)
     left, right = (whitened(posterior, cross_covariance(posterior, u)) for u in (a, b))
-    return prior - jnp.einsum("gin,gjn->gij", left, right, precision="highest")
+    return prior - contract("gin,gjn->gij", left, right)
 
 
 def nuggets(posterior: Posterior, u: Float[Array, "m width"], together: int = 0) -> Float[Array, "kernels m"]:
@@ -77,7 +82,7 @@ def nuggets(posterior: Posterior, u: Float[Array, "m width"], together: int = 0)
     """
     # A float32 fit was smoothed by float32's jitter, and is no more certain for being evaluated in float64.
     dtype = u.dtype if posterior.double else np.float32
-    return jax.vmap(lambda kernel: nugget(kernel, u, len(posterior.points) + together, dtype))(posterior.kernels)
+    return vectorised(lambda kernel: nugget(kernel, u, len(posterior.points) + together, dtype), posterior.kernels, u)
 
 
 def by_kernel(
@@ -90,13 +95,14 @@ def by_kernel(
     # One padded product for each kernel is much faster than a gathered copy of the features for each latent.
     table = np.stack([np.resize(group, most) for group in members])
     slot = np.array([kernel * most + np.searchsorted(members[kernel], i) for i, kernel in enumerate(kernel_index)])
-    values = jnp.einsum("gqn,gmn->gqm", weights.reshape(len(kernel_index), -1)[table], features, precision="highest")
+    values = contract("gqn,gmn->gqm", weights.reshape(len(kernel_index), -1)[table], features)
     return values.reshape(table.size, -1)[slot].reshape(*weights.shape[:2], -1)
 
 
 def blend(weights: Float[Any, "candidates rank"], values: Float[Any, "candidates rank m"]) -> Float[Any, "rank m"]:
     """The weighted mean over candidates."""
-    return (weights[..., None] * values).sum(0)
+    # Written out, since XLA reduces along a short leading axis many times more slowly.
+    return reduce(operator.add, (weights[c, :, None] * values[c] for c in range(len(weights))))
 
 
 def mixture(
@@ -107,12 +113,12 @@ def mixture(
     return mean.T, blend(weights, variances + (means - mean[None]) ** 2).T
 
 
-@jax.jit
+@jit_unless_numpy
 def moments(posterior: Posterior, u: Float[Array, "m width"]) -> tuple[Float[Array, "m rank"], Float[Array, "m rank"]]:
     """The mean and variance of each latent."""
     cross = cross_covariance(posterior, u)
     means = by_kernel(posterior, cross, posterior.alpha)
-    prior = jax.vmap(prior_variance, (0, None))(posterior.kernels, u)
+    prior = vectorised(lambda kernel: prior_variance(kernel, u), posterior.kernels, u)
     left = conditional_variance(prior, whitened(posterior, cross)) + nuggets(posterior, u)
     variances = left[np.asarray(posterior.kernel_index)] * posterior.variance_scale[..., None]
     return mixture(posterior.weights, means, variances)

@@ -1,6 +1,5 @@
 """What the processes of one linear model believe at an input, and the Gaussian field that follows from it."""
 
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +9,7 @@ from jaxtyping import Array, Float
 from dcjax._model.model import Model, basis_of, latent_gain
 from dcjax._predict.fields import combine, mean_field
 from dcjax._predict.latents import LatentMoments, covariance_root
-
-LONG_ROWS = 4096
+from dcjax._runtime.arrays import summed_products
 
 
 class Belief(NamedTuple):
@@ -30,13 +28,6 @@ class Belief(NamedTuple):
     """What known fields add outside the bases."""
 
 
-def _with_squares(total: Float[Array, "*field"], rows: Float[Array, "rows *field"]) -> Float[Array, "*field"]:
-    if total.size < LONG_ROWS:
-        return total + jnp.sum(rows**2, axis=0)
-    # Written out, the sum is one fused pass. XLA reduces along a leading axis several times more slowly.
-    return reduce(jnp.add, (row**2 for row in rows), total)
-
-
 class Gaussian(NamedTuple):
     """A field, whose covariance has a diagonal and a low-rank part."""
 
@@ -47,7 +38,7 @@ class Gaussian(NamedTuple):
     @property
     def variance(self) -> Float[Array, "*field"]:
         """Of each cell."""
-        return _with_squares(self.independent, self.factors)
+        return self.independent + summed_products(self.factors, self.factors)
 
 
 def belief_from(latent: LatentMoments, counted: Any = True) -> Belief:
@@ -78,4 +69,5 @@ def gaussian_field(model: Model, level: int, belief: Belief, summed: bool = Fals
     if belief.noise is not None and noise is not None:
         factors.append(belief.noise * noise.modes)
         apart.append(belief.noise * noise.std[None])
-    return Gaussian(mean, _with_squares(jnp.zeros_like(mean), jnp.concatenate(apart)), jnp.concatenate(factors))
+    deviations = jnp.concatenate(apart)
+    return Gaussian(mean, summed_products(deviations, deviations), jnp.concatenate(factors))

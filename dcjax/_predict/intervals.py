@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, check_model, is_linear, readout_of
 from dcjax._predict.decoding import Branch, as_fields, values_per_field
+from dcjax._predict.eager import is_eager
 from dcjax._predict.known import KnownFields, check_known
 from dcjax._predict.latents import in_batches
 from dcjax._predict.mixtures import Beliefs, map_normals, over_mixture
-from dcjax._predict.prediction import DRAWS, beliefs_at, predict
+from dcjax._predict.prediction import DRAWS, beliefs_at, by_rows, predict
 from dcjax._predict.queries import check_query, require_fields
 from dcjax._runtime.arrays import is_traced, like_numpy, root, working_dtype
 from dcjax._runtime.compiling import compiled
@@ -64,9 +65,7 @@ def _quantile(branches: list[Branch], share: Float[Array, ""]) -> Float[Array, "
 
 @compiled("top", "noise")
 @like_numpy()
-def _interval(
-    model: Model, x: Array, tail: Array, known: KnownFields, top: int, noise: bool
-) -> Float[Array, "m 2 *field"]:
+def _interval(model: Model, x: Array, known: KnownFields, tail: Array, top: int, noise: bool) -> Interval:
     normals = map_normals(model, top, None, DRAWS)
 
     def of_block(branches: list[Branch], _: None) -> Float[Array, "2 cells"]:
@@ -78,7 +77,8 @@ def _interval(
         return jnp.where(jnp.isinf(model.loss), everything.reshape(2, *[1] * (ends.ndim - 1)), ends)
 
     beliefs = beliefs_at(model, x, top, known, noise)
-    return in_batches(jax.vmap(at_input), beliefs, values_per_field(model, top, len(normals)))
+    ends = in_batches(jax.vmap(at_input), beliefs, values_per_field(model, top, len(normals)))
+    return Interval(ends[:, 0], ends[:, 1])
 
 
 def _tail(coverage: Any) -> Float[Array, ""]:
@@ -113,5 +113,10 @@ def interval(
         return Interval(prediction.mean - reach, prediction.mean + reach)
     x, bare = check_query(model, x)
     require_fields(model, top, 4 * x.shape[0], f"Finding the intervals of {x.shape[0]} fields")
-    ends = _interval(model, x, tail, check_known(model, known, x.shape[0], bare, top), top, bool(noise))
-    return Interval(ends[0, 0], ends[0, 1]) if bare else Interval(ends[:, 0], ends[:, 1])
+    known = check_known(model, known, x.shape[0], bare, top)
+    if not is_traced(tail) and is_eager(model, x, known):
+        return by_rows(
+            lambda rows: _interval(model, *rows, tail, top, bool(noise)), model, top, (x, known), bare, DRAWS
+        )
+    ends = _interval(model, x, known, tail, top, bool(noise))
+    return Interval(ends.low[0], ends.high[0]) if bare else ends

@@ -1,5 +1,6 @@
 """The mean and pointwise variance of the field at new inputs."""
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -8,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, basis_of, check_model, is_linear, parts_of
+from dcjax._model.model import Model, check_model, is_linear, parts_of
 from dcjax._predict.beliefs import Belief, belief_from
 from dcjax._predict.decoding import values_per_field
-from dcjax._predict.fields import field_variance, mean_field, mean_field_on_host, noise_factor, noise_variance
+from dcjax._predict.eager import as_result, in_blocks, in_fixed_batches, in_numpy, is_eager
+from dcjax._predict.fields import Forms, field_variance, latent_forms, mean_field, noise_factor, noise_variance
 from dcjax._predict.known import KnownFields, check_known, project, remainder
 from dcjax._predict.latents import (
     LatentMoments,
@@ -29,15 +31,12 @@ from dcjax._predict.locating import locate
 from dcjax._predict.mixtures import Beliefs, map_normals, mixture_moments
 from dcjax._predict.moment_matching import moment_matching
 from dcjax._predict.queries import check_count, check_key, check_query, require_fields
-from dcjax._runtime.arrays import is_traced
+from dcjax._runtime.arrays import is_traced, namespace
 from dcjax._runtime.compiling import compiled
-from dcjax._runtime.devices import on_one_cpu
 from dcjax.gp import dot
 
 Method = Literal["monte_carlo", "moments", "mean"]
 DRAWS = 64
-# The values in a result from which fresh memory costs more than the arithmetic.
-LARGE_RESULT = 2**22
 
 
 class Prediction(NamedTuple):
@@ -92,6 +91,7 @@ def latent_moments(
 
 
 _latent_means = compiled("top")(latent_means)
+_latent_moments = compiled("top", "method", "draws")(latent_moments)
 
 
 def _belief(model: Model, x: Array, top: int, known: KnownFields, noise: bool, **options: Any) -> Belief:
@@ -141,22 +141,41 @@ def _predict(
     model: Model, x: Array, known: KnownFields, key: Any, top: int, method: Method, draws: int, noise: bool, bare: bool
 ) -> Prediction:
     if is_linear(model):
-        prediction = _linear_prediction(model, x, known, top, noise, method=method, key=key, draws=draws)
+        latent = latent_moments(model, x, top, project(model, known), method, key, draws)
+        prediction = _linear_prediction(model, x, known, top, noise, latent, _forms(model, top, latent))
     else:
         beliefs = beliefs_at(model, x, top, known, noise, method=method, key=key, draws=draws)
         prediction = decoded(model, top, beliefs, map_normals(model, top, None if method == "mean" else key, draws))
     return jax.tree.map(lambda part: part[0], prediction) if bare else prediction
 
 
-def _linear_prediction(model: Model, x: Array, known: KnownFields, top: int, noise: bool, **options: Any) -> Prediction:
-    latent = latent_moments(model, x, top, project(model, known), **options)
-    beyond, complete = remainder(model, known, top, latent.mean)
-    variance = field_variance(model, top, latent.covariance, latent.truncation, ~complete)
+def _forms(model: Model, top: int, latent: LatentMoments) -> Forms:
+    return latent_forms(model, top, latent.covariance, independent=model.levels[0].posterior.rank)
+
+
+def _linear_prediction(
+    model: Model, x: Any, known: KnownFields, top: int, noise: bool, latent: LatentMoments, forms: Forms
+) -> Prediction:
+    xp, (beyond, complete) = namespace(latent), remainder(model, known, top, latent.mean)
+    variance = field_variance(model, top, forms, latent.truncation, ~complete)
     variance = variance + noise_variance(model, top, x) if noise else variance
     # No mean is better than its own rounding, which shows in float32 when a field varies little for its size.
-    rounding = (jnp.finfo(variance.dtype).eps * model.levels[top].offset[None] / 2) ** 2
-    variance = jnp.where(variance > 0, jnp.maximum(variance, rounding), variance)
-    return Prediction(mean_field(model, top, latent.mean) + beyond, variance)
+    rounding = (np.finfo(variance.dtype).eps * model.levels[top].offset[None] / 2) ** 2
+    variance = xp.where(variance > 0, xp.maximum(variance, rounding), variance)
+    mean = mean_field(model, top, latent.mean)
+    return Prediction(mean + beyond if known else mean, variance)
+
+
+def _linear_in_blocks(model: Model, x: np.ndarray, top: int, noise: bool, latent: LatentMoments) -> Prediction:
+    forms, (count, latents) = _forms(model, top, latent), latent.mean.shape
+    values_each = count + latents * min(count, latents // 2 + 1)
+    return in_blocks(lambda cells: _linear_prediction(cells, x, {}, top, noise, latent, forms), model, top, values_each)
+
+
+def by_rows(program: Callable[[Any], Any], model: Model, top: int, rows: Any, bare: bool, draws: int) -> Any:
+    """A compiled function from inputs and known fields to whole fields, in batches of fixed sizes."""
+    values_each = max(values_per_input(model, top, draws), values_per_field(model, top, draws))
+    return as_result(model, in_fixed_batches(program, rows, values_each), bare)
 
 
 def predict_mean(model: Model, x: Any, *, level: int = -1, known: Any = None) -> Float[Array, "m *field"]:
@@ -171,12 +190,14 @@ def predict_mean(model: Model, x: Any, *, level: int = -1, known: Any = None) ->
     model, top = usable(model), check_model(model, level)
     x, bare = check_query(model, x)
     require_fields(model, top, x.shape[0], f"Predicting {x.shape[0]} fields")
-    plain = known is None and not bare and not is_traced(x) and on_one_cpu(basis_of(model, top).vectors)
-    if plain and is_linear(model) and len(x) * model.levels[top].offset.size > LARGE_RESULT:
-        latents = _latent_means(model, x, top, {})
-        if on_one_cpu(latents):  # Inside a user's `jit` they are traced, even if the inputs are not.
-            return mean_field_on_host(model, top, latents)
-    return _predict_mean(model, x, check_known(model, known, x.shape[0], bare, top), top, bare)
+    known = check_known(model, known, x.shape[0], bare, top)
+    if not is_eager(model, x, known):
+        return _predict_mean(model, x, known, top, bare)
+    if known or not is_linear(model):
+        return by_rows(lambda rows: _predict_mean(model, *rows, top, False), model, top, (x, known), bare, 1)
+    latents = in_fixed_batches(lambda rows: _latent_means(model, rows, top, {}), x, values_per_input(model, top))
+    mean = in_blocks(lambda cells: mean_field(cells, top, latents), in_numpy(model), top, sum(latents.shape))
+    return as_result(model, mean, bare)
 
 
 def predict(
@@ -211,7 +232,15 @@ def predict(
     require_fields(model, top, 3 * x.shape[0], f"Predicting {x.shape[0]} fields with their variance")
     known = check_known(model, known, x.shape[0], bare, top)
     key = None if key is None else check_key(key)
-    return _predict(model, x, known, key, top, method, check_count(draws, "draws", 2), bool(noise), bare)
+    draws, noise = check_count(draws, "draws", 2), bool(noise)
+    if is_traced(key) or not is_eager(model, x, known):
+        return _predict(model, x, known, key, top, method, draws, noise, bare)
+    if known or not is_linear(model):
+        options = key, top, method, draws, noise, False
+        return by_rows(lambda rows: _predict(model, *rows, *options), model, top, (x, known), bare, draws)
+    values_each = values_per_input(model, top, draws)
+    latent = in_fixed_batches(lambda rows: _latent_moments(model, rows, top, {}, method, key, draws), x, values_each)
+    return as_result(model, _linear_in_blocks(in_numpy(model), np.asarray(x), top, noise, latent), bare)
 
 
 def _by_level(model: Model, x: Array) -> list[LatentMoments]:
@@ -235,7 +264,9 @@ def _variance_by_level(model: Model, x: Array) -> Array:
     latents = {name: _by_level(part, x) for name, part in parts_of(model).items()}
     if is_linear(model):
         parts = latents["plain"]
-        return jnp.stack([field_variance(model, top, *parts[f][1:], own[f]) for f in range(top + 1)])
+        return jnp.stack(
+            [field_variance(model, top, _forms(model, top, one), one.truncation, own[f]) for f, one in enumerate(parts)]
+        )
     # The parts of a nonlinear field need not add up. So each level is uncertain alone, and the whole is shared out.
     alone = [{name: belief_from(parts[f], own[f]) for name, parts in latents.items()} for f in range(top + 1)]
     certain = {name: jax.tree.map(jnp.zeros_like, one)._replace(latents=one.latents) for name, one in alone[0].items()}

@@ -18,7 +18,7 @@ from dcjax._model.posterior import Posterior, blend, by_kernel, cross_covariance
 from dcjax._predict.draws import Draw, decoded_fields, error_normals, linear_fields
 from dcjax._predict.latents import in_batches, plug_in, points_for, values_per_input
 from dcjax._predict.queries import check_count, check_key, check_query, require_fields
-from dcjax._process.kernel import Kernel, stretched, unpack
+from dcjax._process.kernel import Kernel, embed, unpack
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.memory import require_memory
 from dcjax.gp import dot, factorise
@@ -159,9 +159,9 @@ def _prior_basis(
     kernel: Kernel, frequencies: Array, amplitudes: Array, u: Float[Array, "m width"]
 ) -> Float[Array, "m basis"]:
     """Functions whose sum with normal weights is a draw from the prior."""
-    terms, phase = kernel.terms(u.shape[1]), dot(stretched(kernel, u), frequencies.T)
-    waves = [amplitudes[None] * jnp.cos(phase), amplitudes[None] * jnp.sin(phase)]
-    return jnp.hstack([*waves, u * jnp.sqrt(terms.slope)[None], jnp.full((len(u), 1), jnp.sqrt(terms.constant))])
+    embedding = embed(kernel, u)
+    phase = dot(embedding.points, frequencies.T)
+    return jnp.hstack([amplitudes[None] * jnp.cos(phase), amplitudes[None] * jnp.sin(phase), embedding.trend])
 
 
 def _prior_values(posterior: Posterior, path: Path, u: Float[Array, "m width"]) -> Float[Array, "candidates rank m"]:

@@ -10,12 +10,13 @@ With the first term alone, unbent and squared exponential, it is the paper's `ke
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax import kernels
+from dcjax._runtime.arrays import namespace
+from dcjax._runtime.compiling import jit_unless_numpy, through_xla
+from dcjax.gp import dot
 
 
 class Terms(NamedTuple):
@@ -52,8 +53,20 @@ class Kernel(NamedTuple):
 
     def terms(self, width: int) -> Terms:
         """The hyperparameters in their natural units."""
-        bend = jnp.tanh(unpack(self.theta * self.active, width).bend)
-        return unpack(jnp.exp(self.theta) * self.active, width)._replace(bend=bend)
+        xp = namespace(self)
+        bend = xp.tanh(unpack(self.theta * self.active, width).bend)
+        return unpack(xp.exp(self.theta) * self.active, width)._replace(bend=bend)
+
+
+class Embedding(NamedTuple):
+    """Points as one kernel sees them. Making it is small algebra, which leaves little to compile for a matrix."""
+
+    points: Float[Any, "n width"]
+    """Bent and scaled, so that the correlation is isotropic with unit length."""
+    trend: Float[Any, "n width+1"]
+    """The linear and the constant term are the inner products of these rows."""
+    amplitude: Float[Any, ""]
+    family: Any
 
 
 def jitter(dtype: Any, runs: int) -> float:
@@ -63,49 +76,74 @@ def jitter(dtype: Any, runs: int) -> float:
     return eps * max(runs, 64) * (16 if eps < 1e-10 else 0.25)
 
 
-def _bent(u: Float[Array, "n d"], bend: Float[Array, " d"], reach: Float[Array, ""]) -> Float[Array, "n d"]:
-    """log(1 + bend u) / bend, which tends to the identity as `bend` tends to zero.
-
-    It goes on straight where the logarithm's argument has left its range over [−1, 1] by a factor of `reach`.
-    """
-    bend = bend[None]
+def _curved_part(u: Float[Any, "n d"], bend: Float[Any, "1 d"], reach: Float[Any, ""]) -> Float[Any, "n d"]:
+    """`u`, up to where 1 + bend u has left its range over [−1, 1] by a factor of `reach`."""
+    xp = namespace(u, bend)
     least, most = (1 - abs(bend)) / reach - 1, (1 + abs(bend)) * reach - 1
     straight = ((bend * u < least) | (bend * u > most)) & (abs(u) > 1)
-    inside = jnp.where(straight, jnp.clip(bend * u, least, most) / jnp.where(straight, bend, 1), u)
+    return xp.where(straight, xp.clip(bend * u, least, most) / xp.where(straight, bend, 1), u)
+
+
+def _near_zero(t: Float[Any, "n d"]) -> tuple[Any, Float[Any, "n d"]]:
+    """Where log(1 + t) / t needs its series, and a `t` that is safe to divide by."""
+    small = abs(t) < float(np.finfo(t.dtype).eps) ** 0.25
+    return small, namespace(t).where(small, 0.5, t)
+
+
+def _bent(u: Float[Any, "n d"], bend: Float[Any, "1 d"], reach: Float[Any, ""]) -> Float[Any, "n d"]:
+    """log(1 + bend u) / bend, which is the identity at a `bend` of zero. Past the curved part it goes on straight."""
+    xp, inside = namespace(u, bend), _curved_part(u, bend, reach)
     t = bend * inside
-    small = jnp.abs(t) < jnp.finfo(u.dtype).eps ** 0.25
-    safe = jnp.where(small, 0.5, t)
-    ratio = jnp.where(small, 1 - t / 2 + t**2 / 3 - t**3 / 4, jnp.log1p(safe) / safe)
+    small, safe = _near_zero(t)
+    ratio = xp.where(small, 1 - t / 2 + t**2 / 3 - t**2 * t / 4, xp.log1p(safe) / safe)
     return inside * ratio + (u - inside) / (1 + t)
 
 
-def stretched(kernel: Kernel, u: Float[Array, "n width"]) -> Float[Array, "n width"]:
-    """Points in the space where the correlation is isotropic with unit length."""
-    width = u.shape[1]
-    bend = kernel.terms(width).bend
-    rate = (jnp.exp(kernel.theta / 2) * kernel.active)[None, :width]
-    return jnp.hstack([_bent(u[:, : len(bend)], bend, kernel.reach), u[:, len(bend) :]]) * rate
+def bend_derivative(kernel: Kernel, u: Float[Any, "n width"]) -> Float[Any, "n inputs"]:
+    """Of the embedded points, by the stored bend of their own axis."""
+    xp, terms = namespace(kernel, u), kernel.terms(u.shape[1])
+    bend, inputs, active = terms.bend[None], len(terms.bend), unpack(kernel.active, u.shape[1]).bend
+    inside = _curved_part(u[:, :inputs], bend, kernel.reach)
+    t = bend * inside
+    small, safe = _near_zero(t)
+    ratio_by_t = xp.where(small, 2 * t / 3 - 3 * t**2 / 4 - 0.5, (1 / (1 + safe) - xp.log1p(safe) / safe) / safe)
+    # The point at which it turns straight moves too.
+    end_by_bend = xp.sign(bend) * xp.where(t > 0, kernel.reach, -1 / kernel.reach)
+    by_bend = inside**2 * ratio_by_t - (u[:, :inputs] - inside) * end_by_bend / (1 + t) ** 2
+    return by_bend * (1 - bend**2) * (active * xp.sqrt(terms.precision[:inputs]))[None]
 
 
-def stationary_part(kernel: Kernel, a: Float[Array, "n width"], b: Float[Array, "m width"]) -> Float[Array, "n m"]:
+def embed(kernel: Kernel, u: Float[Any, "n width"]) -> Embedding:
+    """What `covariance` needs of some points."""
+    xp, terms = namespace(kernel, u), kernel.terms(u.shape[1])
+    roots, inputs = unpack(xp.exp(kernel.theta / 2) * kernel.active, u.shape[1]), len(terms.bend)
+    bent = xp.hstack([_bent(u[:, :inputs], terms.bend[None], kernel.reach), u[:, inputs:]])
+    trend = xp.hstack([u * roots.slope[None], xp.full((u.shape[0], 1), roots.constant)])
+    return Embedding(bent * roots.precision[None], trend, terms.amplitude, kernel.family)
+
+
+def stationary_part(a: Embedding, b: Embedding) -> Float[Array, "n m"]:
     """The first term."""
-    amplitude = kernel.terms(a.shape[1]).amplitude
-    return kernels.stationary(stretched(kernel, a), stretched(kernel, b), amplitude, kernel.family)
+    return kernels.stationary(a.points, b.points, a.amplitude, a.family)
 
 
-@jax.jit
-def covariance(kernel: Kernel, a: Float[Array, "n width"], b: Float[Array, "m width"]) -> Float[Array, "n m"]:
+def all_terms(a: Embedding, b: Embedding) -> Float[Array, "n m"]:
+    """The kernel between embedded points."""
+    return stationary_part(a, b) + dot(a.trend, b.trend.T)
+
+
+@jit_unless_numpy
+def covariance(kernel: Kernel, a: Float[Any, "n width"], b: Float[Any, "m width"]) -> Float[Any, "n m"]:
     """The prior covariance, without noise."""
-    terms = kernel.terms(a.shape[1])
-    return stationary_part(kernel, a, b) + kernels.linear(a, b, terms.slope[None]) + terms.constant
+    return through_xla(all_terms, embed(kernel, a), embed(kernel, b), rows=b.shape[0])
 
 
-def prior_variance(kernel: Kernel, u: Float[Array, "n width"]) -> Float[Array, " n"]:
+def prior_variance(kernel: Kernel, u: Float[Any, "n width"]) -> Float[Any, " n"]:
     """The diagonal of `covariance`."""
     terms = kernel.terms(u.shape[1])
-    return terms.amplitude + jnp.sum(u**2 * terms.slope[None], axis=1) + terms.constant
+    return terms.amplitude + (u**2 * terms.slope[None]).sum(1) + terms.constant
 
 
-def nugget(kernel: Kernel, u: Float[Array, "n width"], runs: int, dtype: Any = None) -> Float[Array, " n"]:
+def nugget(kernel: Kernel, u: Float[Any, "n width"], runs: int, dtype: Any = None) -> Float[Any, " n"]:
     """The learned noise plus the jitter for a training set of this size, by default in the points' precision."""
     return kernel.terms(u.shape[1]).noise + jitter(dtype or u.dtype, runs) * prior_variance(kernel, u)

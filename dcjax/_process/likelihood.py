@@ -1,15 +1,20 @@
-"""The marginal likelihood of one process: plainly, and with its derivatives in closed form."""
+"""The marginal likelihood of one process: plainly, and with its derivatives in closed form.
+
+The work on n × n matrices is one compiled program. The vectors before and after it are small algebra, whose many
+operations would take several times as long to compile.
+"""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax import gp, kernels
-from dcjax._process.kernel import Kernel, Terms, covariance, jitter, nugget, stationary_part, stretched
+from dcjax._process.kernel import Embedding, Kernel, all_terms, bend_derivative, embed, jitter, nugget, stationary_part
 from dcjax._process.priors import Prior
+from dcjax._runtime.arrays import namespace
+from dcjax._runtime.compiling import jit_unless_numpy, through_xla
 from dcjax.gp import dot
 
 # The columns are summed into this many for the curvature, which is all that its estimate needs.
@@ -55,94 +60,153 @@ class Evaluation(NamedTuple):
     curvature: Float[Any, "p p"]
 
 
-def negative_log_posterior(kernel: Kernel, data: TrainingSet) -> Factorisation:
-    """The loss that training minimises: the negative log marginal likelihood, plus the priors' penalty."""
-    u, live = data.points, data.live
+class _Problem(NamedTuple):
+    """A training set under one kernel."""
+
+    embedding: Embedding
+    live: Float[Any, " n"]
+    diagonal: Float[Any, " n"]
+    targets: Float[Any, "n columns"]
+    columns: Float[Any, ""]
+
+
+class _Solved(NamedTuple):
+    """The result of factorising a kernel matrix."""
+
+    log_likelihood: Float[Any, ""]
+    whitener: Float[Any, "n n"]
+    alpha: Float[Any, "n columns"]
+
+
+def _problem(kernel: Kernel, data: TrainingSet) -> tuple[_Problem, Float[Any, " n"]]:
+    """Also the noise of each run."""
+    u, live, embedding = data.points, data.live, embed(kernel, data.points)
     noise = (nugget(kernel, u, len(u)) + data.known_noise) * live
-    matrix = covariance(kernel, u, u) * jnp.outer(live, live) + jnp.diag(noise + 1 - live)
+    embedding = embedding._replace(trend=embedding.trend * live[:, None])
+    return _Problem(embedding, live, noise + (1 - live), data.targets, data.columns), noise
+
+
+def _solve(problem: _Problem) -> _Solved:
+    """The Cholesky marginal likelihood."""
+    embedding, live, diagonal, targets, columns = problem
+    matrix = all_terms(embedding, embedding) * jnp.outer(live, live)
+    matrix += jnp.where(jnp.eye(len(live), dtype=bool), diagonal[None], 0)
     factor = gp.factorise(matrix.T)  # The same matrix, already in LAPACK's layout.
-    white, alpha = gp.solve(factor, data.targets)
-    loss = data.prior.loss(kernel.theta) - gp.log_density(factor, white, live.sum(), data.columns)
+    white, alpha = gp.solve(factor, targets)
+    return _Solved(gp.log_density(factor, white, live.sum(), columns), gp.invert(factor), alpha)
+
+
+def _factorisation(kernel: Kernel, data: TrainingSet, solved: _Solved, noise: Float[Any, " n"]) -> Factorisation:
+    xp = namespace(solved)
     # No run is more certain than its noise, unless rounding has left the matrix nearly singular. The determinant
     # would reward that, and the predictions suffer. Without rounding this term is zero, so it has no gradient.
-    whitener = gp.invert(factor)
-    too_certain = jnp.maximum(jnp.sum(whitener**2, axis=0) * noise, 1)
-    return Factorisation(loss + data.columns * jnp.log(too_certain).sum(), whitener, noise, alpha)
+    too_certain = xp.maximum(xp.einsum("ij,ij->j", solved.whitener, solved.whitener) * noise, 1)
+    loss = data.prior.loss(kernel.theta) - solved.log_likelihood + data.columns * xp.log(too_certain).sum()
+    return Factorisation(loss, solved.whitener, noise, solved.alpha)
+
+
+def negative_log_posterior(kernel: Kernel, data: TrainingSet) -> Factorisation:
+    """The loss that training minimises: the negative log marginal likelihood, plus the priors' penalty."""
+    problem, noise = _problem(kernel, data)
+    return _factorisation(kernel, data, _solve(problem), noise)
 
 
 class _Partials(NamedTuple):
-    """Every ∂K/∂θ, in factors. None is formed, since matrix products of the factors give all that is needed."""
+    """The vectors from which every ∂K/∂θ is made. None is formed, since products with them give all that is needed.
 
-    stationary: Float[Array, "n n"]
-    """∂K by the log amplitude."""
-    by_distance: Float[Array, "n n"]
-    """∂K by the squared distance."""
-    position: Float[Array, "n width+inputs"]
-    velocity: Float[Array, "n width+inputs"]
-    """∂K by a log precision or a bend is by_distance ∘ Δposition ∘ Δvelocity, with Δ taken between two runs."""
-    trend: Float[Array, "n width+1"]
-    """∂K by a log slope, or by the log constant, is the outer product of a column with itself."""
+    ∂K by a log precision or a bend is (∂K by the squared distance) ∘ Δposition ∘ Δvelocity, with Δ taken between two
+    runs. ∂K by a log slope, or by the log constant, is the outer product of a column of the trend with itself.
+    """
+
+    expanded: Float[Any, "n 3*shapes+1"]
+    """Velocity, position, their product and one: the four terms into which Δposition Δvelocity expands."""
+    noise: Float[Any, ""]
 
 
-def _partials(kernel: Kernel, data: TrainingSet) -> _Partials:
-    u, live, (runs, width) = data.points, data.live, data.points.shape
-    terms = kernel.terms(width)
-    inputs = len(terms.bend)
-    along_bend = jnp.zeros_like(kernel.theta).at[width : width + inputs].set(1)
-    points, by_bend = jax.jvp(lambda theta: stretched(kernel._replace(theta=theta), u), (kernel.theta,), (along_bend,))
-    stationary = stationary_part(kernel, u, u) * jnp.outer(live, live)
-    relative = kernels.correlation_derivative(kernels.squared_distance(points, points), kernel.family)
-    trend = jnp.hstack([u * jnp.sqrt(terms.slope)[None], jnp.full((runs, 1), jnp.sqrt(terms.constant))])
-    return _Partials(
-        stationary=stationary,
-        by_distance=stationary * relative * (1 - jnp.eye(runs, dtype=u.dtype)),
-        position=jnp.hstack([points, points[:, :inputs]]),
-        velocity=jnp.hstack([points, 2 * by_bend[:, :inputs]]),
-        trend=trend * live[:, None],
+def _partials(kernel: Kernel, data: TrainingSet, embedding: Embedding) -> _Partials:
+    xp, points, by_bend = namespace(embedding), embedding.points, bend_derivative(kernel, data.points)
+    position, velocity = xp.hstack([points, points[:, : by_bend.shape[1]]]), xp.hstack([points, 2 * by_bend])
+    expanded = xp.hstack([velocity, position, position * velocity, xp.ones_like(points[:, :1])])
+    return _Partials(expanded, kernel.terms(points.shape[1]).noise)
+
+
+def _four_terms(expanded: Float[Any, "*rows 3*shapes+1"]) -> list[Any]:
+    shapes = expanded.shape[-1] // 3
+    return [expanded[..., start : start + shapes] for start in shapes * np.arange(4)]
+
+
+def _along_shapes(expanded: Float[Any, "*rows 3*shapes+1"], products: Float[Any, "*rows 3*shapes+1"]) -> Any:
+    """The row sums of M ∘ Δposition ∘ Δvelocity, from M @ expanded."""
+    (velocity, position, both, _), (of_velocity, of_position, of_both, of_one) = map(_four_terms, (expanded, products))
+    return both * of_one - position * of_velocity - velocity * of_position + of_both
+
+
+class _Weighted(NamedTuple):
+    """Products of K⁻¹ − ααᵀ, from which the gradient is summed."""
+
+    by_distance: Float[Any, "n 3*shapes+1"]
+    trend: Float[Any, "n width+1"]
+    stationary: Float[Any, "n 1"]
+    diagonal: Float[Any, " n"]
+
+
+def _solve_with_derivatives(problem: _Problem, partials: _Partials) -> tuple[_Solved, _Weighted, Float[Array, "p p"]]:
+    """All the work on matrices: the likelihood, the products for its gradient, and twice its curvature."""
+    solved, embedding, runs = _solve(problem), problem.embedding, len(problem.live)
+    stationary = stationary_part(embedding, embedding) * jnp.outer(problem.live, problem.live)
+    squared = kernels.squared_distance(embedding.points, embedding.points)
+    relative = kernels.correlation_derivative(squared, embedding.family)
+    by_distance = jnp.where(jnp.eye(runs, dtype=bool), 0, stationary * relative)
+    weight = problem.columns * gp.precision_from(solved.whitener) - dot(solved.alpha, solved.alpha.T)
+    weighted = _Weighted(
+        by_distance=dot(weight * by_distance, partials.expanded),
+        trend=dot(weight, embedding.trend),
+        stationary=dot(weight * stationary, partials.expanded[:, -1:]),
+        diagonal=jnp.diag(weight),
     )
+    return solved, weighted, _information(solved, embedding, stationary, by_distance, partials)
 
 
-def _gradient(partials: _Partials, found: Factorisation, terms: Terms, data: TrainingSet) -> Float[Array, " p"]:
+def _information(
+    solved: _Solved, embedding: Embedding, stationary: Array, by_distance: Array, partials: _Partials
+) -> Float[Array, "p p"]:
+    """Vᵀ K⁻¹ V, where V has the columns ∂K α: twice the average information (Gilmour, Thompson and Cullis, 1995)."""
+    runs, columns = solved.alpha.shape
+    alpha = solved.alpha.reshape(runs, -1, min(CURVATURE_COLUMNS, columns)).sum(1)
+    expanded, each = partials.expanded[:, None], alpha[:, :, None]
+    products = dot(by_distance, (expanded * each).reshape(runs, -1)).reshape(*alpha.shape, -1)
+    by_trend = embedding.trend[:, None] * dot(alpha.T, embedding.trend)[None]
+    by_amplitude = dot(stationary, alpha)[..., None] + jitter(alpha.dtype, runs) * embedding.amplitude * each
+    moves = [_along_shapes(expanded, products), by_trend[..., :-1], by_amplitude, by_trend[..., -1:]]
+    moves = jnp.concatenate([*moves, partials.noise * each], axis=2)
+    white = dot(solved.whitener, moves.reshape(runs, -1)).reshape(-1, moves.shape[2])
+    return dot(white.T, white)
+
+
+def _gradient(weighted: _Weighted, problem: _Problem, partials: _Partials) -> Float[Any, " p"]:
     """½ tr((K⁻¹ − ααᵀ) ∂K) (Rasmussen and Williams, 2006, eq. 5.9)."""
-    stationary, by_distance, position, velocity, trend = partials
-    weight = data.columns * gp.precision_from(found.whitener) - dot(found.alpha, found.alpha.T)
-    by_noise = terms.noise * jnp.sum(jnp.diag(weight) * data.live)
+    trend, diagonal = problem.embedding.trend, weighted.diagonal * problem.live
     # The jitter is a share of the diagonal, so it moves with every term.
-    weight *= 1 + jitter(weight.dtype, len(weight)) * jnp.eye(len(weight), dtype=weight.dtype)
-    weighted = weight * by_distance
-    by_shape = 2 * jnp.sum(position * (velocity * weighted.sum(1)[:, None] - dot(weighted, velocity)), axis=0)
-    by_trend = jnp.sum(trend * dot(weight, trend), axis=0)
-    return jnp.hstack([by_shape, by_trend[:-1], jnp.sum(weight * stationary), by_trend[-1], by_noise]) / 2
+    through_jitter = jitter(diagonal.dtype, len(diagonal)) * diagonal
+    by_shape = _along_shapes(partials.expanded, weighted.by_distance).sum(0)
+    by_trend = (trend * (weighted.trend + through_jitter[:, None] * trend)).sum(0)
+    by_amplitude = weighted.stationary.sum() + problem.embedding.amplitude * through_jitter.sum()
+    by_term = [by_shape, by_trend[:-1], by_amplitude, by_trend[-1], partials.noise * diagonal.sum()]
+    return namespace(weighted).hstack(by_term) / 2
 
 
-def _curvature(partials: _Partials, found: Factorisation, terms: Terms) -> Float[Array, "p p"]:
-    """The average information ½ Vᵀ K⁻¹ V, where V has the columns ∂K α (Gilmour, Thompson and Cullis, 1995)."""
-    runs, columns = found.alpha.shape
-    alpha = found.alpha.reshape(runs, -1, min(CURVATURE_COLUMNS, columns)).sum(1)[:, :, None]
-    position, velocity, trend = partials.position[:, None], partials.velocity[:, None], partials.trend[:, None]
-    # Δposition Δvelocity expands into four terms, which one product takes at once.
-    stacked = jnp.concatenate([velocity * alpha, position * alpha, position * velocity * alpha, alpha], axis=2)
-    products = dot(partials.by_distance, stacked.reshape(runs, -1)).reshape(stacked.shape)
-    of_velocity, of_position, of_both, of_one = jnp.split(products, position.shape[2] * np.arange(1, 4), axis=2)
-    by_shape = position * velocity * of_one - position * of_velocity - velocity * of_position + of_both
-    by_trend = trend * jnp.sum(trend * alpha, axis=0, keepdims=True)
-    by_amplitude = dot(partials.stationary, alpha[..., 0])[..., None]
-    by_amplitude += jitter(alpha.dtype, runs) * terms.amplitude * alpha
-    moves = jnp.concatenate([by_shape, by_trend[..., :-1], by_amplitude, by_trend[..., -1:], terms.noise * alpha], 2)
-    white = dot(found.whitener, moves.reshape(runs, -1)).reshape(-1, moves.shape[2])
-    return dot(white.T, white) / 2
-
-
-@jax.jit
+@jit_unless_numpy
 def evaluate(kernel: Kernel, data: TrainingSet) -> Evaluation:
     """The loss with its gradient and curvature. It is infinite, and they are zero, where the factorisation fails."""
-    found, partials = negative_log_posterior(kernel, data), _partials(kernel, data)
-    terms, prior = kernel.terms(data.points.shape[1]), data.prior
-    gradient = _gradient(partials, found, terms, data) + dot(prior.precision, kernel.theta - prior.mean)
-    curvature = _curvature(partials, found, terms) + prior.precision
-    sound = jnp.isfinite(found.loss + gradient.sum() + jnp.trace(curvature))
-    found = found._replace(loss=jnp.where(sound, found.loss, jnp.inf))
-    return Evaluation(kernel.theta, found, jnp.where(sound, gradient, 0), jnp.where(sound, curvature, 0))
+    xp, prior, (problem, noise) = namespace(kernel, data), data.prior, _problem(kernel, data)
+    partials = _partials(kernel, data, problem.embedding)
+    solved, weighted, information = through_xla(_solve_with_derivatives, problem, partials, rows=len(noise))
+    found = _factorisation(kernel, data, solved, noise)
+    gradient = _gradient(weighted, problem, partials) + (prior.precision * (kernel.theta - prior.mean)[None]).sum(1)
+    curvature = information / 2 + prior.precision
+    sound = xp.isfinite(found.loss + gradient.sum() + xp.trace(curvature))
+    found = found._replace(loss=xp.where(sound, found.loss, xp.inf))
+    return Evaluation(kernel.theta, found, xp.where(sound, gradient, 0), xp.where(sound, curvature, 0))
 
 
 def worthwhile_fall(data: TrainingSet) -> Float[Any, "*batch"]:

@@ -1,22 +1,16 @@
 """Damped Newton steps on one process's loss (Levenberg, 1944; Marquardt, 1963), from a few starts."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from dcjax import gp
 from dcjax._process.kernel import Kernel
-from dcjax._process.likelihood import Evaluation, TrainingSet, evaluate, worthwhile_fall
+from dcjax._process.likelihood import Evaluation, Factorisation, TrainingSet, evaluate, worthwhile_fall
 from dcjax._process.priors import Prior, starting_points
-from dcjax._runtime.arrays import possibly
-from dcjax._runtime.compiling import through_xla
+from dcjax._runtime.arrays import as_working, namespace, ratio
+from dcjax._runtime.loops import either, map_rows, repeat_while
 from dcjax._runtime.padding import bucket, padded
-from dcjax._runtime.threads import map_rows
-from dcjax.kernels import SQUARED_EXPONENTIAL
 
 NEWTON_STEPS = 40
 # In the logarithm of a hyperparameter. The quadratic model means little beyond a factor of about ten.
@@ -34,63 +28,59 @@ class _Search(NamedTuple):
 
     taken: Any
     best: Evaluation
-    damping: Float[Array, ""]
-    stretch: Float[Array, ""]
-    theta: Float[Array, " p"]
+    damping: Float[Any, ""]
+    stretch: Float[Any, ""]
+    theta: Float[Any, " p"]
     """The next point to try."""
-    promise: Float[Array, ""]
+    promise: Float[Any, ""]
     """The fall in the loss that the quadratic model expects there."""
 
 
-def _next_point(best: Evaluation, damping: Array, stretch: Array, prior: Prior) -> tuple[Array, Array]:
+def _next_point(best: Evaluation, damping: Any, stretch: Any, prior: Prior) -> tuple[Float[Any, " p"], Float[Any, ""]]:
     """A step within the bounds, and its promise."""
-    at_bound = jnp.where(best.gradient > 0, best.theta <= prior.lower, best.theta >= prior.upper)
+    xp = namespace(best)
+    at_bound = xp.where(best.gradient > 0, best.theta <= prior.lower, best.theta >= prior.upper)
     free = (~at_bound).astype(best.theta.dtype)
-    ridge = damping * (1 + 1e-3 * jnp.diag(best.curvature))
-    step = -gp.solve(gp.factorise(best.curvature * jnp.outer(free, free) + jnp.diag(ridge)), best.gradient * free)[1]
-    promise = -jnp.sum(step * best.gradient) / 2
-    step *= jnp.minimum(stretch, LONGEST_STEP / jnp.abs(step).max())
+    ridge = damping * (1 + 1e-3 * xp.diag(best.curvature))
+    step = -xp.linalg.solve(best.curvature * xp.outer(free, free) + xp.diag(ridge), best.gradient * free)
+    promise = -(step * best.gradient).sum() / 2
+    step *= xp.minimum(stretch, ratio(LONGEST_STEP, abs(step).max()))
     # A failed factorisation has no gradient to follow, but more noise mends it.
-    sound = jnp.isfinite(best.factorisation.loss)
-    step = jnp.where(sound, step, jnp.zeros_like(step).at[-1].set(2 * LONGEST_STEP))
-    return jnp.clip(best.theta + step, prior.lower, prior.upper), jnp.where(sound, promise, jnp.inf)
+    sound, more_noise = xp.isfinite(best.factorisation.loss), np.arange(len(step)) == len(step) - 1
+    step = xp.where(sound, step, (2 * LONGEST_STEP * more_noise).astype(step.dtype))
+    return xp.clip(best.theta + step, prior.lower, prior.upper), xp.where(sound, promise, xp.inf)
 
 
-def descend(kernel: Kernel, data: TrainingSet, steps: int | Array) -> Evaluation:
-    """Up to `steps` steps. With none it only evaluates, in the same compiled program."""
+def _worst(kernel: Kernel, data: TrainingSet) -> Evaluation:
+    """An evaluation on which any other improves."""
+    xp, runs, size = namespace(kernel, data), len(data.live), len(kernel.theta)
+    nothing = Factorisation(np.inf, xp.zeros((runs, runs)), data.live, data.targets)
+    return as_working(Evaluation(kernel.theta, nothing, xp.zeros(size), xp.zeros((size, size))))
 
-    def unfinished(search: _Search) -> Array:
+
+def newton(kernel: Kernel, data: TrainingSet, steps: int) -> Evaluation:
+    """The best point of up to `steps` steps."""
+    xp = namespace(kernel, data)
+
+    def unfinished(search: _Search) -> Any:
         return (search.taken <= steps) & (search.promise > worthwhile_fall(data)) & (search.damping < 1e4)
 
     def attempt(search: _Search) -> _Search:
         taken, best, damping, stretch, theta, _ = search
         trial, moved = evaluate(kernel._replace(theta=theta), data), theta - best.theta
         better = trial.factorisation.loss <= best.factorisation.loss
-        short = (taken > 0) & (jnp.sum(trial.gradient * moved) < STILL_STEEP * jnp.sum(best.gradient * moved))
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
+        short = (taken > 0) & ((trial.gradient * moved).sum() < STILL_STEEP * (best.gradient * moved).sum())
+        best = either(better, trial, best)
         # Marquardt's schedule: less damping after a success, and much more after a failure.
-        damping = jnp.where(better, jnp.maximum(damping / 3, 0.01), jnp.where(stretch > 1, damping, damping * 6 + 0.3))
-        stretch = jnp.where(better, jnp.clip(jnp.where(short, 2 * stretch, stretch / 2), 1, MOST_STRETCH), 1)
+        damping = xp.where(better, xp.maximum(damping / 3, 0.01), xp.where(stretch > 1, damping, damping * 6 + 0.3))
+        stretch = xp.where(better, xp.clip(xp.where(short, 2 * stretch, stretch / 2), 1, MOST_STRETCH), 1)
         return _Search(taken + 1, best, damping, stretch, *_next_point(best, damping, stretch, data.prior))
 
-    number = partial(jnp.asarray, dtype=kernel.theta.dtype)
-    worst = jax.tree.map(lambda one: jnp.full(one.shape, jnp.inf, one.dtype), jax.eval_shape(evaluate, kernel, data))
-    theta = jnp.clip(kernel.theta, data.prior.lower, data.prior.upper)
-    start = _Search(0, worst, damping=number(3), stretch=number(1), theta=theta, promise=number(jnp.inf))
-    return jax.lax.while_loop(unfinished, attempt, start).best
-
-
-def _descend_smooth(kernel: Kernel, data: TrainingSet, steps: int) -> Evaluation:
-    """`descend`, with the choice of the squared exponential compiled in."""
-    return descend(kernel._replace(family=SQUARED_EXPONENTIAL), data, steps)
-
-
-def newton(kernel: Kernel, data: TrainingSet, steps: int) -> Evaluation:
-    """`descend`, for NumPy arrays or tracers."""
-    # The paper's model has one column of targets and one family, so this costs it no further program.
-    smooth = data.targets.shape[1] == 1 and not possibly(kernel.family != SQUARED_EXPONENTIAL)
-    program = _descend_smooth if smooth else descend
-    return through_xla(program, kernel, data, steps, rows=len(data.live))
+    damping, stretch, promise = as_working((3, 1, np.inf))
+    theta = xp.clip(kernel.theta, data.prior.lower, data.prior.upper)
+    return repeat_while(
+        xp, unfinished, attempt, _Search(0, _worst(kernel, data), damping, stretch, theta, promise)
+    ).best
 
 
 def some_rows(runs: int, count: int) -> Int[np.ndarray, " rows"]:

@@ -5,6 +5,7 @@ Small algebra on known values runs in NumPy, in float64, with nothing to compile
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import reduce
 from math import prod
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 Tree = TypeVar("Tree")
+LONG_ROWS = 4096
 
 
 def working_dtype() -> np.dtype:
@@ -24,6 +26,11 @@ def working_dtype() -> np.dtype:
 def is_traced(tree: Any) -> bool:
     """Whether any value is unknown until a transformed function runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether a caller's `jit` or loop is being traced, so that even a function of known values gives a tracer."""
+    return is_traced(jax.device_put(0))
 
 
 def namespace(*trees: Any) -> Any:
@@ -81,6 +88,23 @@ def eliminated(
         rows = rows[:, 1:] - rows[:, :1] * row
         rows = xp.concatenate([rows[:k], row[None], rows[k + 1 :]])
     return rows, xp.stack(pivots)
+
+
+def contract(subscripts: str, *operands: Any) -> Any:
+    """`einsum` as matrix products, in full precision."""
+    if namespace(operands) is np:
+        return np.einsum(subscripts, *operands, optimize=True)
+    return jnp.einsum(subscripts, *operands, precision="highest")
+
+
+def summed_products(a: Float[Any, "rows *cells"], b: Float[Any, "rows *cells"]) -> Float[Any, "*cells"]:
+    """Σ aᵢ bᵢ over a few rows."""
+    if namespace(a, b) is np:
+        return np.einsum("i...,i...->...", a, b)
+    if prod(a.shape[1:]) < LONG_ROWS or not len(a):
+        return jnp.sum(a * b, axis=0)
+    # Written out, the sum is one fused pass. XLA reduces along a leading axis several times more slowly.
+    return reduce(jnp.add, map(jnp.multiply, a, b))
 
 
 def unit_of(rows: Float[Any, "*shape"]) -> Float[Any, ""]:

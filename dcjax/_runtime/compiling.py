@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from dcjax._runtime.arrays import is_traced, like_numpy, namespace
+from dcjax._runtime.arrays import is_staging, is_traced, like_numpy, namespace
 from dcjax._runtime.devices import on_automatic_axes, transformable
 from dcjax._runtime.padding import FEW_ROWS
 from dcjax._runtime.processes import meet
@@ -25,12 +25,16 @@ def compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Re
     """`jit` with these static arguments, for a function of arrays that may lie on the user's mesh."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        program = jax.jit(on_automatic_axes(function), static_argnames=static)
+        traceable = on_automatic_axes(function)
+        nested = jax.jit(traceable, static_argnames=static)
+        alone = cache(lambda: jax.jit(traceable, static_argnames=static, compiler_options=_quick_options()))
 
         @wraps(function)
         def call(*arguments: Any, **options: Any) -> Result:
             meet()
             arguments, options = transformable((arguments, options))
+            # Only the outermost `jit` may have compiler options.
+            program = nested if is_traced((arguments, options)) or is_staging() else alone()
             return program(*arguments, **options)
 
         return call
@@ -67,6 +71,20 @@ def _quickly_compiled(function: Callable[..., Result], optimised: bool, static: 
     if not optimised and "xla_backend_optimization_level" in options:
         options["xla_backend_optimization_level"] = 0
     return jax.jit(function, static_argnums=static, compiler_options=options)
+
+
+def jit_unless_numpy(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A function of either namespace. On JAX's arrays it is `jit`, so a program that calls it often traces it once."""
+    program = jax.jit(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Result:
+        if namespace(arguments) is jnp:
+            return program(*arguments)
+        with np.errstate(all="ignore"):  # As under XLA: the caller checks the result.
+            return function(*arguments)
+
+    return call
 
 
 def through_xla(function: Callable[..., Result], *arguments: Any, rows: float = np.inf) -> Result:

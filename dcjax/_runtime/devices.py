@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
-from dcjax._runtime.arrays import is_traced
+from dcjax._runtime.arrays import is_staging, is_traced
 
 Result = TypeVar("Result")
 
@@ -107,7 +107,7 @@ def transformable(arguments: Any) -> Any:
     }
     # Under `grad` alone, a tracer still has its value.
     values = {index: leaf.to_concrete_value() if is_traced(leaf) else leaf for index, leaf in explicit.items()}
-    if not explicit or any(value is None for value in values.values()) or not is_traced((leaves, jax.device_put(0))):
+    if not explicit or any(value is None for value in values.values()) or not (is_traced(leaves) or is_staging()):
         return arguments
     for index, value in values.items():
         automatic = jax.sharding.Mesh(value.sharding.mesh.devices, value.sharding.mesh.axis_names)

@@ -1,6 +1,5 @@
 """Keeping every core busy with small jobs."""
 
-import operator
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -13,7 +12,7 @@ import jax
 import numpy as np
 import scipy.linalg  # noqa: F401  Loads the BLAS that JAX calls, so that its threads can be found.
 
-from dcjax._runtime.arrays import is_traced, working_dtype
+from dcjax._runtime.arrays import working_dtype
 from dcjax._runtime.reporting import progress
 
 Item = TypeVar("Item")
@@ -70,19 +69,3 @@ def in_parallel(
         yield from progress(pool.map(call, items), label, len(items))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def map_rows(function: Callable[..., Result], *stacks: Any, label: str | None = None) -> Result:
-    """A function of each row of some stacked pytrees, stacked again. With a label, NumPy's rows go in parallel.
-
-    A loop, not `vmap`: batched Cholesky factorisations inside an optimiser can deadlock the CPU backend.
-    """
-    if is_traced(stacks):
-        return jax.lax.map(lambda rows: function(*rows), stacks)
-
-    def at_row(index: int) -> Result:
-        return function(*jax.tree.map(operator.itemgetter(index), stacks))
-
-    rows = range(len(jax.tree.leaves(stacks)[0]))
-    results = map(at_row, rows) if label is None else in_parallel(at_row, rows, label)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, field_shape, is_linear, latent_gain, parts_of
 from dcjax._predict.draws import Draw, Draws, error_normals
-from dcjax._predict.fields import latent_variance, masked, mean_field, truncation_variance
+from dcjax._predict.fields import latent_forms, masked, mean_field, truncation_variance
 from dcjax._predict.latents import LatentMoments, antithetic, covariance_root, in_batches, monte_carlo, values_per_input
 from dcjax._predict.prediction import DRAWS, latent_moments, predict_mean
 from dcjax._predict.queries import check_key, check_query
@@ -99,7 +99,8 @@ def _absorb_fields(
 def _moments(model: Model, means: Array, truncation: Array, covariance: Array) -> tuple[Array, Array, Array, Array]:
     top, mean = len(model.levels) - 1, means.mean(0, keepdims=True)
     of_means = dot((means - mean).T, means - mean) / len(means)
-    inputs, own = masked(model, top, latent_variance(model, top, jnp.stack([of_means, covariance])))
+    forms = latent_forms(model, top, jnp.stack([of_means, covariance]))
+    inputs, own = masked(model, top, jnp.maximum(forms(model.bases[-1].vectors), 0))
     own += truncation_variance(model, top, truncation.mean(0, keepdims=True))[0]
     return mean_field(model, top, mean)[0], inputs + own, inputs, own
 

@@ -123,7 +123,7 @@ def _indices(model: Model, matrices: Array, changes: Array, sharded: bool) -> tu
     gram = inner_products(vectors, vectors, basis.cell_weights)
 
     def of_cells(rows: Float[Array, "latents *cells"]) -> tuple[Array, Array, Array]:
-        return _estimate(partial(quadratic_forms, rows), matrices, changes)
+        return _estimate(lambda forms: quadratic_forms(forms)(rows), matrices, changes)
 
     if sharded:
         cells = of_cells(vectors)

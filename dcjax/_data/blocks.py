@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from dcjax._data.centring import Block, stacked
 from dcjax._data.meshes import Mesh
-from dcjax._data.regions import Region, contains, extent, flat, held_by, relative, split, whole
+from dcjax._data.regions import Cells, Region, contains, enclosing, extent, flat, held_by, relative, split, tiles, whole
 from dcjax._data.sources import Source
 from dcjax._data.stencils import Stencils
 from dcjax._data.stored import chunk_shape, is_stored, on_scratch
@@ -39,6 +39,8 @@ MEMORY_BLOCK_BYTES = 2**23
 DISK_BLOCK_BYTES = 2**27
 DEVICE_BLOCK_BYTES = 2**25
 LEAST_BLOCK_CELLS = 512
+# A block with stencils is this many times as large, so that its neighbours outside are few beside it.
+TILE_BLOCKS = 4
 # More threads than this wait on memory, and each holds a few blocks.
 MOST_READERS = 4
 # A stored level that one pass would read more often than this is first copied to scratch space.
@@ -147,7 +149,12 @@ class Reader:
         )
         size = DEVICE_BLOCK_BYTES if self.on_device else MEMORY_BLOCK_BYTES
         size = DISK_BLOCK_BYTES if any(is_stored(source.y) for source in self.sources) else size
+        if stencils and self._in_memory():
+            return list(tiles(part.region, max(TILE_BLOCKS * size // (8 * rows), LEAST_BLOCK_CELLS)))
         return list(split(part.region, max(size // (8 * rows), LEAST_BLOCK_CELLS)))
+
+    def _in_memory(self) -> bool:
+        return not (self.traced or self.on_device or any(is_stored(source.y) for source in self.sources))
 
     def _read(self, part: Part, region: Region) -> tuple[Block, list[Any]]:
         readings, values = zip(*(one.read(self.mesh, region, part.devices[0]) for one in self.sources), strict=True)
@@ -173,17 +180,21 @@ class Reader:
     def nearby(self, part: Part, region: Region, weights: Float[Any, " quantities"], sample: Sample | None) -> Nearby:
         """The levels below the last, around the cells of a region. The sample must hold the `edges`."""
         table = self.stencils.around(flat(region, self.mesh.shape))
-        needed, columns = np.unique(table, return_inverse=True)
+        box = enclosing(table, self.mesh.shape)
+        # A box is read several times as fast as a list of its cells.
+        as_box = self._in_memory() and prod(extent(box)) <= 3 * len(table)
+        needed = flat(box, self.mesh.shape) if as_box else np.unique(table)
+        columns = np.searchsorted(needed, table)
         needed = repeated_to_power_of_two(needed) if self.on_device else needed
         foreign = self._split_lower_levels() & ~contains(part.region, needed, self.mesh.shape)
-        own = np.where(foreign, table[0, 0], needed)
+        own: Cells = box if as_box else np.where(foreign, table[0, 0], needed)
         lower = [source.read(self.mesh, own, part.devices[0])[0].anomalies for source in self.sources[:-1]]
         xp, labels = namespace(lower, weights), self.mesh.labels.flat[needed]
-        anomalies = xp.vstack(lower)
+        anomalies = xp.vstack([level.reshape(len(level), -1) for level in lower])
         if sample is not None and foreign.any():
             shared = sample.nearby.anomalies[: len(anomalies), np.searchsorted(sample.cells, needed * foreign)]
             anomalies = xp.where(foreign, shared, anomalies)
-        return Nearby(anomalies, columns.reshape(table.shape), xp.asarray(weights)[labels])
+        return Nearby(anomalies, columns, xp.asarray(weights)[labels])
 
     def _each_block(self, visit: Callable[[int, Region], Tree], label: str, stencils: bool = False) -> Iterator[Tree]:
         """Visit the blocks in parallel. A device takes one at a time, which bounds its memory."""

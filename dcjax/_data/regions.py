@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int
 Region = tuple[slice, ...]
 Cells = Region | Int[np.ndarray, " cells"]
 """A region, or flat indices."""
+ELONGATION = 8
 
 
 def extent(cells: Cells) -> tuple[int, ...]:
@@ -32,6 +33,23 @@ def split(region: Region, cells: int) -> Iterator[Region]:
     for start in range(region[0].start, region[0].stop, step):
         for rest in split(region[1:], cells):
             yield (slice(start, min(start + step, region[0].stop)), *rest)
+
+
+def tiles(region: Region, cells: int) -> Iterator[Region]:
+    """Boxes of at most this many cells, with few neighbours outside. They are long along the contiguous axis."""
+    shape = extent(region)
+    if prod(shape) <= cells:
+        yield region
+        return
+    axis = int(np.argmax([*shape[:-1], shape[-1] / ELONGATION]))
+    middle = region[axis].start + shape[axis] // 2
+    for half in slice(region[axis].start, middle), slice(middle, region[axis].stop):
+        yield from tiles((*region[:axis], half, *region[axis + 1 :]), cells)
+
+
+def enclosing(cells: Int[np.ndarray, "*batch"], shape: tuple[int, ...]) -> Region:
+    """The smallest region that holds these flat indices."""
+    return tuple(slice(int(index.min()), int(index.max()) + 1) for index in np.unravel_index(cells, shape))
 
 
 def flat(cells: Cells, shape: tuple[int, ...]) -> Int[np.ndarray, " cells"]:

@@ -17,6 +17,7 @@ from dcjax._fit.truncation import ERROR_MODES, TruncationError, truncation_error
 from dcjax._model.model import NO_LOCAL_LINK, Basis, Diagnostics, Level, LocalLink
 from dcjax._runtime.arrays import at_cells, cleared, is_traced, namespace, possibly, ratio, root
 from dcjax._runtime.compiling import where_arrays_lie
+from dcjax._runtime.devices import first_rows
 from dcjax._runtime.padding import padded
 
 
@@ -54,9 +55,14 @@ def _sum_of_squares(rows: Float[Any, "rows *cells"]) -> Float[Any, "*cells"]:
     return np.einsum("i...,i...->...", rows, rows) if namespace(rows) is np else (rows**2).sum(0)
 
 
+def _unlinked_rows(recipe: _Recipe) -> int:
+    """A linked level's pass also serves the levels below, unless they have had their own."""
+    return len(recipe.local.vectors) if recipe.local is not None and len(recipe.offsets) > 1 else 0
+
+
 @where_arrays_lie
 def _fields_of(block: Block, recipe: _Recipe, nearby: Nearby | None = None) -> list[Any]:
-    """The arrays of a `Basis` in some cells, then the offsets."""
+    """The arrays of a `Basis` in some cells, then the lower levels' vectors without a local link, then the offsets."""
     xp, statistics, pinned = namespace(block), block.statistics, block.pinned[-1]
     unwitnessed = (
         at_cells(pinned, partial(unwitnessed_variance, recipe.witnesses), block.anomalies) if recipe.witnesses else 0
@@ -84,10 +90,21 @@ def _fields_of(block: Block, recipe: _Recipe, nearby: Nearby | None = None) -> l
     cell_weights = block.cell_weights(ratio(recipe.quantity_weights, recipe.quantity_weights.max()))
     offsets = xp.tensordot(recipe.offsets, anomalies, 1) + statistics.mean[-len(recipe.offsets) :]
     vectors = xp.concatenate(vectors)
+    unlinked = vectors[:0]
     if recipe.local is not None and nearby is not None:
         changes = local_changes(recipe.local, anomalies, nearby, block.cell_weights(recipe.quantity_weights))
-        vectors, offsets = vectors + changes[:-1], offsets + changes[-1]
-    return [vectors, *map(xp.stack, errors), cell_weights, *offsets]
+        unlinked = vectors[: _unlinked_rows(recipe)]
+        vectors, offsets = vectors + changes[:-1], [*offsets[:-1], offsets[-1] + changes[-1]]
+    return [vectors, *map(xp.stack, errors), cell_weights, unlinked, *offsets]
+
+
+def _lower_bases(top: Basis, unlinked: Float[Array, "lower_latents *field"], fits: Sequence[LevelFit]) -> list[Basis]:
+    """Those of levels that were read together with a linked one. On a CPU they share its memory."""
+    errors = top.error_modes, top.error_std, top.irreducible_std
+    return [
+        Basis(first_rows(unlinked, len(fit.loadings)), *(first_rows(one, f + 1) for one in errors), top.cell_weights)
+        for f, fit in enumerate(fits[:-1])
+    ]
 
 
 def _diagnostics(fit: LevelFit) -> Diagnostics:
@@ -105,7 +122,7 @@ def _diagnostics(fit: LevelFit) -> Diagnostics:
 def assemble(
     fits: Sequence[LevelFit], readers: Sequence[Reader], local: LocalLink | None
 ) -> tuple[tuple[Level, ...], tuple[Basis, ...]]:
-    """The levels, and a basis for each reader: one for all levels, or one each."""
+    """The levels, and their bases: one for all levels, or one each."""
     cells = max(prod(reader.mesh.shape) for reader in readers)
     links = [*[NO_LOCAL_LINK] * (len(fits) - 1), local or NO_LOCAL_LINK]
     errors = [truncation_error(fit, len(fits), cells) for fit in fits]
@@ -123,11 +140,13 @@ def assemble(
             local=local_recipe(fits[-1], local) if local and count == len(fits) else None,
         )
         latents = len(fits[count - 1].loadings)
-        leading = [(latents,), (count, ERROR_MODES), (count,), (count,), *[()] * (1 + len(recipe.offsets))]
+        leading = [(latents,), (count, ERROR_MODES), (count,), (count,), (), (_unlinked_rows(recipe),)]
+        leading += [()] * len(recipe.offsets)
         nearby = partial(reader.nearby, weights=data.span.weights, sample=data.span.survey.stencils)
         fields = reader.build(leading, _fields_of, recipe, nearby=nearby if recipe.local else None)
-        bases.append(Basis(*fields[:5]))
-        offsets += fields[5:]
+        basis, unlinked = Basis(*fields[:5]), fields[5]
+        bases += [*_lower_bases(basis, unlinked, fits), basis] if len(unlinked) else [basis]
+        offsets += fields[6:]
     levels = [
         Level(
             posterior=fit.posterior,

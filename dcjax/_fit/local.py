@@ -9,7 +9,7 @@ At each cell it is universal kriging with a ridge. The level's own kernel takes 
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from dcjax._data.blocks import Nearby
 from dcjax._fit.conditioning import WEIGHT_POWER
@@ -77,13 +77,22 @@ def local_recipe(fit: LevelFit, link: LocalLink) -> LocalRecipe:
     )
 
 
-def _at_stencils(weights: Float[Any, "m runs"], nearby: Nearby) -> Float[Any, "m stencil cells"]:
-    return (weights[:, : len(nearby.anomalies)] @ nearby.anomalies)[:, nearby.table.T]
+def _lower_basis(recipe: LocalRecipe, nearby: Nearby) -> Float[Any, "lower_latents needed"]:
+    return recipe.vectors[:, : len(nearby.anomalies)] @ nearby.anomalies
 
 
-def _regression(recipe: LocalRecipe, residuals: Float[Any, "n cells"], nearby: Nearby) -> _Regression:
-    xp, fields = namespace(residuals), recipe.latents @ recipe.vectors
-    regressors, weighted = _at_stencils(fields, nearby), _at_stencils(recipe.precision @ fields, nearby)
+def _at_stencils(fields: Float[Any, "m needed"], table: Int[Any, "cells stencil"]) -> Float[Any, "m stencil cells"]:
+    return namespace(fields).take(fields, table.T, axis=1)
+
+
+def _regression(
+    recipe: LocalRecipe,
+    residuals: Float[Any, "n cells"],
+    basis: Float[Any, "lower_latents needed"],
+    table: Int[Any, "cells stencil"],
+) -> _Regression:
+    xp, fields = namespace(residuals), recipe.latents @ basis
+    regressors, weighted = _at_stencils(fields, table), _at_stencils(recipe.precision @ fields, table)
     return _Regression(
         gram=xp.einsum("nac,nbc->abc", regressors, weighted),
         moment=xp.einsum("nac,nc->ac", weighted, residuals),
@@ -98,11 +107,11 @@ def local_changes(
     """What the link adds to every basis vector in some cells, and last to the offset. The cells have these weights."""
     xp, cells = namespace(anomalies), anomalies.shape[1:]
     # A cell's neighbours share its weight, which keeps their squares in range whatever the field's unit.
-    residuals = recipe.residuals @ (anomalies * weights).reshape(len(anomalies), -1)
-    found = _regression(recipe, residuals, nearby._replace(anomalies=nearby.anomalies * nearby.weights))
+    residuals = recipe.residuals @ anomalies.reshape(len(anomalies), -1) * weights.ravel()
+    basis = _lower_basis(recipe, nearby)
+    found = _regression(recipe, residuals, basis * nearby.weights, nearby.table)
     stencil = recipe.link.weight * found.solve(recipe.link.deviation, found.moment[:, None])[:, 0]
-    vectors = recipe.vectors[:, : len(nearby.anomalies)] @ nearby.anomalies
-    lower = sum(vectors[:, columns] * stencil[place] for place, columns in enumerate(nearby.table.T))
+    lower = sum(xp.take(basis, columns, axis=1) * stencil[place] for place, columns in enumerate(nearby.table.T))
     return xp.vstack([lower, -recipe.absorbed @ lower]).reshape(-1, *cells)
 
 
@@ -110,8 +119,9 @@ def _left_out_errors(fit: LevelFit, sample: Nearby) -> Float[np.ndarray, " devia
     """Without the link, and with each deviation. The run leaves the stencils and the lower levels too."""
     recipe, lower = local_recipe(fit, NO_LOCAL_LINK), fit.model.data.lower
     residuals = recipe.residuals @ sample.anomalies[:, sample.table[:, 0]]
-    found, diagonal = _regression(recipe, residuals, sample), recipe.precision.diagonal()[:, None]
-    lower_misses = _at_stencils((lower.latents - lower.left_out) * _gain(fit) @ recipe.vectors, sample)
+    basis, diagonal = _lower_basis(recipe, sample), recipe.precision.diagonal()[:, None]
+    found = _regression(recipe, residuals, basis, sample.table)
+    lower_misses = _at_stencils((lower.latents - lower.left_out) * _gain(fit) @ basis, sample.table)
     errors = [np.sum((recipe.precision @ residuals / diagonal + lower_misses[:, 0]) ** 2)]
     for deviation in DEVIATIONS:
         # How far the stencil moves for a unit change in each run's residual.

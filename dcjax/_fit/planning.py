@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from dcjax._data.blocks import Reader
 from dcjax._data.box import Box, enclosing_box
 from dcjax._data.checks import Data
 from dcjax._data.crowds import thin_crowds
@@ -94,12 +93,8 @@ def plan_and_start(
         parents.append(chosen)
     local = start.local if start and can_link_locally(fits[-1]) else choose_local_link(fits[-1])
     linked = bool(local.deviation > 0)
-    if linked and len(runs.readers) == 1:  # The link changes the lower levels' vectors, so the top needs its own.
-        (reader,) = runs.readers
-        runs = runs._replace(
-            readers=[Reader(reader.sources[: f + 1], list(reader.can_pin[: f + 1])) for f in range(len(fits))]
-        )
-    plan = Plan(config, schema, tuple(ranks), tuple(parents), len(runs.readers) == 1, crowded, linked, transform)
+    shared = len(runs.readers) == 1 and not linked  # A link changes the lower levels' vectors for the top one alone.
+    plan = Plan(config, schema, tuple(ranks), tuple(parents), shared, crowded, linked, transform)
     return plan, runs, fits, local
 
 

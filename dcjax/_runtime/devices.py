@@ -35,6 +35,11 @@ def sharding_of(array: Any) -> Any:
     return array.sharding if isinstance(array, jax.Array) and not is_traced(array) and array.committed else None
 
 
+def first_rows(array: Float[Array, "rows *field"], count: int) -> Float[Array, "count *field"]:
+    """`array[:count]`, without a copy on a CPU."""
+    return jax.device_put(np.asarray(array)[:count], sharding_of(array)) if on_one_cpu(array) else array[:count]
+
+
 def most_spread(arrays: Sequence[Any]) -> Any:
     """The last of the arrays that the user has put on the most devices, or None if JAX may move them all."""
     return max(filter(sharding_of, reversed(arrays)), key=lambda array: len(array.devices()), default=None)

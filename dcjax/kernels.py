@@ -1,9 +1,11 @@
 """Covariance functions with one length scale, or one variance, for each input (ARD)."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 __all__ = ["linear", "matern52", "product", "squared_exponential"]
@@ -18,14 +20,33 @@ def squared_distance(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Ar
     """From differences: the expanded square loses the digits that a nearly singular kernel matrix needs."""
     if a.ndim != 2 or b.ndim != 2 or a.shape[1] != b.shape[1]:
         raise ValueError(f"The points have shapes {a.shape} and {b.shape}; pass (n, inputs) and (m, inputs).")
+    return _summed_squares(*(points.astype(jnp.result_type(a, b, float)) for points in (a, b)))
 
+
+@jax.custom_jvp
+def _summed_squares(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
     def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
         return total + (columns[0][:, None] - columns[1][None]) ** 2, None
 
-    zero = jnp.zeros((a.shape[0], b.shape[0]), jnp.result_type(a, b))
+    zero = jnp.zeros((a.shape[0], b.shape[0]), a.dtype)
     if a.shape[1] > UNROLLED_INPUTS:
         return jax.lax.scan(add, zero, (a.T, b.T), unroll=UNROLLED_INPUTS)[0]
     return sum(((a[:, j, None] - b[None, :, j]) ** 2 for j in range(a.shape[1])), zero)
+
+
+@partial(_summed_squares.defjvp, symbolic_zeros=True)
+def _summed_squares_jvp(points: tuple[Array, Array], changes: tuple[Any, Any]) -> tuple[Array, Array]:
+    """As matrix products. Differentiating the sum would take a pass over the matrix for each input."""
+    # The expanded product keeps its digits only about an origin among the points.
+    origin = jax.lax.stop_gradient(points[1].mean(0, keepdims=True))
+    a, b = (side - origin for side in points)
+
+    def half_change(moved: Array, others: Array, change: Any) -> Any:
+        if isinstance(change, SymbolicZero):
+            return jnp.zeros((), moved.dtype)
+        return jnp.sum(moved * change, axis=1, keepdims=True) - jnp.matmul(change, others.T, precision="highest")
+
+    return _summed_squares(*points), 2 * (half_change(a, b, changes[0]) + half_change(b, a, changes[1]).T)
 
 
 def correlation(squared: Float[Any, "*shape"], family: Array | int) -> Float[Any, "*shape"]:

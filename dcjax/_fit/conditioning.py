@@ -20,6 +20,9 @@ from dcjax.config import Config
 
 # A candidate's weight falls with this power of its mean squared error.
 WEIGHT_POWER = 3
+# With this many runs a candidate's error is well known, and it is costly to evaluate. Below this share of the best
+# one's weight it then gets none, as in Occam's window (Madigan and Raftery, 1994), and predictions skip it.
+MANY_RUNS, LEAST_WEIGHT = 128, 0.01
 
 
 class LeaveOneOut(NamedTuple):
@@ -56,10 +59,13 @@ def _sparse(kernel: Kernel, data: TrainingSet, inducing: Any, runs: int, moved: 
     return conditioned, LeaveOneOut(mean[:runs], chained[:runs], variance[:runs, None])
 
 
-def _weights(errors: Float[Any, "candidates rank"], sizes: Float[Any, " rank"]) -> Float[Any, "candidates rank"]:
+def _weights(
+    errors: Float[Any, "candidates rank"], sizes: Float[Any, " rank"], runs: int
+) -> Float[Any, "candidates rank"]:
     """Weights that fall steeply with the mean squared error of the whole field."""
     overall = errors @ ratio(sizes, sizes[0]) ** 2 + 1e-30
     weights = (overall.min() / overall) ** WEIGHT_POWER
+    weights = (weights - LEAST_WEIGHT).clip(min=0) if runs >= MANY_RUNS else weights
     return namespace(errors).broadcast_to(weights[:, None] / weights.sum(), errors.shape)
 
 
@@ -97,7 +103,7 @@ def condition(
             # On a grid, a run that is left out is too easy to predict. The likelihood's own scale is not misled so.
             score = xp.maximum(score, (by_latent(each.alpha) * latents.values.T).mean(2))
         variance_scale = calibrated_scale(score, runs)
-    weights = _weights(((chained - latents.values.T) ** 2).mean(2), latents.sizes)
+    weights = _weights(((chained - latents.values.T) ** 2).mean(2), latents.sizes, runs)
     mean, variance = mixture(weights, mean, variance * variance_scale[..., None])
     # Padding lets a model with one more run reuse the compiled predictions.
     points = points[: runs + -runs % 8] if processes.inducing is None else processes.inducing

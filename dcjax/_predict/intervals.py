@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, check_model, is_linear, readout_of
+from dcjax._model.pruning import pruned
 from dcjax._predict.decoding import Branch, as_fields, values_per_field
 from dcjax._predict.eager import is_eager
 from dcjax._predict.known import KnownFields, check_known
@@ -105,7 +106,7 @@ def interval(
         known: As in `predict`.
         noise: As in `predict`.
     """
-    model, top = usable(model), check_model(model, level)
+    model, top = pruned(usable(model)), check_model(model, level)
     tail = _tail(coverage)
     if is_linear(model) or readout_of(model, top) is not None:
         prediction = predict(model, x, level=level, known=known, noise=noise)

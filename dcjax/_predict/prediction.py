@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, check_model, is_linear, parts_of
+from dcjax._model.pruning import pruned
 from dcjax._predict.beliefs import Belief, belief_from
 from dcjax._predict.decoding import values_per_field
 from dcjax._predict.eager import as_result, in_blocks, in_fixed_batches, in_numpy, is_eager
@@ -187,7 +188,7 @@ def predict_mean(model: Model, x: Any, *, level: int = -1, known: Any = None) ->
         level: The fidelity to predict.
         known: Cheap fields that were computed at `x`, as `{level: fields}`. A bare array is level 0's.
     """
-    model, top = usable(model), check_model(model, level)
+    model, top = pruned(usable(model)), check_model(model, level)
     x, bare = check_query(model, x)
     require_fields(model, top, x.shape[0], f"Predicting {x.shape[0]} fields")
     known = check_known(model, known, x.shape[0], bare, top)
@@ -225,7 +226,7 @@ def predict(
         noise: Give the variance of a new run, not of the mean response. It adds the scatter that repeated runs have
             shown. Without repeats, noise cannot be told from roughness, and the variance holds it either way.
     """
-    model, top = usable(model), check_model(model, level)
+    model, top = pruned(usable(model)), check_model(model, level)
     if method not in ("monte_carlo", "moments", "mean"):
         raise ValueError(f"method is {method!r}; choose 'monte_carlo', 'moments' or 'mean'.")
     x, bare = check_query(model, x)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import count
 from math import prod
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -19,6 +19,7 @@ from dcjax._predict.draws import Draw, decoded_fields, error_normals, linear_fie
 from dcjax._predict.latents import in_batches, plug_in, points_for, values_per_input
 from dcjax._predict.queries import check_count, check_key, check_query, require_fields
 from dcjax._process.kernel import Kernel, embed, unpack
+from dcjax._runtime.arrays import root
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.memory import require_memory
 from dcjax.gp import dot, factorise
@@ -38,6 +39,17 @@ class Path(NamedTuple):
     """Normals that do not vary with the input: for the nugget, and for the candidates' disagreement."""
 
 
+class _Normals(NamedTuple):
+    """The standard normals that make a path."""
+
+    directions: Float[Array, "kernels waves width"]
+    shifts: Float[Array, " kernels"]
+    steady: Float[Array, "2 candidates rank"]
+    noise: Float[Array, "candidates rank n"]
+    slack: Float[Array, "candidates rank n"]
+    weights: Float[Array, "candidates rank basis"]
+
+
 Paths = dict[str, list[Path]]
 
 
@@ -47,7 +59,7 @@ def _mixed(
     """A draw with the mixture's mean and variance, from each candidate's mean and a draw of its kernel's deviation."""
     mean = blend(posterior.weights, means)
     apart = jnp.sqrt(posterior.variance_scale)[..., None] * deviations + disagreement[..., None] * (means - mean[None])
-    return (mean + jnp.sum(jnp.sqrt(posterior.weights)[..., None] * apart, axis=0)).T
+    return (mean + jnp.sum(root(posterior.weights)[..., None] * apart, axis=0)).T
 
 
 def _fields(model: Model, latents: Mapping[str, Array], u: Float[Array, "m inputs"], key: PRNGKeyArray) -> Array:
@@ -134,21 +146,23 @@ def sample(model: Model, x: Any, key: PRNGKeyArray, n: int) -> Float[Array, "n m
     return draws[:, 0] if bare else draws
 
 
-def _waves(kernel: Kernel, key: PRNGKeyArray, width: int) -> tuple[Float[Array, "waves width"], Float[Array, " waves"]]:
+def _waves(
+    kernel: Kernel, directions: Float[Array, "waves width"], shift: Float[Array, ""]
+) -> tuple[Float[Array, "waves width"], Float[Array, " waves"]]:
     """Frequencies stratified far into the spectrum's tail, with amplitudes that make up for it.
 
     What an accurate emulator does not know lies in that tail, which plain draws from the spectrum would seldom reach.
     """
-    keys, dtype = jax.random.split(key), kernel.theta.dtype
+    width, dtype = directions.shape[1], kernel.theta.dtype
     on = unpack(kernel.active, width).precision
     size, matern = on.sum(), kernel.family != SQUARED_EXPONENTIAL
     # A Matérn spectrum is Student's t, with twice the smoothness as its degrees of freedom.
     freedom = jnp.where(kernel.family == MATERN52, 5, 3).astype(dtype)
-    directions = jax.random.normal(keys[0], (WAVES, width), dtype) * on[None]
+    directions = directions * on[None]
     # Beyond these radii lies about 1e-11 of each spectrum.
     reach = jnp.arcsinh(jnp.where(matern, 1e12 ** (1 / freedom) * jnp.sqrt(size), 7 + jnp.sqrt(size)))
-    t = reach * (jnp.arange(1, WAVES + 1, dtype=dtype) - jax.random.uniform(keys[1], (), dtype)) / WAVES
-    radius = jnp.sinh(t)
+    t = reach * (jnp.arange(1, WAVES + 1, dtype=dtype) - ndtr(shift)) / WAVES
+    radius = jnp.maximum(jnp.sinh(t), jnp.finfo(dtype).tiny)
     tail = jnp.where(matern, -(freedom + size) / 2 * jnp.log(freedom + radius**2), -(radius**2) / 2)
     share = jax.nn.softmax((size - 1) * jnp.log(radius) + tail + jnp.log(jnp.cosh(t)))
     frequencies = directions * (radius / jnp.linalg.norm(directions, axis=1))[:, None]
@@ -169,33 +183,47 @@ def _prior_values(posterior: Posterior, path: Path, u: Float[Array, "m width"]) 
     return by_kernel(posterior, functions, path.weights)
 
 
-def _draw_path(posterior: Posterior, key: PRNGKeyArray) -> Path:
-    (runs, width), kernel_index, keys = (
-        posterior.points.shape,
-        np.asarray(posterior.kernel_index),
-        jax.random.split(key),
-    )
-    frequencies, amplitudes = jax.vmap(partial(_waves, width=width))(
-        posterior.kernels, jax.random.split(keys[0], len(posterior.whitener))
-    )
-    normals = jax.random.normal(
-        keys[1], (*kernel_index.shape, 2 * runs + 2 * WAVES + width + 3), posterior.points.dtype
-    )
-    steady, noise, slack, weights = jnp.split(normals, [2, 2 + runs, 2 + 2 * runs], axis=2)
-    path = Path(frequencies, weights, noise, amplitudes, jnp.moveaxis(steady, 2, 0))
-    observed = _prior_values(posterior, path, posterior.points) + jnp.sqrt(posterior.noise)[kernel_index] * noise
-    white = by_kernel(posterior, posterior.whitener, observed) + posterior.inducing_std[kernel_index] * slack
+def _shapes_of_normals(posterior: Posterior) -> list[tuple[int, ...]]:
+    (runs, width), kernels, latents = posterior.points.shape, len(posterior.whitener), posterior.weights.shape
+    at_runs, basis = (*latents, runs), 2 * WAVES + width + 1
+    return [(kernels, WAVES, width), (kernels,), (2, *latents), at_runs, at_runs, (*latents, basis)]
+
+
+def _path(posterior: Posterior, normals: _Normals) -> Path:
+    kernel_index = np.asarray(posterior.kernel_index)
+    frequencies, amplitudes = jax.vmap(_waves)(posterior.kernels, normals.directions, normals.shifts)
+    path = Path(frequencies, normals.weights, normals.noise, amplitudes, normals.steady)
+    noise = jnp.sqrt(posterior.noise)[kernel_index] * normals.noise
+    observed = _prior_values(posterior, path, posterior.points) + noise
+    white = by_kernel(posterior, posterior.whitener, observed) + posterior.inducing_std[kernel_index] * normals.slack
     return path._replace(correction=by_kernel(posterior, posterior.whitener.swapaxes(1, 2), white))
+
+
+def normals_needed(model: Model) -> int:
+    """How many standard normals one function draw takes."""
+    levels = [level for part in parts_of(model).values() for level in part.levels]
+    return sum(prod(shape) for level in levels for shape in _shapes_of_normals(level.posterior))
+
+
+def paths_from(model: Model, normals: Float[Array, " needed"]) -> Paths:
+    """One function draw for each level of each part, from one vector: each call of a generator is slow to compile."""
+    used = 0
+
+    def take(shape: tuple[int, ...]) -> Array:
+        nonlocal used
+        used += prod(shape)
+        return normals[used - prod(shape) : used].reshape(shape)
+
+    def draw(posterior: Posterior) -> Path:
+        return _path(posterior, _Normals(*map(take, _shapes_of_normals(posterior))))
+
+    return {name: [draw(level.posterior) for level in part.levels] for name, part in parts_of(model).items()}
 
 
 @compiled()
 def draw_paths(model: Model, key: PRNGKeyArray) -> Paths:
-    """One function draw for each level of each part."""
-    keys = (jax.random.fold_in(key, index) for index in count())
-    return {
-        name: [_draw_path(level.posterior, next(keys)) for level in part.levels]
-        for name, part in parts_of(model).items()
-    }
+    """`paths_from` a key."""
+    return paths_from(model, jax.random.normal(key, (normals_needed(model),), model.levels[0].posterior.points.dtype))
 
 
 def follow_paths(model: Model, paths: Paths, x: Float[Array, "m inputs"]) -> dict[str, Float[Array, "m latents"]]:

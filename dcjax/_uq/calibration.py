@@ -14,6 +14,7 @@ from dcjax._data.names import arrangement, names_of
 from dcjax._data.reals import as_real
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, field_shape, is_linear
+from dcjax._model.pruning import pruned
 from dcjax._predict.beliefs import gaussian_field
 from dcjax._predict.mixtures import Beliefs, map_normals, mixture_moments
 from dcjax._predict.prediction import DRAWS, beliefs_at
@@ -120,7 +121,8 @@ def log_likelihood(
         discrepancy: The covariance `(sensors, sensors)` of the difference between the real system and the simulator,
             as in Kennedy and O'Hagan (2001). It may be traced, so a sampler can infer its size too.
     """
-    model = usable(model) if sensors is None else probed(usable(model), sensors, "sensors")
+    model = pruned(usable(model))
+    model = model if sensors is None else probed(model, sensors, "sensors")
     x = as_real(arranged_inputs(x, model.plan.schema.inputs, "x"), "x")
     points, bare = check_query(model, x)
     readings, noise = as_field(model, -1, readings, "readings", np.nan), as_field(model, -1, noise, "noise")

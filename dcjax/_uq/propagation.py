@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, field_shape, is_linear, latent_gain, parts_of
+from dcjax._model.pruning import pruned
 from dcjax._predict.draws import Draw, Draws, error_normals
 from dcjax._predict.fields import latent_forms, masked, mean_field, truncation_variance
 from dcjax._predict.latents import LatentMoments, antithetic, covariance_root, in_batches, monte_carlo, values_per_input
@@ -149,7 +150,7 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
         quantiles: Probabilities in [0, 1]. They cost time in samples × outputs, and cannot be traced.
         key: For the emulator's part of the quantiles. Without it the draws are fixed.
     """
-    model = usable(model)
+    model = pruned(usable(model))
     x, shares = check_query(model, x)[0], np.atleast_1d(np.asarray(quantiles, float))
     if not len(x):
         raise ValueError("x has no samples; pass draws of the inputs as (samples, inputs).")

@@ -12,11 +12,12 @@ from dcjax._data.box import unwarp
 from dcjax._data.legend import Legend
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names, is_linear, latent_gain, legend_for, parts_of
+from dcjax._model.pruning import pruned
 from dcjax._predict.fields import inner_products, masked, missed_share, quadratic_forms
 from dcjax._predict.prediction import latent_means
 from dcjax._predict.queries import check_count, check_key, check_query, require_fields
-from dcjax._predict.sampling import draw_paths, follow_paths
-from dcjax._runtime.arrays import is_traced, ratio, unit_of
+from dcjax._predict.sampling import follow_paths, normals_needed, paths_from
+from dcjax._runtime.arrays import as_working, is_traced, ratio, unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
 from dcjax._runtime.reporting import progress
@@ -94,13 +95,15 @@ def _shares(variances: Float[Array, "2*inputs+1 *field"]) -> Float[Array, "2*inp
 
 
 @compiled()
-def _replicate(model: Model, x: Float[Array, "inputs+2 samples inputs"], key: PRNGKeyArray) -> tuple[Array, Array]:
+def _replicate(
+    model: Model, x: Float[Array, "inputs+2 samples inputs"], normals: Float[Array, " needed"], seed: int
+) -> tuple[Array, Array]:
     """The variances of the mean emulator, and how one function draw changes them."""
     few, means = x[:, :DRAWN_SAMPLES], _means(model, x)
-    drawn = follow_paths(model, draw_paths(model, key), few.reshape(-1, x.shape[2]))
+    drawn = follow_paths(model, paths_from(model, normals), few.reshape(-1, x.shape[2]))
     drawn = {name: own.reshape(*few.shape[:2], -1) for name, own in drawn.items()}
     undrawn = {name: own[:, :DRAWN_SAMPLES] for name, own in means.items()}
-    return _variances(model, means), _variances(model, drawn, key) - _variances(model, undrawn)
+    return _variances(model, means), _variances(model, drawn, jax.random.key(seed)) - _variances(model, undrawn)
 
 
 def _estimate(read: Any, matrices: Array, changes: Array) -> tuple[Array, Array, Array]:
@@ -116,10 +119,10 @@ def _estimate(read: Any, matrices: Array, changes: Array) -> tuple[Array, Array,
 
 
 @compiled("sharded")
-def _indices(model: Model, matrices: Array, changes: Array, sharded: bool) -> tuple[SobolIndices, Array]:
+def _indices(model: Model, matrices: Any, changes: Any, sharded: bool) -> tuple[SobolIndices, Array]:
     top, basis = len(model.levels) - 1, model.bases[-1]
     gain, vectors = latent_gain(model, top), basis.vectors / unit_of(basis.vectors)
-    matrices, changes = (forms * jnp.outer(gain, gain)[None, None] for forms in (matrices, changes))
+    matrices, changes = (jnp.stack(forms) * jnp.outer(gain, gain)[None, None] for forms in (matrices, changes))
     gram = inner_products(vectors, vectors, basis.cell_weights)
 
     def of_cells(rows: Float[Array, "latents *cells"]) -> tuple[Array, Array, Array]:
@@ -148,7 +151,8 @@ def _over_field(model: Model, variances: Float[Array, "k *field"]) -> Float[Arra
 
 
 @compiled()
-def _indices_of_fields(model: Model, variances: Array, changes: Array) -> tuple[SobolIndices, Array]:
+def _indices_of_fields(model: Model, variances: Any, changes: Any) -> tuple[SobolIndices, Array]:
+    variances, changes = jnp.stack(variances), jnp.stack(changes)
     cells = _estimate(lambda fields: fields, variances, changes)
     overall = _estimate(partial(_over_field, model), variances, changes)
     parts = [*(jnp.where(jnp.isnan(variances[0, :1]), jnp.nan, part) for part in cells[:2]), *overall[:2]]
@@ -186,7 +190,7 @@ def sobol_indices(
         distributions: In place of the bounds, a frozen SciPy distribution for each input, or a number that fixes it:
             a list, or a dict by name.
     """
-    model = usable(model)
+    model = pruned(usable(model))
     inputs, count = len(model.box.centre), check_count(samples, "samples", 2 * REPLICATES) // REPLICATES
     quantiles, _ = quantile_function(low, high, distributions, inputs, model.plan.schema.inputs)
     ends = {"low": 0, "high": 1} if distributions is None else {f"The {q:.0%} quantile": q for q in (TAIL, 1 - TAIL)}
@@ -194,13 +198,12 @@ def sobol_indices(
         check_query(model, quantiles(np.full(inputs, share)).squeeze(), name)
     if not is_linear(model):
         require_fields(model, -1, 6 * REPLICATES * (2 * inputs + 1), "Estimating Sobol indices from whole fields")
-    found = []
-    for part in progress(
-        jax.random.split(jax.random.key(0) if key is None else check_key(key), REPLICATES), "sampling"
-    ):
-        unit = _design(count, inputs, int(jax.random.bits(part, dtype=np.uint32)))
-        found.append(jax.block_until_ready(_replicate(model, quantiles(unit), part)))
-    matrices, changes = map(jnp.stack, zip(*found, strict=True))
+    # NumPy makes the draws, as it does the samples, which leaves less to compile.
+    rng, found = np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(check_key(key)))), []
+    for seed in progress(rng.integers(2**31, size=REPLICATES).tolist(), "sampling"):
+        x, normals = quantiles(_design(count, inputs, seed)), as_working(rng.standard_normal(normals_needed(model)))
+        found.append(jax.block_until_ready(_replicate(model, x, normals, seed)))
+    matrices, changes = zip(*found, strict=True)
     if is_linear(model):
         sharded = not getattr(model.bases[-1].vectors, "is_fully_replicated", True)
         indices, variance = _indices(model, matrices, changes, sharded)

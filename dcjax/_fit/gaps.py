@@ -113,10 +113,9 @@ def _kernel(u: Points, sample: Values) -> Float[np.ndarray, "runs runs"]:
         values = _standardised(sample[np.ix_(rows, cells[:: -(-len(cells) // TRAINING_CELLS)])])
     latents = Latents(u[rows], even_shares(u.shape[1]), values, np.ones(values.shape[1]), np.zeros(values.shape))
     processes = build_processes(latents, [Candidate(Form(MATERN52))], Config())
-    kernel, data = jax.tree.map(operator.itemgetter(0), (processes.kernels, processes.data))
-    points = as_working(u)
     if len(rows) >= LEAST_VALUES:
-        kernel = kernel._replace(theta=screen(kernel, data, len(rows)).theta)
+        processes = processes.at(screen(processes.kernels, processes.data, len(rows)).theta)
+    kernel, points = jax.tree.map(operator.itemgetter(0), processes.kernels), as_working(u)
     matrix = np.asarray(covariance(kernel, points, points), float) + np.diag(nugget(kernel, points, 4 * len(u)))
     return matrix / matrix.diagonal().mean()
 

@@ -1,9 +1,8 @@
 """Training: Newton's method on each process alone, then one L-BFGS-B run over all of them as one pytree."""
 
-import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -24,18 +23,30 @@ from dcjax._process.newton import NEWTON_STEPS, SCREENING_RUNS, newton, screen, 
 from dcjax._process.optimize import Outcome, minimise_on_host, minimise_traced
 from dcjax._runtime.arrays import as_working, is_traced, namespace, possibly, stop_gradient, working_dtype
 from dcjax._runtime.compiling import through_xla
-from dcjax._runtime.loops import map_rows
-from dcjax._runtime.threads import in_parallel
+from dcjax._runtime.loops import in_groups, map_rows
+from dcjax._runtime.threads import cores, in_parallel
 
 # Rounding alone moves a float32 loss by about this many times the tolerance that float64 is held to.
 FLOAT32_SLACK = 10
+# Up to this many rows times hyperparameters, a step takes Python longer than it takes XLA.
+SMALL_PROCESS = 2500
+# Bounds the memory of the processes that take their steps together.
+GROUP_VALUES = 2**18
+Result = TypeVar("Result")
 Batch = tuple[Kernel, TrainingSet]
 
 
-def _compile_side_by_side(kernel: Kernel, data: TrainingSet) -> None:
+def _compile_side_by_side(kernels: Kernel, data: TrainingSet) -> None:
     """Otherwise every core would wait for the program that screens, and then for the one that takes all the runs."""
-    sets = data, subset(data, np.arange(SCREENING_RUNS))
-    list(in_parallel(partial(evaluate, kernel), sets, "compiling"))
+    kernels, data = jax.tree.map(lambda leaf: leaf[:1], (kernels, data))
+    list(in_parallel(partial(evaluate, kernels), (data, subset(data, np.arange(SCREENING_RUNS))), "compiling"))
+
+
+def _grouped(function: Callable[..., Result], kernels: Kernel, data: TrainingSet, label: str = "training") -> Result:
+    """Small processes go together, which shares Python's time among them. Large ones are spread over the cores."""
+    (count, size), rows = kernels.theta.shape, data.live.shape[1]
+    groups = max(cores() if rows * size > SMALL_PROCESS else 1, -(-count * size * max(size, rows) // GROUP_VALUES))
+    return in_groups(function, kernels, data, groups=groups, label=label)
 
 
 def train_each(processes: Processes, warm: bool = False, label: str = "training") -> Processes:
@@ -44,44 +55,39 @@ def train_each(processes: Processes, warm: bool = False, label: str = "training"
     if runs == 1:  # One run says nothing about a kernel.
         return processes
 
-    def train(kernel: Kernel, data: TrainingSet) -> Evaluation:
+    def train(kernels: Kernel, data: TrainingSet) -> Evaluation:
         if not warm:
-            screened = screen(kernel, data, runs)
+            screened = screen(kernels, data, runs)
             if runs <= SCREENING_RUNS:
                 return screened
-            kernel = kernel._replace(theta=screened.theta)
-        return newton(kernel, subset(data, some_rows(runs, runs if inducing is None else len(inducing))), NEWTON_STEPS)
+            kernels = kernels._replace(theta=screened.theta)
+        return newton(kernels, subset(data, some_rows(runs, runs if inducing is None else len(inducing))), NEWTON_STEPS)
 
     def in_minibatches(kernel: Kernel, data: TrainingSet) -> Float[Any, " p"]:
-        start = kernel._replace(theta=train(kernel, data).theta)
-        return through_xla(train_sparse, start, data, stop_gradient(inducing), minibatches(runs))
+        return through_xla(train_sparse, kernel, data, stop_gradient(inducing), minibatches(runs))
 
-    batch = stop_gradient((processes.kernels, processes.data))
-    if inducing is None and runs > SCREENING_RUNS and not (warm or is_traced(batch)):
-        _compile_side_by_side(*jax.tree.map(operator.itemgetter(0), batch))
+    kernels, data = stop_gradient((processes.kernels, processes.data))
+    if inducing is None and runs > SCREENING_RUNS and not (warm or is_traced((kernels, data))):
+        _compile_side_by_side(kernels, data)
+    last = _grouped(train, kernels, data, label)
     if inducing is not None:
-        return processes.at(map_rows(in_minibatches, *batch, label=label))
-    last = map_rows(train, *batch, label=label)
+        return processes.at(map_rows(in_minibatches, kernels._replace(theta=last.theta), data, label=label))
     return processes.at(last.theta)._replace(last=last)
 
 
-def _evaluated(kernels: Kernel, data: TrainingSet) -> Evaluation:
-    return map_rows(evaluate, kernels, data, label="training")
+def _for_each(function: Callable[..., Result], kernels: Kernel, data: TrainingSet) -> Result:
+    return map_rows(function, kernels, data) if is_traced((kernels, data)) else _grouped(function, kernels, data)
 
 
 def factorised(processes: Processes) -> Factorisation:
     """The factorisations at the processes' hyperparameters. Traced ones are differentiable in the training set."""
-    if is_traced(processes.data):
-        return map_rows(negative_log_posterior, processes.kernels, processes.data)
-    return (processes.last or _evaluated(processes.kernels, processes.data)).factorisation
+    return _for_each(negative_log_posterior, processes.kernels, processes.data)
 
 
-def _joint_run(
-    batches: list[Batch], first: list[Evaluation | None], iterations: int, optimizer: Any
-) -> tuple[Outcome, Sequence[Evaluation | None]]:
-    """The best hyperparameters that it meets, and on the host their evaluations."""
+def _joint_run(batches: list[Batch], first: list[Evaluation | None], iterations: int, optimizer: Any) -> Outcome:
+    """The best hyperparameters that it meets."""
     traced, priors = is_traced(batches), [data.prior for _, data in batches]
-    best = start = [found or _evaluated(*batch) for found, batch in zip(first, batches, strict=True)]
+    start = [found or _for_each(evaluate, *batch) for found, batch in zip(first, batches, strict=True)]
     # In steps of about one posterior deviation, L-BFGS-B sees unit curvature along each axis.
     units = [(1 + found.curvature.diagonal(axis1=1, axis2=2)) ** -0.5 for found in start]
 
@@ -92,15 +98,13 @@ def _joint_run(
         return [(bound - found.theta) / unit for bound, found, unit in zip(bounds, start, units, strict=True)]
 
     def loss(evaluations: list[Evaluation]) -> Float[Any, ""]:
-        return sum(found.factorisation.loss.astype(float).sum() for found in evaluations)
+        return sum(found.loss.astype(float).sum() for found in evaluations)
 
     def objective(steps: list[Any]) -> tuple[Float[Any, ""], list[Any]]:
-        nonlocal best
         trial = start
         if any(possibly(step != 0) for step in steps):
             moved = zip(batches, thetas(steps), strict=True)
-            trial = [_evaluated(kernels._replace(theta=theta), data) for (kernels, data), theta in moved]
-        best = trial if not traced and loss(trial) < loss(best) else best
+            trial = [_for_each(evaluate, kernels._replace(theta=theta), data) for (kernels, data), theta in moved]
         return loss(trial), [found.gradient * unit for found, unit in zip(trial, units, strict=True)]
 
     bounds = in_steps([prior.lower for prior in priors]), in_steps([prior.upper for prior in priors])
@@ -108,9 +112,7 @@ def _joint_run(
     tolerance = slack * sum(worthwhile_fall(data).sum() for _, data in batches)
     minimise = partial(minimise_traced, optimizer=optimizer) if traced else minimise_on_host
     outcome = minimise(objective, jax.tree.map(namespace(units).zeros_like, units), bounds, iterations, tolerance)
-    if traced:
-        return outcome._replace(params=thetas(outcome.params)), [None] * len(batches)
-    return outcome._replace(params=[found.theta for found in best]), best
+    return outcome._replace(params=thetas(outcome.params))
 
 
 _compiled_joint_run = jax.jit(_joint_run, static_argnums=(2, 3))
@@ -123,6 +125,5 @@ def train_jointly(
     batches, first = stop_gradient([(one.kernels, one.data) for one in levels]), [one.last for one in levels]
     # An optax optimiser takes many small steps, which are best compiled together.
     found = (_joint_run if optimizer is None else _compiled_joint_run)(batches, first, iterations, optimizer)
-    outcome, evaluations = found if is_traced(found) else jax.device_get(found)
-    trained = zip(levels, outcome.params, evaluations, strict=True)
-    return [one.at(theta)._replace(last=last) for one, theta, last in trained], outcome
+    outcome = found if is_traced(found) else jax.device_get(found)
+    return [one.at(theta) for one, theta in zip(levels, outcome.params, strict=True)], outcome

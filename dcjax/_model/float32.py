@@ -9,6 +9,7 @@ import copyreg
 import hashlib
 import threading
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,12 +20,19 @@ from jaxtyping import Array, Bool, Float
 from dcjax._model.model import Model, basis_of, check_model
 from dcjax._model.posterior import Posterior
 from dcjax._process.kernel import Kernel
-from dcjax._process.likelihood import CURVATURE_COLUMNS, Evaluation, TrainingSet, calibrated_scale
-from dcjax._process.newton import NEWTON_STEPS, newton
+from dcjax._process.likelihood import (
+    CURVATURE_COLUMNS,
+    Factorisation,
+    TrainingSet,
+    calibrated_scale,
+    negative_log_posterior,
+)
+from dcjax._process.newton import NEWTON_STEPS, best_of
 from dcjax._process.priors import Form, Prior, kernel_and_prior
 from dcjax._runtime.arrays import is_traced, namespace, ratio, root, unit_of, working_dtype
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.devices import on_one_cpu
+from dcjax._runtime.loops import map_rows
 from dcjax._runtime.reporting import warn
 from dcjax._runtime.threads import in_parallel, serial_blas
 from dcjax.config import Config
@@ -52,13 +60,13 @@ def _training_set(
     return TrainingSet(posterior.points, columns, live, known_noise, jnp.sum(scales**2), prior)
 
 
-def _retrained(kernel: Kernel, data: TrainingSet) -> Evaluation:
-    """The better optimum from two starts: where the kernel is, and where a fit begins."""
-    starts = jnp.stack([kernel.theta, data.prior.mean])
+def _retrained(kernels: Kernel, data: TrainingSet) -> tuple[Float[Array, "kernels p"], Factorisation]:
+    """The better optimum from two starts: where each kernel is, and where a fit begins."""
+    starts = jnp.stack([kernels.theta, data.prior.mean], axis=1)
     # The fit's own prior is not kept. One about its optimum stands for what the lower levels taught it.
-    data = data._replace(prior=data.prior._replace(mean=kernel.theta.at[-1].set(data.prior.mean[-1])))
-    found = jax.lax.map(lambda theta: newton(kernel._replace(theta=theta), data, NEWTON_STEPS), starts)
-    return jax.tree.map(lambda leaf: leaf[found.factorisation.loss.argmin()], found)
+    data = data._replace(prior=data.prior._replace(mean=kernels.theta.at[:, -1].set(data.prior.mean[:, -1])))
+    theta = best_of(starts, kernels, data, NEWTON_STEPS)
+    return theta, map_rows(negative_log_posterior, kernels._replace(theta=theta), data)
 
 
 @compiled("config")
@@ -77,13 +85,9 @@ def _in_float32(posterior: Posterior, vectors: Float[Array, "rank *field"], conf
     scales = jnp.asarray(owned.any(1)) * (jnp.ones_like(sizes) if "averaging" in config.without else sizes)[None]
     scales /= scales.max(1, keepdims=True)
 
-    def one(row: tuple[Kernel, Array, Array, Array]) -> Evaluation:
-        kernel, noise, targets, scales = row
-        return _retrained(kernel, _training_set(posterior, kernel, noise, targets.T, scales, config))
-
-    theta, found, *_ = jax.lax.map(
-        one, (posterior.kernels, posterior.noise, posterior.targets[owned.any(2).argmax(1)], scales)
-    )
+    targets = posterior.targets[owned.any(2).argmax(1)].mT
+    training_sets = jax.vmap(partial(_training_set, posterior, config=config))
+    theta, found = _retrained(posterior.kernels, training_sets(posterior.kernels, posterior.noise, targets, scales))
     alpha = found.alpha[kernel_index, :, latent] / scales[kernel_index, latent][..., None]
     runs, sparse, log_noise = live.sum(dtype=alpha.dtype), jnp.any(posterior.inducing_std > 0), theta[:, -1]
 

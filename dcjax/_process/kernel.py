@@ -61,11 +61,11 @@ class Kernel(NamedTuple):
 class Embedding(NamedTuple):
     """Points as one kernel sees them. Making it is small algebra, which leaves little to compile for a matrix."""
 
-    points: Float[Any, "n width"]
+    points: Float[Any, "*batch n width"]
     """Bent and scaled, so that the correlation is isotropic with unit length."""
-    trend: Float[Any, "n width+1"]
+    trend: Float[Any, "*batch n width+1"]
     """The linear and the constant term are the inner products of these rows."""
-    amplitude: Float[Any, ""]
+    amplitude: Float[Any, "*batch"]
     family: Any
 
 
@@ -76,7 +76,7 @@ def jitter(dtype: Any, runs: int) -> float:
     return eps * max(runs, 64) * (16 if eps < 1e-10 else 0.25)
 
 
-def _curved_part(u: Float[Any, "n d"], bend: Float[Any, "1 d"], reach: Float[Any, ""]) -> Float[Any, "n d"]:
+def _curved_part(u: Float[Any, "... n d"], bend: Float[Any, "... 1 d"], reach: Any) -> Float[Any, "... n d"]:
     """`u`, up to where 1 + bend u has left its range over [−1, 1] by a factor of `reach`."""
     xp = namespace(u, bend)
     least, most = (1 - abs(bend)) / reach - 1, (1 + abs(bend)) * reach - 1
@@ -84,13 +84,13 @@ def _curved_part(u: Float[Any, "n d"], bend: Float[Any, "1 d"], reach: Float[Any
     return xp.where(straight, xp.clip(bend * u, least, most) / xp.where(straight, bend, 1), u)
 
 
-def _near_zero(t: Float[Any, "n d"]) -> tuple[Any, Float[Any, "n d"]]:
+def _near_zero(t: Float[Any, "*shape"]) -> tuple[Any, Float[Any, "*shape"]]:
     """Where log(1 + t) / t needs its series, and a `t` that is safe to divide by."""
     small = abs(t) < float(np.finfo(t.dtype).eps) ** 0.25
     return small, namespace(t).where(small, 0.5, t)
 
 
-def _bent(u: Float[Any, "n d"], bend: Float[Any, "1 d"], reach: Float[Any, ""]) -> Float[Any, "n d"]:
+def _bent(u: Float[Any, "... n d"], bend: Float[Any, "... 1 d"], reach: Any) -> Float[Any, "... n d"]:
     """log(1 + bend u) / bend, which is the identity at a `bend` of zero. Past the curved part it goes on straight."""
     xp, inside = namespace(u, bend), _curved_part(u, bend, reach)
     t = bend * inside
@@ -99,27 +99,35 @@ def _bent(u: Float[Any, "n d"], bend: Float[Any, "1 d"], reach: Float[Any, ""]) 
     return inside * ratio + (u - inside) / (1 + t)
 
 
-def bend_derivative(kernel: Kernel, u: Float[Any, "n width"]) -> Float[Any, "n inputs"]:
+def _for_points(kernel: Kernel) -> Kernel:
+    """With an axis for the points, so that its terms broadcast against them."""
+    theta, active, family, reach = kernel
+    return Kernel(theta[..., None, :], active[..., None, :], family, reach[..., None, None])
+
+
+def bend_derivative(kernel: Kernel, u: Float[Any, "*batch n width"]) -> Float[Any, "*batch n inputs"]:
     """Of the embedded points, by the stored bend of their own axis."""
-    xp, terms = namespace(kernel, u), kernel.terms(u.shape[1])
-    bend, inputs, active = terms.bend[None], len(terms.bend), unpack(kernel.active, u.shape[1]).bend
-    inside = _curved_part(u[:, :inputs], bend, kernel.reach)
+    xp, kernel, width = namespace(kernel, u), _for_points(kernel), u.shape[-1]
+    precision, bend, *_ = kernel.terms(width)
+    u, precision = u[..., : bend.shape[-1]], precision[..., : bend.shape[-1]]
+    inside = _curved_part(u, bend, kernel.reach)
     t = bend * inside
     small, safe = _near_zero(t)
     ratio_by_t = xp.where(small, 2 * t / 3 - 3 * t**2 / 4 - 0.5, (1 / (1 + safe) - xp.log1p(safe) / safe) / safe)
     # The point at which it turns straight moves too.
     end_by_bend = xp.sign(bend) * xp.where(t > 0, kernel.reach, -1 / kernel.reach)
-    by_bend = inside**2 * ratio_by_t - (u[:, :inputs] - inside) * end_by_bend / (1 + t) ** 2
-    return by_bend * (1 - bend**2) * (active * xp.sqrt(terms.precision[:inputs]))[None]
+    by_bend = inside**2 * ratio_by_t - (u - inside) * end_by_bend / (1 + t) ** 2
+    return by_bend * ((1 - bend**2) * unpack(kernel.active, width).bend * xp.sqrt(precision))
 
 
-def embed(kernel: Kernel, u: Float[Any, "n width"]) -> Embedding:
+def embed(kernel: Kernel, u: Float[Any, "*batch n width"]) -> Embedding:
     """What `covariance` needs of some points."""
-    xp, terms = namespace(kernel, u), kernel.terms(u.shape[1])
-    roots, inputs = unpack(xp.exp(kernel.theta / 2) * kernel.active, u.shape[1]), len(terms.bend)
-    bent = xp.hstack([_bent(u[:, :inputs], terms.bend[None], kernel.reach), u[:, inputs:]])
-    trend = xp.hstack([u * roots.slope[None], xp.full((u.shape[0], 1), roots.constant)])
-    return Embedding(bent * roots.precision[None], trend, terms.amplitude, kernel.family)
+    xp, kernel, width = namespace(kernel, u), _for_points(kernel), u.shape[-1]
+    terms, roots = kernel.terms(width), unpack(xp.exp(kernel.theta / 2) * kernel.active, width)
+    inputs, features = u[..., : terms.bend.shape[-1]], u[..., terms.bend.shape[-1] :]
+    bent = xp.concatenate([_bent(inputs, terms.bend, kernel.reach), features], axis=-1)
+    trend = xp.concatenate([u * roots.slope, xp.ones_like(u[..., :1]) * roots.constant[..., None]], axis=-1)
+    return Embedding(bent * roots.precision, trend, terms.amplitude[..., 0], kernel.family)
 
 
 def stationary_part(a: Embedding, b: Embedding) -> Float[Array, "n m"]:
@@ -138,12 +146,12 @@ def covariance(kernel: Kernel, a: Float[Any, "n width"], b: Float[Any, "m width"
     return through_xla(all_terms, embed(kernel, a), embed(kernel, b), rows=b.shape[0])
 
 
-def prior_variance(kernel: Kernel, u: Float[Any, "n width"]) -> Float[Any, " n"]:
+def prior_variance(kernel: Kernel, u: Float[Any, "*batch n width"]) -> Float[Any, "*batch n"]:
     """The diagonal of `covariance`."""
-    terms = kernel.terms(u.shape[1])
-    return terms.amplitude + (u**2 * terms.slope[None]).sum(1) + terms.constant
+    terms = _for_points(kernel).terms(u.shape[-1])
+    return terms.amplitude + (u**2 * terms.slope).sum(-1) + terms.constant
 
 
-def nugget(kernel: Kernel, u: Float[Any, "n width"], runs: int, dtype: Any = None) -> Float[Any, " n"]:
+def nugget(kernel: Kernel, u: Float[Any, "*batch n width"], runs: int, dtype: Any = None) -> Float[Any, "*batch n"]:
     """The learned noise plus the jitter for a training set of this size, by default in the points' precision."""
-    return kernel.terms(u.shape[1]).noise + jitter(dtype or u.dtype, runs) * prior_variance(kernel, u)
+    return kernel.terms(u.shape[-1]).noise[..., None] + jitter(dtype or u.dtype, runs) * prior_variance(kernel, u)

@@ -14,7 +14,7 @@ from dcjax import gp, kernels
 from dcjax._process.kernel import Embedding, Kernel, all_terms, bend_derivative, embed, jitter, nugget, stationary_part
 from dcjax._process.priors import Prior
 from dcjax._runtime.arrays import namespace
-from dcjax._runtime.compiling import jit_unless_numpy, through_xla
+from dcjax._runtime.compiling import each_through_xla, jit_unless_numpy
 from dcjax.gp import dot
 
 # The columns are summed into this many for the curvature, which is all that its estimate needs.
@@ -52,63 +52,56 @@ class Factorisation(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """A factorisation, with the derivatives of its loss."""
+    """The loss at some hyperparameters, with its derivatives."""
 
-    theta: Float[Any, " p"]
-    factorisation: Factorisation
-    gradient: Float[Any, " p"]
-    curvature: Float[Any, "p p"]
+    theta: Float[Any, "*batch p"]
+    loss: Float[Any, "*batch"]
+    gradient: Float[Any, "*batch p"]
+    curvature: Float[Any, "*batch p p"]
 
 
 class _Problem(NamedTuple):
     """A training set under one kernel."""
 
     embedding: Embedding
-    live: Float[Any, " n"]
-    diagonal: Float[Any, " n"]
-    targets: Float[Any, "n columns"]
-    columns: Float[Any, ""]
+    live: Float[Any, "*batch n"]
+    noise: Float[Any, "*batch n"]
+    targets: Float[Any, "*batch n columns"]
+    columns: Float[Any, "*batch"]
 
 
 class _Solved(NamedTuple):
     """The result of factorising a kernel matrix."""
 
-    log_likelihood: Float[Any, ""]
-    whitener: Float[Any, "n n"]
-    alpha: Float[Any, "n columns"]
+    log_likelihood: Float[Any, "*batch"]
+    whitener: Float[Any, "*batch n n"]
+    alpha: Float[Any, "*batch n columns"]
 
 
-def _problem(kernel: Kernel, data: TrainingSet) -> tuple[_Problem, Float[Any, " n"]]:
-    """Also the noise of each run."""
+def _problem(kernel: Kernel, data: TrainingSet) -> _Problem:
     u, live, embedding = data.points, data.live, embed(kernel, data.points)
-    noise = (nugget(kernel, u, len(u)) + data.known_noise) * live
-    embedding = embedding._replace(trend=embedding.trend * live[:, None])
-    return _Problem(embedding, live, noise + (1 - live), data.targets, data.columns), noise
+    noise = (nugget(kernel, u, live.shape[-1]) + data.known_noise) * live
+    return _Problem(
+        embedding._replace(trend=embedding.trend * live[..., None]), live, noise, data.targets, data.columns
+    )
 
 
 def _solve(problem: _Problem) -> _Solved:
     """The Cholesky marginal likelihood."""
-    embedding, live, diagonal, targets, columns = problem
+    embedding, live, noise, targets, columns = problem
     matrix = all_terms(embedding, embedding) * jnp.outer(live, live)
-    matrix += jnp.where(jnp.eye(len(live), dtype=bool), diagonal[None], 0)
+    matrix += jnp.where(jnp.eye(len(live), dtype=bool), (noise + (1 - live))[None], 0)
     factor = gp.factorise(matrix.T)  # The same matrix, already in LAPACK's layout.
     white, alpha = gp.solve(factor, targets)
     return _Solved(gp.log_density(factor, white, live.sum(), columns), gp.invert(factor), alpha)
 
 
-def _factorisation(kernel: Kernel, data: TrainingSet, solved: _Solved, noise: Float[Any, " n"]) -> Factorisation:
-    xp = namespace(solved)
+def _loss(kernel: Kernel, data: TrainingSet, log_likelihood: Any, certainty: Float[Any, "*batch n"]) -> Any:
+    """The negative log marginal likelihood, plus the priors' penalty. A run's certainty is its noise times K⁻¹."""
+    xp = namespace(certainty)
     # No run is more certain than its noise, unless rounding has left the matrix nearly singular. The determinant
     # would reward that, and the predictions suffer. Without rounding this term is zero, so it has no gradient.
-    too_certain = xp.maximum(xp.einsum("ij,ij->j", solved.whitener, solved.whitener) * noise, 1)
-    loss = data.prior.loss(kernel.theta) - solved.log_likelihood + data.columns * xp.log(too_certain).sum()
-    return Factorisation(loss, solved.whitener, noise, solved.alpha)
-
-
-def negative_log_posterior(kernel: Kernel, data: TrainingSet) -> Factorisation:
-    """The loss that training minimises: the negative log marginal likelihood, plus the priors' penalty."""
-    problem, noise = _problem(kernel, data)
-    return _factorisation(kernel, data, _solve(problem), noise)
+    return data.prior.loss(kernel.theta) - log_likelihood + data.columns * xp.log(xp.maximum(certainty, 1)).sum(-1)
 
 
 class _Partials(NamedTuple):
@@ -118,16 +111,17 @@ class _Partials(NamedTuple):
     runs. ∂K by a log slope, or by the log constant, is the outer product of a column of the trend with itself.
     """
 
-    expanded: Float[Any, "n 3*shapes+1"]
+    expanded: Float[Any, "*batch n 3*shapes+1"]
     """Velocity, position, their product and one: the four terms into which Δposition Δvelocity expands."""
-    noise: Float[Any, ""]
+    noise: Float[Any, "*batch"]
 
 
 def _partials(kernel: Kernel, data: TrainingSet, embedding: Embedding) -> _Partials:
     xp, points, by_bend = namespace(embedding), embedding.points, bend_derivative(kernel, data.points)
-    position, velocity = xp.hstack([points, points[:, : by_bend.shape[1]]]), xp.hstack([points, 2 * by_bend])
-    expanded = xp.hstack([velocity, position, position * velocity, xp.ones_like(points[:, :1])])
-    return _Partials(expanded, kernel.terms(points.shape[1]).noise)
+    position = xp.concatenate([points, points[..., : by_bend.shape[-1]]], axis=-1)
+    velocity = xp.concatenate([points, 2 * by_bend], axis=-1)
+    expanded = xp.concatenate([velocity, position, position * velocity, xp.ones_like(points[..., :1])], axis=-1)
+    return _Partials(expanded, kernel.terms(points.shape[-1]).noise)
 
 
 def _four_terms(expanded: Float[Any, "*rows 3*shapes+1"]) -> list[Any]:
@@ -141,30 +135,37 @@ def _along_shapes(expanded: Float[Any, "*rows 3*shapes+1"], products: Float[Any,
     return both * of_one - position * of_velocity - velocity * of_position + of_both
 
 
-class _Weighted(NamedTuple):
-    """Products of K⁻¹ − ααᵀ, from which the gradient is summed."""
+class _Products(NamedTuple):
+    """What an evaluation needs of the matrices. The first four are of K⁻¹ − ααᵀ, and make the gradient."""
 
-    by_distance: Float[Any, "n 3*shapes+1"]
-    trend: Float[Any, "n width+1"]
-    stationary: Float[Any, "n 1"]
-    diagonal: Float[Any, " n"]
+    by_distance: Float[Any, "*batch n 3*shapes+1"]
+    trend: Float[Any, "*batch n width+1"]
+    stationary: Float[Any, "*batch n 1"]
+    diagonal: Float[Any, "*batch n"]
+    precision: Float[Any, "*batch n"]
+    """The diagonal of K⁻¹."""
+    information: Float[Any, "*batch p p"]
+    log_likelihood: Float[Any, "*batch"]
 
 
-def _solve_with_derivatives(problem: _Problem, partials: _Partials) -> tuple[_Solved, _Weighted, Float[Array, "p p"]]:
-    """All the work on matrices: the likelihood, the products for its gradient, and twice its curvature."""
+def _matrix_work(problem: _Problem, partials: _Partials) -> tuple[_Solved, _Products]:
+    """The one program that training compiles for each shape."""
     solved, embedding, runs = _solve(problem), problem.embedding, len(problem.live)
     stationary = stationary_part(embedding, embedding) * jnp.outer(problem.live, problem.live)
     squared = kernels.squared_distance(embedding.points, embedding.points)
     relative = kernels.correlation_derivative(squared, embedding.family)
     by_distance = jnp.where(jnp.eye(runs, dtype=bool), 0, stationary * relative)
-    weight = problem.columns * gp.precision_from(solved.whitener) - dot(solved.alpha, solved.alpha.T)
-    weighted = _Weighted(
+    precision = gp.precision_from(solved.whitener)
+    weight = problem.columns * precision - dot(solved.alpha, solved.alpha.T)
+    return solved, _Products(
         by_distance=dot(weight * by_distance, partials.expanded),
         trend=dot(weight, embedding.trend),
         stationary=dot(weight * stationary, partials.expanded[:, -1:]),
         diagonal=jnp.diag(weight),
+        precision=jnp.diag(precision),
+        information=_information(solved, embedding, stationary, by_distance, partials),
+        log_likelihood=solved.log_likelihood,
     )
-    return solved, weighted, _information(solved, embedding, stationary, by_distance, partials)
 
 
 def _information(
@@ -183,30 +184,48 @@ def _information(
     return dot(white.T, white)
 
 
-def _gradient(weighted: _Weighted, problem: _Problem, partials: _Partials) -> Float[Any, " p"]:
+def _gradient(products: _Products, problem: _Problem, partials: _Partials) -> Float[Any, "*batch p"]:
     """½ tr((K⁻¹ − ααᵀ) ∂K) (Rasmussen and Williams, 2006, eq. 5.9)."""
-    trend, diagonal = problem.embedding.trend, weighted.diagonal * problem.live
+    trend, diagonal = problem.embedding.trend, (products.diagonal * problem.live)[..., None]
     # The jitter is a share of the diagonal, so it moves with every term.
-    through_jitter = jitter(diagonal.dtype, len(diagonal)) * diagonal
-    by_shape = _along_shapes(partials.expanded, weighted.by_distance).sum(0)
-    by_trend = (trend * (weighted.trend + through_jitter[:, None] * trend)).sum(0)
-    by_amplitude = weighted.stationary.sum() + problem.embedding.amplitude * through_jitter.sum()
-    by_term = [by_shape, by_trend[:-1], by_amplitude, by_trend[-1], partials.noise * diagonal.sum()]
-    return namespace(weighted).hstack(by_term) / 2
+    through_jitter = jitter(diagonal.dtype, diagonal.shape[-2]) * diagonal
+    by_shape = _along_shapes(partials.expanded, products.by_distance).sum(-2)
+    by_trend = (trend * (products.trend + through_jitter * trend)).sum(-2)
+    by_amplitude = products.stationary.sum(-2) + problem.embedding.amplitude[..., None] * through_jitter.sum(-2)
+    by_noise = partials.noise[..., None] * diagonal.sum(-2)
+    by_term = [by_shape, by_trend[..., :-1], by_amplitude, by_trend[..., -1:], by_noise]
+    return namespace(products).concatenate(by_term, axis=-1) / 2
 
 
 @jit_unless_numpy
 def evaluate(kernel: Kernel, data: TrainingSet) -> Evaluation:
-    """The loss with its gradient and curvature. It is infinite, and they are zero, where the factorisation fails."""
-    xp, prior, (problem, noise) = namespace(kernel, data), data.prior, _problem(kernel, data)
+    """The loss with its gradient and curvature. It is infinite, and they are zero, where the factorisation fails.
+
+    It takes one traced process, or a stack of NumPy's, over which Python's time for each operation is shared.
+    """
+    xp, problem = namespace(kernel, data), _problem(kernel, data)
     partials = _partials(kernel, data, problem.embedding)
-    solved, weighted, information = through_xla(_solve_with_derivatives, problem, partials, rows=len(noise))
-    found = _factorisation(kernel, data, solved, noise)
-    gradient = _gradient(weighted, problem, partials) + (prior.precision * (kernel.theta - prior.mean)[None]).sum(1)
-    curvature = information / 2 + prior.precision
-    sound = xp.isfinite(found.loss + gradient.sum() + xp.trace(curvature))
-    found = found._replace(loss=xp.where(sound, found.loss, xp.inf))
-    return Evaluation(kernel.theta, found, xp.where(sound, gradient, 0), xp.where(sound, curvature, 0))
+    products = each_through_xla(_matrix_work, problem, partials, part=1, rows=data.live.shape[-1])
+    loss = _loss(kernel, data, products.log_likelihood, products.precision * problem.noise)
+    gradient = _gradient(products, problem, partials) + data.prior.gradient(kernel.theta)
+    curvature = products.information / 2 + data.prior.precision
+    sound = xp.isfinite(loss + gradient.sum(-1) + xp.trace(curvature, axis1=-2, axis2=-1))
+    gradient, curvature = xp.where(sound[..., None], gradient, 0), xp.where(sound[..., None, None], curvature, 0)
+    return Evaluation(kernel.theta, xp.where(sound, loss, xp.inf), gradient, curvature)
+
+
+@jit_unless_numpy
+def negative_log_posterior(kernel: Kernel, data: TrainingSet) -> Factorisation:
+    """The loss that training minimises, with its factorisation. It takes what `evaluate` takes."""
+    xp, problem = namespace(kernel, data), _problem(kernel, data)
+    if xp is np:  # Through the program that training has already compiled.
+        partials = _partials(kernel, data, problem.embedding)
+        solved = each_through_xla(_matrix_work, problem, partials, part=0, rows=data.live.shape[-1])
+    else:
+        solved = _solve(problem)
+    precision = (solved.whitener**2).sum(-2)
+    loss = _loss(kernel, data, solved.log_likelihood, precision * problem.noise)
+    return Factorisation(loss, solved.whitener, problem.noise, solved.alpha)
 
 
 def worthwhile_fall(data: TrainingSet) -> Float[Any, "*batch"]:

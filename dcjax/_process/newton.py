@@ -2,14 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from dcjax._process.kernel import Kernel
-from dcjax._process.likelihood import Evaluation, Factorisation, TrainingSet, evaluate, worthwhile_fall
+from dcjax._process.likelihood import Evaluation, TrainingSet, evaluate, worthwhile_fall
 from dcjax._process.priors import Prior, starting_points
-from dcjax._runtime.arrays import as_working, namespace, ratio
-from dcjax._runtime.loops import either, map_rows, repeat_while
+from dcjax._runtime.arrays import namespace, ratio
+from dcjax._runtime.loops import each_while
 from dcjax._runtime.padding import bucket, padded
 
 NEWTON_STEPS = 40
@@ -26,61 +27,55 @@ SCREENING_STEPS = 3
 class _Search(NamedTuple):
     """The state between steps."""
 
-    taken: Any
+    taken: Float[Any, "*batch"]
     best: Evaluation
-    damping: Float[Any, ""]
-    stretch: Float[Any, ""]
-    theta: Float[Any, " p"]
+    damping: Float[Any, "*batch"]
+    stretch: Float[Any, "*batch"]
+    theta: Float[Any, "*batch p"]
     """The next point to try."""
-    promise: Float[Any, ""]
+    promise: Float[Any, "*batch"]
     """The fall in the loss that the quadratic model expects there."""
 
 
-def _next_point(best: Evaluation, damping: Any, stretch: Any, prior: Prior) -> tuple[Float[Any, " p"], Float[Any, ""]]:
+def _next_point(best: Evaluation, damping: Any, stretch: Any, prior: Prior) -> tuple[Any, Any]:
     """A step within the bounds, and its promise."""
     xp = namespace(best)
-    at_bound = xp.where(best.gradient > 0, best.theta <= prior.lower, best.theta >= prior.upper)
-    free = (~at_bound).astype(best.theta.dtype)
-    ridge = damping * (1 + 1e-3 * xp.diag(best.curvature))
-    step = -xp.linalg.solve(best.curvature * xp.outer(free, free) + xp.diag(ridge), best.gradient * free)
-    promise = -(step * best.gradient).sum() / 2
-    step *= xp.minimum(stretch, ratio(LONGEST_STEP, abs(step).max()))
+    identity = xp.eye(best.theta.shape[-1], dtype=best.theta.dtype)
+    free = ~xp.where(best.gradient > 0, best.theta <= prior.lower, best.theta >= prior.upper)
+    ridge = damping[..., None] * (1 + 1e-3 * xp.diagonal(best.curvature, axis1=-2, axis2=-1))
+    system = best.curvature * (free[..., None] & free[..., None, :]) + identity * ridge[..., None]
+    step = -xp.linalg.solve(system, (best.gradient * free)[..., None])[..., 0]
+    promise = -(step * best.gradient).sum(-1) / 2
+    step *= xp.minimum(stretch, ratio(LONGEST_STEP, abs(step).max(-1)))[..., None]
     # A failed factorisation has no gradient to follow, but more noise mends it.
-    sound, more_noise = xp.isfinite(best.factorisation.loss), np.arange(len(step)) == len(step) - 1
-    step = xp.where(sound, step, (2 * LONGEST_STEP * more_noise).astype(step.dtype))
+    sound = xp.isfinite(best.loss)
+    step = xp.where(sound[..., None], step, 2 * LONGEST_STEP * identity[-1])
     return xp.clip(best.theta + step, prior.lower, prior.upper), xp.where(sound, promise, xp.inf)
 
 
-def _worst(kernel: Kernel, data: TrainingSet) -> Evaluation:
-    """An evaluation on which any other improves."""
-    xp, runs, size = namespace(kernel, data), len(data.live), len(kernel.theta)
-    nothing = Factorisation(np.inf, xp.zeros((runs, runs)), data.live, data.targets)
-    return as_working(Evaluation(kernel.theta, nothing, xp.zeros(size), xp.zeros((size, size))))
+def _attempt(process: tuple[Kernel, TrainingSet], search: _Search) -> _Search:
+    xp, (kernel, data), (taken, best, damping, stretch, theta, _) = namespace(search), process, search
+    trial, moved = evaluate(kernel._replace(theta=theta), data), theta - best.theta
+    better = trial.loss <= best.loss
+    short = (taken > 0) & ((trial.gradient * moved).sum(-1) < STILL_STEEP * (best.gradient * moved).sum(-1))
+    best = jax.tree.map(lambda new, old: xp.where(better, new.T, old.T).T, trial, best)
+    # Marquardt's schedule: less damping after a success, and much more after a failure.
+    damping = xp.where(better, xp.maximum(damping / 3, 0.01), xp.where(stretch > 1, damping, damping * 6 + 0.3))
+    stretch = xp.where(better, xp.clip(xp.where(short, 2 * stretch, stretch / 2), 1, MOST_STRETCH), 1)
+    return _Search(taken + 1, best, damping, stretch, *_next_point(best, damping, stretch, data.prior))
 
 
-def newton(kernel: Kernel, data: TrainingSet, steps: int) -> Evaluation:
-    """The best point of up to `steps` steps."""
-    xp = namespace(kernel, data)
+def newton(kernels: Kernel, data: TrainingSet, steps: int) -> Evaluation:
+    """For each of a stack of processes, the best point of up to `steps` steps."""
 
-    def unfinished(search: _Search) -> Any:
-        return (search.taken <= steps) & (search.promise > worthwhile_fall(data)) & (search.damping < 1e4)
+    def unfinished(process: tuple[Kernel, TrainingSet], search: _Search) -> Any:
+        return (search.taken <= steps) & (search.promise > worthwhile_fall(process[1])) & (search.damping < 1e4)
 
-    def attempt(search: _Search) -> _Search:
-        taken, best, damping, stretch, theta, _ = search
-        trial, moved = evaluate(kernel._replace(theta=theta), data), theta - best.theta
-        better = trial.factorisation.loss <= best.factorisation.loss
-        short = (taken > 0) & ((trial.gradient * moved).sum() < STILL_STEEP * (best.gradient * moved).sum())
-        best = either(better, trial, best)
-        # Marquardt's schedule: less damping after a success, and much more after a failure.
-        damping = xp.where(better, xp.maximum(damping / 3, 0.01), xp.where(stretch > 1, damping, damping * 6 + 0.3))
-        stretch = xp.where(better, xp.clip(xp.where(short, 2 * stretch, stretch / 2), 1, MOST_STRETCH), 1)
-        return _Search(taken + 1, best, damping, stretch, *_next_point(best, damping, stretch, data.prior))
-
-    damping, stretch, promise = as_working((3, 1, np.inf))
-    theta = xp.clip(kernel.theta, data.prior.lower, data.prior.upper)
-    return repeat_while(
-        xp, unfinished, attempt, _Search(0, _worst(kernel, data), damping, stretch, theta, promise)
-    ).best
+    xp = namespace(kernels, data)
+    theta, zero = xp.clip(kernels.theta, data.prior.lower, data.prior.upper), xp.zeros_like(data.columns)
+    worst = Evaluation(theta, zero + np.inf, xp.zeros_like(theta), xp.zeros_like(data.prior.precision))
+    start = _Search(taken=zero, best=worst, damping=zero + 3, stretch=zero + 1, theta=theta, promise=zero + np.inf)
+    return each_while(unfinished, _attempt, (kernels, data), start).best
 
 
 def some_rows(runs: int, count: int) -> Int[np.ndarray, " rows"]:
@@ -89,14 +84,21 @@ def some_rows(runs: int, count: int) -> Int[np.ndarray, " rows"]:
 
 
 def subset(data: TrainingSet, rows: Int[np.ndarray, " rows"]) -> TrainingSet:
-    """The training set on some of its runs."""
-    names = ("points", "targets", "live", "known_noise")
-    return data._replace(**{name: padded(getattr(data, name)[rows], bucket(len(rows))) for name in names})
+    """A stack of training sets on some of their runs."""
+    names, shape = ("points", "targets", "live", "known_noise"), (len(data.live), bucket(len(rows)))
+    return data._replace(**{name: padded(getattr(data, name)[:, rows], *shape) for name in names})
 
 
-def screen(kernel: Kernel, data: TrainingSet, runs: int) -> Evaluation:
+def best_of(starts: Float[Any, "kernels starts p"], kernels: Kernel, data: TrainingSet, steps: int) -> Any:
+    """Each process's hyperparameters after these steps from the start that does best."""
+    count, each, size = starts.shape
+    kernels, data = jax.tree.map(lambda leaf: leaf.repeat(each, axis=0), (kernels, data))
+    tried = newton(kernels._replace(theta=starts.reshape(-1, size)), data, steps)
+    return tried.theta.reshape(starts.shape)[np.arange(count), tried.loss.reshape(count, each).argmin(1)]
+
+
+def screen(kernels: Kernel, data: TrainingSet, runs: int) -> Evaluation:
     """The best of a few starts, followed to its optimum on a subset of the runs."""
     data = subset(data, some_rows(runs, SCREENING_RUNS))
-    starts = starting_points(kernel, data.points.shape[1])
-    tried = map_rows(lambda theta: newton(kernel._replace(theta=theta), data, SCREENING_STEPS), starts)
-    return newton(kernel._replace(theta=tried.theta[tried.factorisation.loss.argmin()]), data, NEWTON_STEPS)
+    theta = best_of(starting_points(kernels, data.points.shape[2]), kernels, data, SCREENING_STEPS)
+    return newton(kernels._replace(theta=theta), data, NEWTON_STEPS)

@@ -6,7 +6,7 @@ Inputs lie in [−1, 1] and latents have unit variance, so one prior serves ever
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from dcjax._process.kernel import Kernel, Terms
 from dcjax._runtime.arrays import as_working, namespace
@@ -62,9 +62,13 @@ class Prior(NamedTuple):
     lower: Float[Any, " p"]
     upper: Float[Any, " p"]
 
-    def loss(self, theta: Float[Array, " p"]) -> Float[Array, ""]:
+    def gradient(self, theta: Float[Any, "*batch p"]) -> Float[Any, "*batch p"]:
+        """Of the `loss`."""
+        return (self.precision * (theta - self.mean)[..., None, :]).sum(-1)
+
+    def loss(self, theta: Float[Any, "*batch p"]) -> Float[Any, "*batch"]:
         """The negative log density, up to a constant."""
-        return (self.precision * (theta - self.mean)[None] * (theta - self.mean)[:, None]).sum() / 2
+        return (self.gradient(theta) * (theta - self.mean)).sum(-1) / 2
 
 
 class Form(NamedTuple):
@@ -111,8 +115,8 @@ def kernel_and_prior(
     return as_working((Kernel(mean, active, form.family, BEND_REACH), prior))
 
 
-def starting_points(kernel: Kernel, width: int) -> Float[Any, "starts p"]:
+def starting_points(kernels: Kernel, width: int) -> Float[Any, "kernels starts p"]:
     """Smooth and exact, then rougher."""
-    index = np.arange(len(kernel.theta))
+    index = np.arange(kernels.theta.shape[1])
     shifts = np.stack([rough * (index < width) + noisy * (index == index[-1]) for rough, noisy in STARTS])
-    return kernel.theta + kernel.active * shifts.astype(kernel.theta.dtype)
+    return kernels.theta[:, None] + kernels.active[:, None] * shifts[None].astype(kernels.theta.dtype)

@@ -95,6 +95,16 @@ def through_xla(function: Callable[..., Result], *arguments: Any, rows: float = 
     return jax.tree.map(np.asarray, _quickly_compiled(function, rows > FEW_ROWS)(*arguments))
 
 
+def each_through_xla(function: Callable[..., tuple], *arguments: Any, part: int, rows: float) -> Any:
+    """One part of a JAX function's result: for traced arguments, or for each row of NumPy's stacks."""
+    if is_traced(arguments):
+        return function(*arguments)[part]
+    program, (stacks, structure) = _quickly_compiled(function, rows > FEW_ROWS), jax.tree.flatten(arguments)
+    # All are started before any is awaited.
+    results = [program(*jax.tree.unflatten(structure, row))[part] for row in zip(*stacks, strict=True)]
+    return jax.tree.map(lambda *leaves: np.array([np.asarray(leaf) for leaf in leaves]), *results)
+
+
 def where_arrays_lie(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Callable[..., Result]:
     """A function of either namespace, which is compiled if its arguments are on a device."""
     traceable = like_numpy()(function)

@@ -2,12 +2,12 @@
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
 
 from dcjax._runtime.arrays import is_traced, namespace
 from dcjax._runtime.threads import in_parallel
@@ -16,20 +16,30 @@ State = TypeVar("State")
 Result = TypeVar("Result")
 
 
-def repeat_while(xp: Any, condition: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
-    """`lax.while_loop`, for a step that computes in this namespace."""
-    if xp is jnp:
-        return jax.lax.while_loop(condition, step, state)
-    while condition(state):
-        state = step(state)
+def each_while(
+    condition: Callable[[Any, State], Any], step: Callable[[Any, State], State], fixed: Any, state: State
+) -> State:
+    """A `while` loop for each row of stacked pytrees. NumPy takes one step for all the unfinished rows at once."""
+    if namespace(fixed, state) is jnp:
+        return jax.lax.map(
+            lambda row: jax.lax.while_loop(partial(condition, row[0]), partial(step, row[0]), row[1]), (fixed, state)
+        )
+    state = jax.tree.map(np.array, state)
+    while len(unfinished := np.flatnonzero(condition(fixed, state))):
+        stepped = step(*jax.tree.map(operator.itemgetter(unfinished), (fixed, state)))
+        for whole, part in zip(jax.tree.leaves(state), jax.tree.leaves(stepped), strict=True):
+            whole[unfinished] = part
     return state
 
 
-def either(condition: Bool[Any, ""], first: State, second: State) -> State:
-    """The first pytree if the condition holds, and otherwise the second."""
-    if namespace(condition) is np:
-        return first if condition else second
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+def in_groups(function: Callable[..., Result], *stacks: Any, groups: int, label: str) -> Result:
+    """A function of stacked pytrees. NumPy's rows are dealt into groups, which run in parallel."""
+    if namespace(stacks) is jnp or groups == 1:
+        return function(*stacks)
+    count = len(jax.tree.leaves(stacks)[0])
+    dealt = [np.arange(first, count, groups) for first in range(min(groups, count))]
+    results = in_parallel(lambda rows: function(*jax.tree.map(operator.itemgetter(rows), stacks)), dealt, label)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[np.concatenate(dealt).argsort()], *results)
 
 
 def map_rows(function: Callable[..., Result], *stacks: Any, label: str | None = None) -> Result:

@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs paper paper-quick benchmarks install-check
 
-demo: $(VENV)/with-plot $(VENV)/with-threads $(VENV)/with-xarray
+demo: $(VENV)/with-plot $(VENV)/with-xarray
 	$(BIN)/python examples/heat_demo.py
 
 test: $(VENV)/with-test

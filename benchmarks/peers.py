@@ -3,10 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-import GPy
 import numpy as np
-from emukit.multi_fidelity.convert_lists_to_array import convert_xy_lists_to_arrays
-from emukit.multi_fidelity.models import non_linear_multi_fidelity_model as nonlinear
 from smt.applications.mfk import MFK
 from smt.applications.mfkpls import MFKPLS
 
@@ -25,6 +22,11 @@ def smt_mfk(xs: list[np.ndarray], scores: list[np.ndarray], reduced: bool = Fals
 
 def emukit_nargp(xs: list[np.ndarray], scores: list[np.ndarray]) -> Posterior:
     """emukit's NARGP, with one start."""
+    # Here, so that SMT can be timed on a Python for which GPy has no wheel.
+    import GPy
+    from emukit.multi_fidelity.convert_lists_to_array import convert_xy_lists_to_arrays
+    from emukit.multi_fidelity.models import non_linear_multi_fidelity_model as nonlinear
+
     terms = nonlinear.make_non_linear_kernels(GPy.kern.RBF, len(xs), xs[0].shape[1], ARD=True)
     nargp = nonlinear.NonLinearMultiFidelityModel(
         *convert_xy_lists_to_arrays(xs, scores), len(xs), terms, optimization_restarts=1

@@ -56,7 +56,7 @@ def cross_covariance(posterior: Posterior, u: Float[Array, "m width"]) -> Float[
         if posterior.plain:  # The compiler need not keep terms that are known to be off.
             smooth = kernel._replace(family=SQUARED_EXPONENTIAL)
             return through_xla(stationary_part, embed(smooth, u), embed(smooth, posterior.points))
-        return covariance(kernel, u, posterior.points)
+        return covariance(kernel, posterior.points, u).T  # The many points lie along the rows, which is faster.
 
     return vectorised(of_kernel, posterior.kernels, u)
 

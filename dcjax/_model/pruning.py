@@ -2,6 +2,7 @@
 
 import weakref
 from dataclasses import replace
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -21,9 +22,7 @@ def _only(posterior: Posterior, candidates: np.ndarray) -> Posterior:
     home, whole = sharding_of(posterior.whitener), jax.tree.map(np.asarray, posterior)
     by_kernel = {name: getattr(whole, name) for name in ("kernels", "whitener", "noise", "inducing_std")}
     by_candidate = {name: getattr(whole, name) for name in ("targets", "alpha", "variance_scale", "weights")}
-    kept = jax.tree.map(lambda leaf: leaf[kernels], by_kernel) | jax.tree.map(
-        lambda leaf: leaf[candidates], by_candidate
-    )
+    kept = jax.tree.map(itemgetter(kernels), by_kernel) | jax.tree.map(itemgetter(candidates), by_candidate)
     with eagerly():
         kept = jax.device_put(kept, home)
     return replace(posterior, kernel_index=tuple(map(tuple, np.searchsorted(kernels, index).tolist())), **kept)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax._model.model import Model, basis_of, latent_gain
-from dcjax._runtime.arrays import namespace, summed_products
+from dcjax._runtime.arrays import namespace, possibly, summed_products
 from dcjax._runtime.loops import map_rows
 
 # Products of basis vectors held at once.
@@ -43,8 +43,9 @@ def mean_field(model: Model, level: int, latents: Float[Any, "m latents"]) -> Fl
 
 def masked(model: Model, level: int, values: Float[Any, "..."]) -> Float[Any, "..."]:
     """NaN wherever the level's field is."""
-    xp = namespace(values, offset := model.levels[level].offset)
-    return xp.where(xp.broadcast_to(xp.isnan(offset), values.shape), xp.nan, values)
+    xp = namespace(values, model.levels[level].offset)
+    mask = xp.isnan(model.levels[level].offset)
+    return xp.where(xp.broadcast_to(mask, values.shape), xp.nan, values) if possibly(mask) else values
 
 
 def _one_form_at_a_time(forms: Float[Any, "m k k"], independent: int, vectors: Any) -> Float[Any, "m *field"]:
@@ -108,7 +109,8 @@ def truncation_variance(
     xp, modes = namespace(basis, truncation), basis.error_modes.swapaxes(0, 1)
     patterns = summed_products(modes, modes) + basis.error_std**2
     variance = combine(truncation * shares[None], patterns) + combine(shares[None], basis.irreducible_std**2)
-    return xp.where(xp.isinf(patterns[:1]), xp.inf, variance)  # A failed fit, where a share of zero would give NaN.
+    failed = xp.isinf(patterns[:1])  # There a share of zero would give NaN.
+    return xp.where(failed, xp.inf, variance) if possibly(failed) else variance
 
 
 def field_variance(

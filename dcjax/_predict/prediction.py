@@ -32,7 +32,7 @@ from dcjax._predict.locating import locate
 from dcjax._predict.mixtures import Beliefs, map_normals, mixture_moments
 from dcjax._predict.moment_matching import moment_matching
 from dcjax._predict.queries import check_count, check_key, check_query, require_fields
-from dcjax._runtime.arrays import is_traced, namespace
+from dcjax._runtime.arrays import is_traced, namespace, possibly
 from dcjax._runtime.compiling import compiled
 from dcjax.gp import dot
 
@@ -162,7 +162,8 @@ def _linear_prediction(
     variance = variance + noise_variance(model, top, x) if noise else variance
     # No mean is better than its own rounding, which shows in float32 when a field varies little for its size.
     rounding = (np.finfo(variance.dtype).eps * model.levels[top].offset[None] / 2) ** 2
-    variance = xp.where(variance > 0, xp.maximum(variance, rounding), variance)
+    if possibly(variance < rounding):
+        variance = xp.where(variance > 0, xp.maximum(variance, rounding), variance)
     mean = mean_field(model, top, latent.mean)
     return Prediction(mean + beyond if known else mean, variance)
 

@@ -175,7 +175,8 @@ def _prior_basis(
     """Functions whose sum with normal weights is a draw from the prior."""
     embedding = embed(kernel, u)
     phase = dot(embedding.points, frequencies.T)
-    return jnp.hstack([amplitudes[None] * jnp.cos(phase), amplitudes[None] * jnp.sin(phase), embedding.trend])
+    trend = embedding.trend * root(embedding.trend_variances)
+    return jnp.hstack([amplitudes[None] * jnp.cos(phase), amplitudes[None] * jnp.sin(phase), trend])
 
 
 def _prior_values(posterior: Posterior, path: Path, u: Float[Array, "m width"]) -> Float[Array, "candidates rank m"]:

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 from dcjax import kernels
 from dcjax._runtime.arrays import namespace
 from dcjax._runtime.compiling import jit_unless_numpy, through_xla
-from dcjax.gp import dot
 
 
 class Terms(NamedTuple):
@@ -64,7 +63,9 @@ class Embedding(NamedTuple):
     points: Float[Any, "*batch n width"]
     """Bent and scaled, so that the correlation is isotropic with unit length."""
     trend: Float[Any, "*batch n width+1"]
-    """The linear and the constant term are the inner products of these rows."""
+    """The points as they were, and a one."""
+    trend_variances: Float[Any, "*batch 1 width+1"]
+    """The slopes and the constant."""
     amplitude: Float[Any, "*batch"]
     family: Any
 
@@ -123,11 +124,12 @@ def bend_derivative(kernel: Kernel, u: Float[Any, "*batch n width"]) -> Float[An
 def embed(kernel: Kernel, u: Float[Any, "*batch n width"]) -> Embedding:
     """What `covariance` needs of some points."""
     xp, kernel, width = namespace(kernel, u), _for_points(kernel), u.shape[-1]
-    terms, roots = kernel.terms(width), unpack(xp.exp(kernel.theta / 2) * kernel.active, width)
+    terms, rates = kernel.terms(width), (xp.exp(kernel.theta / 2) * kernel.active)[..., :width]
     inputs, features = u[..., : terms.bend.shape[-1]], u[..., terms.bend.shape[-1] :]
     bent = xp.concatenate([_bent(inputs, terms.bend, kernel.reach), features], axis=-1)
-    trend = xp.concatenate([u * roots.slope, xp.ones_like(u[..., :1]) * roots.constant[..., None]], axis=-1)
-    return Embedding(bent * roots.precision, trend, terms.amplitude[..., 0], kernel.family)
+    trend = xp.concatenate([u, xp.ones_like(u[..., :1])], axis=-1)
+    trend_variances = xp.concatenate([terms.slope, terms.constant[..., None]], axis=-1)
+    return Embedding(bent * rates, trend, trend_variances, terms.amplitude[..., 0], kernel.family)
 
 
 def stationary_part(a: Embedding, b: Embedding) -> Float[Array, "n m"]:
@@ -137,13 +139,13 @@ def stationary_part(a: Embedding, b: Embedding) -> Float[Array, "n m"]:
 
 def all_terms(a: Embedding, b: Embedding) -> Float[Array, "n m"]:
     """The kernel between embedded points."""
-    return stationary_part(a, b) + dot(a.trend, b.trend.T)
+    return stationary_part(a, b) + kernels.linear(a.trend, b.trend, a.trend_variances)
 
 
 @jit_unless_numpy
 def covariance(kernel: Kernel, a: Float[Any, "n width"], b: Float[Any, "m width"]) -> Float[Any, "n m"]:
     """The prior covariance, without noise."""
-    return through_xla(all_terms, embed(kernel, a), embed(kernel, b), rows=b.shape[0])
+    return through_xla(all_terms, embed(kernel, a), embed(kernel, b))
 
 
 def prior_variance(kernel: Kernel, u: Float[Any, "*batch n width"]) -> Float[Any, "*batch n"]:

@@ -81,9 +81,8 @@ class _Solved(NamedTuple):
 def _problem(kernel: Kernel, data: TrainingSet) -> _Problem:
     u, live, embedding = data.points, data.live, embed(kernel, data.points)
     noise = (nugget(kernel, u, live.shape[-1]) + data.known_noise) * live
-    return _Problem(
-        embedding._replace(trend=embedding.trend * live[..., None]), live, noise, data.targets, data.columns
-    )
+    embedding = embedding._replace(trend=embedding.trend * live[..., None])
+    return _Problem(embedding, live, noise, data.targets, data.columns)
 
 
 def _solve(problem: _Problem) -> _Solved:
@@ -108,7 +107,7 @@ class _Partials(NamedTuple):
     """The vectors from which every ∂K/∂θ is made. None is formed, since products with them give all that is needed.
 
     ∂K by a log precision or a bend is (∂K by the squared distance) ∘ Δposition ∘ Δvelocity, with Δ taken between two
-    runs. ∂K by a log slope, or by the log constant, is the outer product of a column of the trend with itself.
+    runs. ∂K by a log slope, or by the log constant, is that variance times the outer product of a column of the trend.
     """
 
     expanded: Float[Any, "*batch n 3*shapes+1"]
@@ -176,7 +175,7 @@ def _information(
     alpha = solved.alpha.reshape(runs, -1, min(CURVATURE_COLUMNS, columns)).sum(1)
     expanded, each = partials.expanded[:, None], alpha[:, :, None]
     products = dot(by_distance, (expanded * each).reshape(runs, -1)).reshape(*alpha.shape, -1)
-    by_trend = embedding.trend[:, None] * dot(alpha.T, embedding.trend)[None]
+    by_trend = embedding.trend[:, None] * (dot(alpha.T, embedding.trend) * embedding.trend_variances)[None]
     by_amplitude = dot(stationary, alpha)[..., None] + jitter(alpha.dtype, runs) * embedding.amplitude * each
     moves = [_along_shapes(expanded, products), by_trend[..., :-1], by_amplitude, by_trend[..., -1:]]
     moves = jnp.concatenate([*moves, partials.noise * each], axis=2)
@@ -190,7 +189,7 @@ def _gradient(products: _Products, problem: _Problem, partials: _Partials) -> Fl
     # The jitter is a share of the diagonal, so it moves with every term.
     through_jitter = jitter(diagonal.dtype, diagonal.shape[-2]) * diagonal
     by_shape = _along_shapes(partials.expanded, products.by_distance).sum(-2)
-    by_trend = (trend * (products.trend + through_jitter * trend)).sum(-2)
+    by_trend = (problem.embedding.trend_variances * trend * (products.trend + through_jitter * trend)).sum(-2)
     by_amplitude = products.stationary.sum(-2) + problem.embedding.amplitude[..., None] * through_jitter.sum(-2)
     by_noise = partials.noise[..., None] * diagonal.sum(-2)
     by_term = [by_shape, by_trend[..., :-1], by_amplitude, by_trend[..., -1:], by_noise]

@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 import scipy.linalg  # noqa: F401  Loads the BLAS that JAX calls, so that its threads can be found.
+from threadpoolctl import ThreadpoolController
 
 from dcjax._runtime.arrays import working_dtype
 from dcjax._runtime.reporting import progress
@@ -29,20 +30,16 @@ def cores() -> int:
 
 
 @cache
-def _blas() -> Any:
-    try:
-        from threadpoolctl import ThreadpoolController
-    except ImportError:
-        return None
+def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """One BLAS thread, if threadpoolctl is installed: on small matrices more only wait on each other."""
+    """One BLAS thread: on small matrices more only wait on each other."""
     global _blas_users
     with _blas_lock:
-        if _blas_users == 0 and _blas() is not None:
+        if _blas_users == 0:
             _blas_limit.enter_context(_blas().limit(limits=1, user_api="blas"))
         _blas_users += 1
     try:
@@ -64,7 +61,7 @@ def in_parallel(
         with jax.enable_x64(double), jax.default_device(device):  # Both are local to the caller's thread.
             return function(item)
 
-    pool = ThreadPoolExecutor(1 if _blas() is None else min(cores(), most))
+    pool = ThreadPoolExecutor(min(cores(), most))
     try:
         yield from progress(pool.map(call, items), label, len(items))
     finally:

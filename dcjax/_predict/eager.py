@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 # The batch for up to so many inputs. A program takes as long to compile as some thousands of inputs to predict.
 BATCHES = ((1, 1), (4096, 32), (np.inf, 512))
 # The values that the work on a block of cells may hold.
-BLOCK_VALUES = 2**20
+BLOCK_VALUES = 2**21
 LEAST_CELLS = 64
 
 

@@ -1,7 +1,7 @@
 """The latents of all levels at new inputs: means passed upward, or Monte Carlo through the levels."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -105,6 +105,20 @@ def antithetic(key: PRNGKeyArray | None, draws: int, size: int, dtype: Any) -> F
     return jnp.vstack([half, -half])
 
 
+def _for_each_draw(
+    model: Model, f: int, u: Float[Array, "m inputs"], drawn: Float[Array, "draws m lower"], projections: Projections
+) -> tuple[Float[Array, "draws m rank"], Float[Array, "draws m rank"]]:
+    """A level's moments, given each draw of the latents below it."""
+    level = model.levels[f]
+    if f in projections or not level.feature_map.size:
+        return jax.vmap(lambda lower: _level_moments(model, f, u, lower, projections))(drawn)
+    points = jax.vmap(partial(points_for, level, u))(drawn)
+    # As one list of points, which spares XLA several transposes of the kernels' values.
+    found = moments(level.posterior, points.reshape(-1, points.shape[2]))
+    mean, variance = (part.reshape(*points.shape[:2], level.posterior.rank) for part in found)
+    return mean, variance
+
+
 def monte_carlo(
     model: Model,
     u: Float[Array, "m inputs"],
@@ -113,23 +127,17 @@ def monte_carlo(
     normals: Float[Array, "draws lower_latents"],
 ) -> LatentMoments:
     """Draw the latents that feed a higher level. The top level contributes its closed-form moments for each draw."""
-    first = _level_moments(model, 0, u, u[:, :0], projections)
-
-    def one_draw(normal: Array) -> tuple[Array, Array, Array, Array]:
-        means = drawn = u[:, :0]
-        truncation = []
-        for f, noise in enumerate([*by_level(model, normal), None]):
-            mean, variance = _level_moments(model, f, u, drawn, projections) if f else first
-            shift = 0 if noise is None or f in projections else jnp.sqrt(variance) * noise[None]
-            means, drawn = jnp.hstack([means, mean]), jnp.hstack([drawn, mean + shift])
-            truncation.append(truncation_factor(model.levels[f], variance))
-        return means, drawn, variance, jnp.stack(truncation, axis=1)
-
-    means, drawn, variance, truncation = jax.vmap(one_draw)(normals)
+    drawn, means, truncation = jnp.zeros((len(normals), u.shape[0], 0), u.dtype), [], []
+    for f, noise in enumerate([*by_level(model, normals), None]):
+        mean, variance = _for_each_draw(model, f, u, drawn, projections)
+        shift = 0 if noise is None or f in projections else jnp.sqrt(variance) * noise[:, None]
+        drawn = jnp.concatenate([drawn, mean + shift], axis=2)
+        means.append(mean.mean(0))
+        truncation.append(truncation_factor(model.levels[f], variance.mean(0)))
     centred = drawn - drawn.mean(0, keepdims=True)
     covariance = jnp.einsum("smi,smj->mij", centred, centred, precision="highest") / len(normals)
     own = jnp.pad(variance.mean(0), ((0, 0), (normals.shape[1], 0)))
-    return LatentMoments(means.mean(0), covariance + diagonal(own), truncation.mean(0))
+    return LatentMoments(jnp.hstack(means), covariance + diagonal(own), jnp.stack(truncation, axis=1))
 
 
 def values_per_input(model: Model, top: int, draws: int = 1) -> int:

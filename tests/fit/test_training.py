@@ -63,7 +63,8 @@ def test_the_optimum_is_no_worse_than_scipy_from_the_same_starts():
             return -peer_process(theta, standardised(model, x), z).log_marginal_likelihood_value_
 
         box = np.c_[prior.lower, prior.upper]
-        best += min(minimize(loss, start, method="L-BFGS-B", bounds=box).fun for start in starting_points(kernel, 2))
+        starts = starting_points(jax.tree.map(lambda leaf: leaf[None], kernel), 2)[0]
+        best += min(minimize(loss, start, method="L-BFGS-B", bounds=box).fun for start in starts)
     assert model.loss <= best + 0.25
 
 

@@ -9,9 +9,8 @@ import dcjax
 from dcjax import gp, kernels
 from dcjax._fit.candidates import Candidate, Latents, build_processes
 from dcjax._process.inducing import bound, condition_sparse, sparse_moments
-from dcjax._process.kernel import covariance, nugget, prior_variance
-from dcjax._process.likelihood import negative_log_posterior
-from dcjax._process.newton import newton
+from dcjax._process.kernel import bend_derivative, covariance, embed, nugget, prior_variance
+from dcjax._process.likelihood import evaluate, negative_log_posterior
 from dcjax._process.priors import Form
 from dcjax.kernels import MATERN32, MATERN52, SQUARED_EXPONENTIAL
 
@@ -26,6 +25,12 @@ def posed(runs, candidate, config, width=3):
     return kernel._replace(theta=kernel.theta + np.random.default_rng(1).normal(0, 0.5, len(kernel.theta))), data
 
 
+def evaluated(kernel, data):
+    """As `fit` does it: a stack of NumPy's arrays, around the compiled program."""
+    found = evaluate(*jax.tree.map(lambda leaf: np.asarray(leaf)[None], (kernel, data)))
+    return jax.tree.map(lambda leaf: leaf[0], found)
+
+
 def test_the_papers_loss_is_the_public_likelihood_of_the_public_product_kernel():
     kernel, data = posed(
         15, Candidate(Form(SQUARED_EXPONENTIAL, True, True), shared=False), dcjax.Config.paper(), width=5
@@ -33,7 +38,7 @@ def test_the_papers_loss_is_the_public_likelihood_of_the_public_product_kernel()
     terms, pair = kernel.terms(5), (data.points[:15, :2], data.points[:15, 2:])
     matrix = kernels.product(pair, pair, tuple(np.split(terms.precision**-0.5, [2])), terms.amplitude)
     expected = gp.log_marginal_likelihood(matrix + (terms.noise + 1e-3) * np.eye(15), data.targets[:15, 0])
-    assert newton(kernel, data, 0).factorisation.loss == pytest.approx(-float(expected), rel=1e-7)
+    assert evaluated(kernel, data).loss == pytest.approx(-float(expected), rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -42,7 +47,17 @@ def test_the_papers_loss_is_the_public_likelihood_of_the_public_product_kernel()
 def test_the_closed_form_gradient_is_that_of_the_plain_loss(family, runs):
     kernel, data = posed(runs, Candidate(Form(family, True, True, tied=0.5), shared=True), dcjax.Config())
     slope = jax.jit(jax.grad(lambda theta: negative_log_posterior(kernel._replace(theta=theta), data).loss))
-    np.testing.assert_allclose(newton(kernel, data, 0).gradient, slope(kernel.theta), rtol=1e-7, atol=1e-8)
+    np.testing.assert_allclose(evaluated(kernel, data).gradient, slope(kernel.theta), rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.parametrize("bend", [-1.5, -1e-6, 0, 0.4])
+def test_the_bends_derivative_holds_where_it_turns_straight(bend):
+    kernel = posed(12, Candidate(Form(MATERN52)), dcjax.Config(), width=2)[0]
+    kernel.theta[2:4], u = bend, np.linspace(-9, 9, 80).reshape(40, 2)
+    along_bends = np.isin(np.arange(len(kernel.theta)), [2, 3]) * 1.0
+    moved = jax.jit(lambda theta: embed(kernel._replace(theta=theta), u).points)
+    expected = jax.jvp(moved, [kernel.theta], [along_bends])[1]
+    np.testing.assert_allclose(bend_derivative(kernel, u), expected, rtol=1e-9, atol=1e-12)
 
 
 def test_the_curvature_is_the_average_information():
@@ -55,7 +70,7 @@ def test_the_curvature_is_the_average_information():
     inverse = np.linalg.inv(matrix(kernel.theta))
     moves = np.einsum("ijp,jc->icp", jax.jacfwd(matrix)(kernel.theta), inverse @ data.targets)
     expected = np.einsum("icp,ij,jcq->pq", moves, inverse, moves) / 2 + data.prior.precision
-    np.testing.assert_allclose(newton(kernel, data, 0).curvature, expected, rtol=1e-6, atol=1e-8)
+    np.testing.assert_allclose(evaluated(kernel, data).curvature, expected, rtol=1e-6, atol=1e-8)
 
 
 def test_inducing_points_at_the_data_give_the_exact_posterior():
@@ -74,5 +89,5 @@ def test_inducing_points_at_the_data_give_the_exact_posterior():
 def test_a_process_with_one_column_keeps_its_family():
     kernel, data = posed(12, Candidate(Form(MATERN52, True, True), shared=False), dcjax.Config.paper())
     assert data.targets.shape[1] == 1
-    expected = float(negative_log_posterior(kernel, data).loss)
-    assert newton(kernel, data, 0).factorisation.loss == pytest.approx(expected, rel=1e-9)
+    expected = float(jax.jit(negative_log_posterior)(kernel, data).loss)
+    assert evaluated(kernel, data).loss == pytest.approx(expected, rel=1e-9)

@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint docs paper paper-quick benchmarks install-check
+.PHONY: demo test test-slow speed lint docs paper paper-quick benchmarks install-check
 
 demo: $(VENV)/with-plot $(VENV)/with-xarray
 	$(BIN)/python examples/heat_demo.py
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/with-test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -25,8 +29,11 @@ paper: $(VENV)/with-paper
 paper-quick: $(VENV)/with-paper
 	$(BIN)/python -m experiments --quick --out build/paper-quick
 
+speed: $(VENV)/with-speed
+	$(BIN)/python -m benchmarks.speed
+
 benchmarks: $(VENV)/with-benchmarks
-	for name in speed outputs storage runs growth suite moving alignment accuracy calibration next_run; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in speed fitting outputs storage runs growth suite moving alignment accuracy calibration next_run; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 install-check: $(BIN)/python
 	PYTHON=$(PYTHON) bash tests/check_installs.sh

@@ -8,18 +8,16 @@ from dcjax.simulators import HEAT_BOUNDS
 
 
 def main() -> None:
-    small, large = (simulated("heat", [256, 64, 16], points) for points in (100, 1000))
-    x, flat = large.x, [y.reshape(len(y), -1) for y in large.ys]
+    large = simulated("heat", [256, 64, 16], 1000)
     large = large._replace(truth=large.truth[:0].copy())
-    gram = seconds(lambda: [y @ y.T for y in flat], 3)
-    print(f"{machine()}\nNumPy's y @ y.T on each level: {gram:.2f} s")
+    print(machine())
     for name, config in (("paper, rank 16", dcjax.Config.paper(16)), ("default", dcjax.Config())):
-        dcjax.fit(small.xs, small.ys, config)
-        base, models = seconds(lambda: dcjax.fit(small.xs, small.ys, config)), []  # noqa: B023
+        simulated("heat", [256, 64, 16]).fit(config)
         with peak_memory() as peak:
-            extra = seconds(lambda: models.append(dcjax.fit(large.xs, large.ys, config))) - base  # noqa: B023
-        print(f"{name}: fit {base:.1f} s at 10⁴, {extra:.1f} s more, {extra / gram:.1f}× y @ y.T; {peak():.2f} GiB")
-        predictions(models.pop(), x, uses=name == "default")
+            model = large.fit(config)
+        print(f"{name}: the fit takes {peak():.2f} GiB beyond the data")
+        predictions(model, large.x, uses=name == "default")
+        del model
 
 
 def predictions(model: dcjax.Model, x: np.ndarray, uses: bool) -> None:
@@ -34,7 +32,6 @@ def predictions(model: dcjax.Model, x: np.ndarray, uses: bool) -> None:
     if uses:
         first, later = (seconds(lambda: dcjax.sobol_indices(model, *HEAT_BOUNDS)) for _ in range(2))
         print(f"  sobol_indices: {first:.0f} s with compilation, then {later:.0f} s")
-        print(f"  predict at 1 input: {seconds(lambda: dcjax.predict(model, x[:1]), 3):.2f} s")
         samples = np.random.default_rng(0).uniform(*HEAT_BOUNDS, (10**5, 3))
         with peak_memory() as peak:
             time = seconds(lambda: dcjax.propagate(model, samples))

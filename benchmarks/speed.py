@@ -1,92 +1,93 @@
-"""Fitting and predicting beside SMT and emukit: heat equation, 256/16 runs, 100 × 100 outputs, float64."""
+"""Speed beside SMT and beside the first release, with the default model in float64. `timings` has the cases.
 
+The first release is installed from git into build/, with this environment's jax.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
 import sys
-import warnings
-from collections import Counter
-from unittest import mock
+import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
-from scipy.linalg import lapack
 
-import dcjax
-from benchmarks.harness import Case, in_fresh_process, machine, seconds, simulated
-from dcjax._process import newton
-from dcjax._process.kernel import Kernel
-from dcjax._process.likelihood import Evaluation, TrainingSet
-from dcjax._runtime.threads import serial_blas
+from benchmarks.harness import machine
+from benchmarks.timings import Figures
 from experiments.claims import table
 
-
-def time_peer(name: str, case: Case) -> list[float]:
-    """First fit, later fit, predict, RMSE. A peer compiles nothing, so its fits are all alike."""
-    from benchmarks import peers
-
-    warnings.simplefilter("ignore")
-    fitted: list = []
-    fit = seconds(lambda: fitted.append(peers.glue(getattr(peers, name), case.xs, case.ys)), 2)
-    error = np.sqrt(np.mean((fitted[0](case.x)[0] - case.truth.reshape(len(case.x), -1)) ** 2))
-    return [fit, fit, seconds(lambda: fitted[0](case.x), 5 if name == "smt_mfk" else 1), error]
-
-
-def time_ours(config: dcjax.Config, case: Case, threads: bool = True) -> list[float]:
-    """The same, then adding a run with the hyperparameters kept, and retrained."""
-    if not threads:
-        sys.modules["threadpoolctl"] = None  # type: ignore[assignment]
-    first, later = (seconds(lambda: dcjax.fit(case.xs, case.ys, config), repeats) for repeats in (1, 3))
-    model = dcjax.fit(case.xs, case.ys, config)
-    found = [first, later, seconds(lambda: dcjax.predict(model, case.x), 5), case.score(model)[0]]
-    fewer = dcjax.fit([case.xs[0], case.xs[1][:-1]], [case.ys[0], case.ys[1][:-1]], config)
-    return found + [seconds(lambda t=t: dcjax.refit(fewer, case.xs, case.ys, train=t), 2) for t in (False, True)]
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "6caea0a"
+BESIDE_SMT = {
+    "first": "New process: `fit`, then `predict` on 128 inputs",
+    "later": "Later fits",
+    "predict": "`predict` on 128 inputs",
+}
+BESIDE_RELEASE = {
+    "likelihood": "The value and gradient of `log_likelihood` for three sensors",
+    "sobol": "First `sobol_indices` on 10⁴ outputs",
+    "one input": "`predict`, one input, a million outputs",
+    "many inputs": "First fit and prediction, 32 inputs, 512/24 runs",
+}
 
 
-def bare_limit(config: dcjax.Config, case: Case) -> float:
-    """The time of a fit's Gram matrix, and of its factorisations and inverses, in bare BLAS and LAPACK on one core."""
-    sizes: Counter = Counter()
-    evaluate = newton.evaluate
+def released_python() -> Path:
+    """The interpreter of an environment that has the first release."""
+    home = ROOT / "build" / f"{RELEASE}-python{sys.version_info.minor}-jax{jax.__version__}"
+    python = home / "bin" / "python"
+    if not (home / "complete").exists():
+        subprocess.run([sys.executable, "-m", "venv", home], check=True)
+        wanted = [f"dcjax @ git+{ROOT.as_uri()}@{RELEASE}", f"jax=={jax.__version__}", "psutil"]
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *wanted], check=True)
+        (home / "complete").touch()
+    return python
 
-    def counted(kernel: Kernel, data: TrainingSet) -> Evaluation:
-        jax.debug.callback(lambda runs: sizes.update([int(runs)]), data.live.sum())
-        return evaluate(kernel, data)
 
-    # Only programs that are compiled under the patch count, so this needs a fresh process.
-    with mock.patch.object(newton, "evaluate", counted):
-        dcjax.fit(case.xs, case.ys, config)
-    stacked = np.concatenate(case.ys).reshape(sum(map(len, case.ys)), -1)
+def timed(name: str, python: Path | str = sys.executable) -> Figures:
+    """From a new process with JAX's own settings. It runs outside the checkout, so it imports the installed dcjax."""
+    plain = {key: value for key, value in os.environ.items() if not key.startswith(("XLA_", "JAX_COMPILATION"))}
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree(ROOT / "benchmarks", Path(folder) / "benchmarks")
+        printed = subprocess.check_output([python, "-m", "benchmarks.timings", name], cwd=folder, env=plain, text=True)
+    return json.loads(printed.splitlines()[-1])
 
-    def algebra() -> None:
-        np.linalg.eigh(stacked @ stacked.T)
-        for size, count in sizes.items():
-            matrix = np.asfortranarray(np.eye(size) + 1)
-            for _ in range(count):
-                lapack.dpotri(lapack.dpotrf(matrix, lower=True)[0], lower=True)
 
-    with serial_blas():
-        return seconds(algebra, 2)
+def shown(seconds: float) -> str:
+    """Three digits, with a unit."""
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def compared(title: str, rival: str, rows: dict[str, str], rounds: list[tuple[Figures, Figures]]) -> str:
+    """The median times, and the median and range of the ratios within a round."""
+    lines = []
+    for key, label in rows.items():
+        ours, theirs = np.array([(one[key], other[key]) for one, other in rounds if key in one]).T
+        ratios = theirs / ours
+        times = map(shown, (np.median(ours), np.median(theirs)))
+        lines.append([label, *times, f"{np.median(ratios):.1f}× ({ratios.min():.1f} to {ratios.max():.1f})"])
+    return table([title, "dcjax", rival, "As fast"], lines)
 
 
 def main() -> None:
-    case, configs = simulated("heat", [256, 16]), {"paper, rank 16": dcjax.Config.paper(16), "default": dcjax.Config()}
-    found = {"SMT MFK": in_fresh_process(time_peer, "smt_mfk", case)}
-    found |= {name: in_fresh_process(time_ours, config, case) for name, config in configs.items()}
-    if "--quick" not in sys.argv:
-        found["default, no threadpoolctl"] = in_fresh_process(time_ours, dcjax.Config(), case, False)
-        found["emukit NARGP"] = in_fresh_process(time_peer, "emukit_nargp", case)
-    rows = [
-        [
-            name,
-            *(f"{t:.2f} s, {smt / t:.1f}×" for t, smt in zip(own[:3], found["SMT MFK"], strict=False)),
-            f"{own[3]:.1e}",
-        ]
-        for name, own in found.items()
-    ]
-    print(machine(), table(["× is speed over SMT's", "first fit", "later fits", "predict", "RMSE"], rows), sep="\n\n")
-    for name, config in configs.items():
-        later, limit = found[name][1], in_fresh_process(bare_limit, config, case)
-        kept, retrained = (later / time for time in found[name][4:])
-        print(
-            f"{name}: {later / limit:.1f}× the bare algebra; refit is {kept:.1f}× as fast, {retrained:.1f}× retraining"
-        )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=3, help="of every case but those with a million outputs")
+    rounds, old = range(parser.parse_args().rounds), released_python()
+    heat = [(timed("heat"), timed("smt")) for _ in rounds]
+    print(machine(), compared("Heat equation, 256/16 runs", "SMT", BESIDE_SMT, heat), sep="\n\n")
+    print(f"\nRMSE: {heat[0][0]['error']:.1e}, and SMT's {heat[0][1]['error']:.1e}")
+    print(f"Programs compiled for 30 batch sizes up to 128: {timed('batch_sizes')['compilations']}")
+    large = timed("million_fit")
+    for label in ("default", "without a local link"):
+        ratio = f"{large[label] / large['gram']:.1f}× the {shown(large['gram'])} of y @ y.T"
+        print(f"A million outputs, {label}: the fit takes {shown(large[label])} more, {ratio}", flush=True)
+    pairs = [(timed(name), timed(name, old)) for _ in rounds for name in ("uses", "many_inputs")]
+    errors = [one["many inputs' error"] for one in pairs[1]]
+    pairs.append((large, timed("million", old)))
+    print("", compared("", RELEASE, BESIDE_RELEASE, pairs), sep="\n")
+    print(f"\nRMSE with 32 inputs: {errors[0]:.2e}, and {RELEASE}'s {errors[1]:.2e}")
 
 
 if __name__ == "__main__":

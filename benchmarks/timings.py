@@ -7,6 +7,7 @@ import json
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -58,8 +59,8 @@ def batch_sizes() -> Figures:
     model = case.fit()
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
     sizes = np.linspace(1, 128, 30).round().astype(int)
-    time = seconds(lambda: [dcjax.predict(model, case.x[:size]) for size in sizes])
-    return {"compilations": sum(event.endswith("backend_compile_duration") for event in events), "all sizes": time}
+    jax.block_until_ready([dcjax.predict(model, case.x[:size]) for size in sizes])
+    return {"compilations": sum(event.endswith("backend_compile_duration") for event in events)}
 
 
 def uses() -> Figures:
@@ -73,12 +74,24 @@ def uses() -> Figures:
 
 
 def million() -> Figures:
-    """256/64/16 runs on 1000 × 1000 points, beside the same on 100 × 100."""
+    """256/64/16 runs on 1000 × 1000 points."""
+    return _one_input(simulated("heat", [256, 64, 16], 1000, tests=1))
+
+
+def _one_input(case: Case) -> Figures:
+    model = case.fit()
+    return {"one input": seconds(lambda: dcjax.predict(model, case.x), 6)}
+
+
+def million_fit() -> Figures:
+    """The same, with what its fit takes beyond one on 100 × 100 points."""
     small, large = (simulated("heat", [256, 64, 16], points, tests=1) for points in (100, 1000))
-    flat, base = [y.reshape(len(y), -1) for y in large.ys], seconds(small.fit, 3)
-    gram, extra = seconds(lambda: [y @ y.T for y in flat], 3), seconds(large.fit, 2) - base
-    model = large.fit()
-    return {"gram": gram, "extra": extra, "one input": seconds(lambda: dcjax.predict(model, large.x), 6)}
+    flat = [y.reshape(len(y), -1) for y in large.ys]
+    found = {"gram": seconds(lambda: [y @ y.T for y in flat], 3)}
+    for name, config in {"default": None, "without a local link": dcjax.Config(without=["local"])}.items():
+        base = seconds(partial(small.fit, config), 3)
+        found[name] = seconds(partial(large.fit, config), 2) - base
+    return found | _one_input(large)
 
 
 def many_inputs() -> Figures:

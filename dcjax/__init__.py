@@ -12,8 +12,9 @@ from dcjax._fit.fitting import fit, fit_traceable, refit
 from dcjax._labelled import to_xarray
 from dcjax._model.model import Model
 from dcjax._model.storage import load, save
+from dcjax._predict.by_level import variance_by_level
 from dcjax._predict.intervals import interval
-from dcjax._predict.prediction import Prediction, predict, predict_mean, variance_by_level
+from dcjax._predict.prediction import Prediction, predict, predict_mean
 from dcjax._predict.sampling import sample, sample_function
 from dcjax._predict.views import functional, probe
 from dcjax._uq.acquisition import Suggestion, suggest

@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 from dcjax._data.names import arranged
 from dcjax._model.model import Model, basis_of, check_model, field_shape, legend_for
-from dcjax._predict.prediction import variance_by_level as split_variance
+from dcjax._predict.by_level import variance_by_level as split_variance
 from dcjax._predict.queries import check_count
 from dcjax._runtime.processes import on_host
 from dcjax._uq.sensitivity import SobolIndices

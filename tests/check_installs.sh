@@ -18,16 +18,7 @@ PY
 check() {
     uv venv --clear --python tools/bin/python empty
     uv pip install --python empty/bin/python "$@"
-    empty/bin/python - <<'PY'
-import importlib.resources, jax, numpy as np, dcjax
-assert (importlib.resources.files("dcjax") / "py.typed").is_file()
-xs = dcjax.nested_design([0], [1], [16, 4])
-ys = [np.sin(6 * xs[0] + [0, 1]), 2 * np.sin(6 * xs[1] + [0, 1])]
-dcjax.save(dcjax.fit(xs, ys), "model.npz")
-error = abs(dcjax.predict(dcjax.load("model.npz"), xs[0]).mean - 2 * ys[0]).max()
-assert error < 0.01, error
-print(f"fitted on jax {jax.__version__} and numpy {np.__version__}")
-PY
+    empty/bin/python -P "$repo/tests/first_use.py"
 }
 check dist/*.whl --constraints lowest.txt
 check dist/*.tar.gz

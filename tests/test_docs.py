@@ -1,6 +1,7 @@
 """Every Python snippet of the manual runs: each page from its top, in one namespace."""
 
 import importlib
+import os
 import re
 
 import pytest
@@ -16,6 +17,13 @@ SNIPPETS = {page.name: SNIPPET.findall(page.read_text(encoding="utf-8")) for pag
 def test_a_page_runs(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(SNIPPETS[page]), encoding="utf-8")
     assert "nan" not in toys.python("-W", "error::UserWarning", "page.py", cwd=tmp_path).split()
+
+
+def test_the_readmes_example_meets_a_users_compiler(tmp_path):
+    """The other tests have quick compiler flags and a cache."""
+    plain = {key: value for key, value in os.environ.items() if not key.startswith(("XLA_", "JAX_"))}
+    script = toys.ROOT / "tests" / "first_use.py"
+    assert "fitted on" in toys.python("-P", "-W", "error::UserWarning", script, cwd=tmp_path, env=plain)
 
 
 CODE = (toys.ROOT / "docs" / "code.md").read_text(encoding="utf-8")

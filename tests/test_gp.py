@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
+from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
@@ -48,3 +49,21 @@ def test_a_failed_factorisation_is_reported_and_is_never_nan():
     indefinite = jnp.array([[1.0, 2.0], [2.0, 1.0]])
     assert gp.log_marginal_likelihood(indefinite, jnp.ones(2)) == -np.inf
     assert gp.posterior(indefinite, jnp.ones(2), jnp.ones((1, 2)), jnp.ones(1))[1] == np.inf
+
+
+@pytest.mark.parametrize("inputs", [3, 61])
+def test_a_distance_and_its_gradient_keep_their_digits_far_from_the_origin(inputs):
+    a, b = 1e9 + np.random.default_rng(0).normal(size=(2, 5, inputs))
+    weights = np.random.default_rng(1).normal(size=(5, 5))
+    np.testing.assert_allclose(jax.jit(kernels.squared_distance)(a, b), cdist(a, b, "sqeuclidean"), rtol=1e-13)
+    by_a, by_b = jax.jit(jax.grad(lambda a, b: (weights * kernels.squared_distance(a, b)).sum(), (0, 1)))(a, b)
+    terms = 2 * weights[..., None] * (a[:, None] - b[None])
+    np.testing.assert_allclose([by_a, by_b], [terms.sum(1), -terms.sum(0)], atol=1e-12)
+
+
+def test_a_kernels_program_does_not_grow_with_the_inputs():
+    def length(inputs):
+        points = np.ones((4, inputs))
+        return len(kernels.matern52.lower(points, points, points[0]).as_text().splitlines())
+
+    assert length(480) == length(48)

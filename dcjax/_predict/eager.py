@@ -31,6 +31,8 @@ def is_eager(model: Model, *arguments: Any) -> bool:
     if is_traced((model, arguments)) or is_staging() or not jax.sharding.get_abstract_mesh().empty:
         return False
     fields = [basis.vectors for basis in model.bases]
+    if any(isinstance(sharding_of(array), jax.NamedSharding) for array in fields):  # Results must share that mesh.
+        return False
     return all(on_one_cpu(array) and array.size for array in (*fields, *jax.tree.leaves(arguments)))
 
 
@@ -106,5 +108,4 @@ def in_numpy(model: Model) -> Model:
 def as_result(model: Model, arrays: Result, bare: bool = False) -> Result:
     """On the model's device. A bare point gives the first row alone."""
     home = sharding_of(model.bases[-1].vectors)
-    home = home and next(iter(home.device_set))
     return jax.tree.map(lambda array: jax.device_put(array[0] if bare else array, home), arrays)

@@ -21,7 +21,6 @@ from dcjax._predict.latents import (
     Projection,
     Projections,
     antithetic,
-    covariance_root,
     in_batches,
     monte_carlo,
     plug_in,
@@ -34,7 +33,6 @@ from dcjax._predict.moment_matching import moment_matching
 from dcjax._predict.queries import check_count, check_key, check_query, require_fields
 from dcjax._runtime.arrays import is_traced, namespace, possibly
 from dcjax._runtime.compiling import compiled
-from dcjax.gp import dot
 
 Method = Literal["monte_carlo", "moments", "mean"]
 DRAWS = 64
@@ -143,14 +141,15 @@ def _predict(
 ) -> Prediction:
     if is_linear(model):
         latent = latent_moments(model, x, top, project(model, known), method, key, draws)
-        prediction = _linear_prediction(model, x, known, top, noise, latent, _forms(model, top, latent))
+        prediction = _linear_prediction(model, x, known, top, noise, latent, forms_of(model, top, latent))
     else:
         beliefs = beliefs_at(model, x, top, known, noise, method=method, key=key, draws=draws)
         prediction = decoded(model, top, beliefs, map_normals(model, top, None if method == "mean" else key, draws))
     return jax.tree.map(lambda part: part[0], prediction) if bare else prediction
 
 
-def _forms(model: Model, top: int, latent: LatentMoments) -> Forms:
+def forms_of(model: Model, top: int, latent: LatentMoments) -> Forms:
+    """The variance that these latents give the field. The first level's are uncorrelated."""
     return latent_forms(model, top, latent.covariance, independent=model.levels[0].posterior.rank)
 
 
@@ -168,8 +167,9 @@ def _linear_prediction(
     return Prediction(mean + beyond if known else mean, variance)
 
 
+@np.errstate(all="ignore")
 def _linear_in_blocks(model: Model, x: np.ndarray, top: int, noise: bool, latent: LatentMoments) -> Prediction:
-    forms, (count, latents) = _forms(model, top, latent), latent.mean.shape
+    forms, (count, latents) = forms_of(model, top, latent), latent.mean.shape
     values_each = count + latents * min(count, latents // 2 + 1)
     return in_blocks(lambda cells: _linear_prediction(cells, x, {}, top, noise, latent, forms), model, top, values_each)
 
@@ -243,50 +243,3 @@ def predict(
     values_each = values_per_input(model, top, draws)
     latent = in_fixed_batches(lambda rows: _latent_moments(model, rows, top, {}, method, key, draws), x, values_each)
     return as_result(model, _linear_in_blocks(in_numpy(model), np.asarray(x), top, noise, latent), bare)
-
-
-def _by_level(model: Model, x: Array) -> list[LatentMoments]:
-    """The latents, with only each level's part of their covariance."""
-    top = len(model.levels) - 1
-    latent = latent_moments(model, x, top, {})
-    kernel_index = np.repeat(np.arange(top + 1), [level.posterior.rank for level in model.levels])
-
-    def shares(covariance: Array) -> Array:
-        # In a Cholesky factor, a level's columns hold what is new there, and all that it moves above.
-        root = covariance_root(covariance)
-        return jnp.stack([dot(root[:, kernel_index == f], root[:, kernel_index == f].T) for f in range(top + 1)])
-
-    parts = jax.lax.map(shares, latent.covariance)
-    return [latent._replace(covariance=parts[:, f]) for f in range(top + 1)]
-
-
-@compiled()
-def _variance_by_level(model: Model, x: Array) -> Array:
-    top, own = len(model.levels) - 1, np.eye(len(model.levels), dtype=bool)
-    latents = {name: _by_level(part, x) for name, part in parts_of(model).items()}
-    if is_linear(model):
-        parts = latents["plain"]
-        return jnp.stack(
-            [field_variance(model, top, _forms(model, top, one), one.truncation, own[f]) for f, one in enumerate(parts)]
-        )
-    # The parts of a nonlinear field need not add up. So each level is uncertain alone, and the whole is shared out.
-    alone = [{name: belief_from(parts[f], own[f]) for name, parts in latents.items()} for f in range(top + 1)]
-    certain = {name: jax.tree.map(jnp.zeros_like, one)._replace(latents=one.latents) for name, one in alone[0].items()}
-    cases = jax.tree.map(lambda *leaves: jnp.stack(leaves), beliefs_at(model, x, top, {}), certain, *alone)
-    normals = map_normals(model, top, None, DRAWS)
-    variances = jax.lax.map(lambda beliefs: decoded(model, top, beliefs, normals).var, cases)
-    shares = jnp.maximum(variances[2:] - variances[1:2], 0)
-    shares = shares.at[-1].set(jnp.where(shares.sum(0) > 0, shares[-1], 1))
-    return variances[:1] * shares / shares.sum(0, keepdims=True)
-
-
-def variance_by_level(model: Model, x: Any) -> Float[Array, "levels m *field"]:
-    """The variance of `predict`, split by the fidelity where the uncertainty arises. The parts sum to the whole.
-
-    A level's part includes its effect on the levels above it, so a large one says where runs are missing.
-    """
-    model, top = usable(model), check_model(model)
-    x, bare = check_query(model, x)
-    require_fields(model, top, (top + 2) * x.shape[0], f"Splitting the variance of {x.shape[0]} fields")
-    parts = _variance_by_level(model, x)
-    return parts[:, 0] if bare else parts

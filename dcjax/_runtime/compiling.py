@@ -1,4 +1,4 @@
-"""Three ways to compile a pure function: for a user's program, for a fit's small algebra, and for blocks of fields."""
+"""Ways to compile a pure function: for a user's program, for the matrices of a fit, and for blocks of fields."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,7 +17,7 @@ from dcjax._runtime.processes import meet
 from dcjax._runtime.threads import cores
 
 Result = TypeVar("Result")
-# Compiling is most of a first fit on a CPU. These halve it, and the programs run as fast.
+# On a CPU these shorten compilation, and the programs run as fast. jax 0.12 knows only the second.
 QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
@@ -87,18 +87,18 @@ def jit_unless_numpy(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
-def through_xla(function: Callable[..., Result], *arguments: Any, rows: float = np.inf) -> Result:
-    """Call a JAX function whose matrices have this many rows. NumPy arguments give NumPy results."""
+def through_xla(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a JAX function. NumPy arguments give NumPy results."""
     if is_traced(arguments):
         return function(*arguments)
-    # Optimising a program for few rows takes longer than all its runs.
-    return jax.tree.map(np.asarray, _quickly_compiled(function, rows > FEW_ROWS)(*arguments))
+    return jax.tree.map(np.asarray, _quickly_compiled(function, True)(*arguments))
 
 
-def each_through_xla(function: Callable[..., tuple], *arguments: Any, part: int, rows: float) -> Any:
+def each_through_xla(function: Callable[..., tuple], *arguments: Any, part: int, rows: int) -> Any:
     """One part of a JAX function's result: for traced arguments, or for each row of NumPy's stacks."""
     if is_traced(arguments):
         return function(*arguments)[part]
+    # Optimising a program for matrices of few rows takes longer than all its runs.
     program, (stacks, structure) = _quickly_compiled(function, rows > FEW_ROWS), jax.tree.flatten(arguments)
     # All are started before any is awaited.
     results = [program(*jax.tree.unflatten(structure, row))[part] for row in zip(*stacks, strict=True)]

@@ -63,6 +63,22 @@ def test_blocks_of_cells_see_across_their_edges(lagging, linked, monkeypatch, ki
     np.testing.assert_allclose(dcjax.predict_mean(blocked, X), dcjax.predict_mean(linked, X), atol=1e-4)
 
 
+def test_tiles_of_a_plane_see_across_their_edges_and_serve_every_level(lagging, monkeypatch):
+    xs, across = [lagging[0][0], lagging[0][0][:12], lagging[0][1]], np.linspace(1, 2, 14)[:, None]
+    ys = [
+        waves(x, lag)[:, None] * across**power for x, lag, power in zip(xs, (0.02, 0.015, 0), (1.1, 1, 1), strict=True)
+    ]
+    model = dcjax.fit(xs, ys)
+    assert model.plan.local
+    for name, value in {"MEMORY_BLOCK_BYTES": 1, "LEAST_BLOCK_CELLS": 250}.items():
+        monkeypatch.setattr(blocks, name, value)
+    tiled = dcjax.fit(xs, ys)
+    np.testing.assert_allclose(dcjax.predict_mean(tiled, X), dcjax.predict_mean(model, X), atol=1e-4)
+    for level in (0, 1):
+        alone = dcjax.fit(xs[: level + 1], ys[: level + 1], dcjax.Config(without=["local"]))
+        toys.assert_alike(dcjax.predict(tiled, X, level=level), dcjax.predict(alone, X))
+
+
 def test_it_survives_a_file_and_a_traced_refit(lagging, linked, tmp_path):
     dcjax.save(linked, tmp_path / "linked.npz")
     (xs, ys), loaded = lagging, dcjax.load(tmp_path / "linked.npz")

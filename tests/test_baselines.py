@@ -53,6 +53,7 @@ def test_ar1_matches_smt():
     assert rmse(ours, fine(NEW)) < 1.5 * rmse(peer.predict_values(NEW), fine(NEW)) + 1e-3
 
 
+@pytest.mark.slow
 def test_nargp_matches_emukit_where_ar1_fails():
     import GPy
     from emukit.multi_fidelity.convert_lists_to_array import convert_xy_lists_to_arrays

@@ -13,12 +13,14 @@ PAGES = [toys.ROOT / "README.md", *sorted((toys.ROOT / "docs").glob("*.md"))]
 SNIPPETS = {page.name: SNIPPET.findall(page.read_text(encoding="utf-8")) for page in PAGES}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [name for name, found in SNIPPETS.items() if found])
 def test_a_page_runs(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(SNIPPETS[page]), encoding="utf-8")
     assert "nan" not in toys.python("-W", "error::UserWarning", "page.py", cwd=tmp_path).split()
 
 
+@pytest.mark.slow
 def test_the_readmes_example_meets_a_users_compiler(tmp_path):
     """The other tests have quick compiler flags and a cache."""
     plain = {key: value for key, value in os.environ.items() if not key.startswith(("XLA_", "JAX_"))}

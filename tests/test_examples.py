@@ -7,6 +7,7 @@ import pytest
 
 from tests import toys
 
+pytestmark = pytest.mark.slow
 EXAMPLES = toys.ROOT / "examples"
 
 

@@ -30,6 +30,7 @@ def test_simulations_resume_where_they_were_interrupted(tmp_path):
     assert solved == [4] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [PAPER, "AR1"])
 def test_rotating_the_fields_leaves_the_error_unchanged(tmp_path, method):
     trial, errors = Trial("cavity", method, (12, 6), 2), []

@@ -5,6 +5,8 @@ import graphlib
 import importlib
 import inspect
 
+import pytest
+
 import dcjax
 from tests import toys
 
@@ -44,11 +46,13 @@ def test_the_public_names_and_signatures_are_the_released_ones():
     assert interface() == (toys.ROOT / "tests" / "released" / "interface.txt").read_text().splitlines()
 
 
+@pytest.mark.slow
 def test_a_program_written_for_the_first_release_still_runs(tmp_path):
     program = toys.ROOT / "tests" / "released" / "program.py"
     assert toys.python("-W", "error::UserWarning", program, cwd=tmp_path).strip() == "done"
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_prints_nothing():
     script = """
 import os, sys, warnings, jax, jaxtyping, numpy, scipy.linalg, scipy.sparse.linalg, scipy.stats, tqdm.auto

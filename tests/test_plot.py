@@ -46,6 +46,7 @@ def test_slices_share_a_colour_scale():
         plot.slices(values, [5])
 
 
+@pytest.mark.slow
 def test_pictures_of_a_model(model):
     first, second = (drawn(ax) for ax in plot.bases(model, level=1, count=2))
     assert abs(np.vdot(first, second)) < 1e-6 * np.vdot(first, first)

@@ -31,6 +31,7 @@ def test_the_gradient_of_a_reconstruction_matches_finite_differences(y):
     check_grads(reconstruction, (y,), order=1, eps=1e-6, atol=1e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(7, 12), (12, 7)])
 def test_distinct_singular_values_have_the_usual_gradient(shape):
     check_grads(lambda y: pca(y, 3), (RNG.normal(size=shape),), order=2, eps=1e-6, atol=1e-5, rtol=1e-5)

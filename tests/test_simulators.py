@@ -75,6 +75,7 @@ def test_burgers_converges_to_a_cole_hopf_solution(grid, expected):
     assert order(error, 8) == pytest.approx(expected, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reynolds", "cells"), [(100, 32), (400, 64)])
 def test_cavity_matches_ghia(reynolds, cells):
     def centre_lines(flow):

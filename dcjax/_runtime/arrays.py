@@ -70,7 +70,7 @@ def ratio(numerator: Any, denominator: Any) -> Any:
 def root(squares: Any) -> Any:
     """The square root, with a value and a gradient of zero from zero down."""
     xp = namespace(squares)
-    return xp.sqrt(xp.where(squares <= 0, 1, squares)) * (squares > 0)
+    return xp.where(squares <= 0, 0, xp.sqrt(xp.where(squares <= 0, 1, squares)))
 
 
 def eliminated(

@@ -34,7 +34,7 @@ def each_while(
 
 def in_groups(function: Callable[..., Result], *stacks: Any, groups: int, label: str) -> Result:
     """A function of stacked pytrees. NumPy's rows are dealt into groups, which run in parallel."""
-    if namespace(stacks) is jnp or groups == 1:
+    if namespace(stacks) is jnp:
         return function(*stacks)
     count = len(jax.tree.leaves(stacks)[0])
     dealt = [np.arange(first, count, groups) for first in range(min(groups, count))]

@@ -19,6 +19,7 @@ from tests import toys
 (X0, X1), (Y0, Y1) = toys.runs(24, 8)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_scikit_learns_own_checks():
     results = check_estimator(Emulator())
@@ -49,6 +50,7 @@ def test_a_scaler_that_the_cheap_runs_miss_gets_a_warning():
         Emulator(cheap=(X0, Y0)).fit(X1, Y1)
 
 
+@pytest.mark.slow
 def test_a_search_in_two_processes_finds_the_cheap_runs_useful():
     search = GridSearchCV(Emulator(), {"cheap": [None, [(X0, Y0)]], "rank": [1, 32]}, cv=2, n_jobs=2).fit(X1, Y1)
     assert (search.best_params_["rank"], len(search.best_estimator_.model_.levels)) == (32, 2)

@@ -106,6 +106,7 @@ def test_an_error_names_the_file(files, words, spoil, tmp_path, capfd):
     assert capfd.readouterr().err == ""
 
 
+@pytest.mark.slow
 def test_indices_get_an_array_for_each_input_and_a_map(files, of_scalar, tmp_path):
     indices = dcjax.sobol_indices(of_scalar, toys.LOW, toys.HIGH, samples=256)
     dcjax.vtk.write(tmp_path / "out.vtk", of_scalar, indices, pv.read(files[1][0]))

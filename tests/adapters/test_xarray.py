@@ -97,6 +97,7 @@ RESULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("result", "name", "dims"), RESULTS.values(), ids=RESULTS)
 def test_every_result_writes_to_netcdf(of_dataset, result, name, dims, tmp_path):
     found = dcjax.to_xarray(of_dataset, result(of_dataset))

@@ -23,6 +23,7 @@ def filled(ys, *fills):
     return [y if fill is None else np.where(LAND, fill, y) for y, fill in zip(ys, fills, strict=True)]
 
 
+@pytest.mark.slow
 @CONFIGS
 @pytest.mark.parametrize("fills", [(1e20, 1e20), (-9999, 9.96921e36), (np.nan, -1e30), (3e38, 0)], ids=str)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -51,6 +52,7 @@ def test_a_fill_value_does_not_leak_through_interpolation(data):
     assert toys.judged(found[0])[1] > 0.9
 
 
+@pytest.mark.slow
 def test_a_fill_value_inside_jit(data):
     xs, ys = data
     found, expected = (
@@ -60,6 +62,7 @@ def test_a_fill_value_inside_jit(data):
     toys.assert_alike(found, expected, ~LAND)
 
 
+@pytest.mark.slow
 @CONFIGS
 def test_a_cell_that_only_the_top_level_holds_fixed(data, precision, config):
     xs, ys = data
@@ -74,6 +77,7 @@ def test_a_cell_that_only_the_top_level_holds_fixed(data, precision, config):
     assert toys.judged(dcjax.predict(model, toys.QUERY, level=0), toys.field(toys.QUERY, 0.5), LAND)[0] < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("without", [(), "alignment"])
 def test_a_front_that_no_fine_run_has_reached_keeps_its_error_bar(without):
     x, s = np.linspace(0, 1, 24), np.linspace(0, 1, 30)

@@ -43,6 +43,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_containers_and_layouts(data, precision, form):
     assert_same(answer(*([form(a) for a in part] for part in data), x=form(toys.QUERY)), answer(*data))
@@ -55,6 +56,7 @@ def test_integers(data, precision):
     np.testing.assert_allclose(answer(xs, ys, x=x)[0], expected[0], atol=1)
 
 
+@pytest.mark.slow
 def test_one_input_as_a_vector_and_one_number_a_run(precision):
     x = np.linspace(0, 1, 17)
     model = dcjax.fit([x, x[::4]], [np.sin(8 * x), 2 * np.sin(8 * x[::4]) + x[::4]])
@@ -70,6 +72,7 @@ def test_a_single_query_point_and_none(model):
         assert dcjax.sample(model, empty, jax.random.key(0), 2).shape == (2, 0, *toys.SHAPE)
 
 
+@pytest.mark.slow
 @CONFIGS
 @given(seed=st.integers(0, 1000), repeats=st.integers(0, 5))
 def test_runs_in_any_order_and_repeated(data, config, seed, repeats):
@@ -99,6 +102,7 @@ def test_inputs_that_match_to_six_digits(data, precision, config):
     assert_same(answer([xs[0], rounded], ys, config), answer(xs, ys, config))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("double", "reach"), [(True, 20), (False, 12)])
 @given(inputs=st.lists(st.integers(-20, 20), min_size=2, max_size=2), share=st.sampled_from([-1, -0.5, 0.5, 1]))
 def test_units(data, double, reach, inputs, share):
@@ -145,6 +149,7 @@ def test_cells_that_are_masked_in_every_run(data, precision, config, hide):
     assert_same((mean[:, 1:], var[:, 1:]), answer(*data, config))
 
 
+@pytest.mark.slow
 @CONFIGS
 @pytest.mark.parametrize("counts", [(24, 1), (3, 2), (1,), (24, 16, 8), (24, 16, 8, 4, 2)], ids=str)
 def test_few_runs_and_many_levels_pass_through_the_expensive_runs(precision, config, counts):

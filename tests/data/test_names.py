@@ -73,6 +73,7 @@ QUERIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("query", QUERIES.values(), ids=QUERIES)
 def test_queries(named, query):
     assert_equal(query(named, swapped(toys.QUERY)), query(named, toys.QUERY))
@@ -112,6 +113,7 @@ def test_refit_and_leave_one_out_follow_the_models_order(data, named):
     assert_equal(*(dcjax.leave_one_out(named, *runs, folds=2).mean for runs in ((xs, ys), data)))
 
 
+@pytest.mark.slow
 def test_the_other_ways_to_fit(data):
     (x0, x1), (y0, y1) = data
     xs, ys = [table(x0), swapped(x1)], [shuffled(y0), labelled(y1)]

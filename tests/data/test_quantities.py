@@ -24,6 +24,7 @@ def units(data):
     return data[0], [mixed(data[0][0], 0.2), mixed(data[0][1])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", [dcjax.Config(), dcjax.Config(rank=3), dcjax.Config(rank=0.999)], ids=str)
 def test_every_cells_error_bar_holds_without_quantities(units, precision, config):
     model, x = dcjax.fit(*units, config), np.random.default_rng(0).uniform(toys.LOW, toys.HIGH, (128, 2))
@@ -41,6 +42,7 @@ def test_no_cell_is_lost_with_quantities(units):
     assert toys.judged(dcjax.predict(model, toys.QUERY), mixed(toys.QUERY), 4)[0] < 0.1
 
 
+@pytest.mark.slow
 def test_views_and_draws_of_a_lost_cell_keep_its_error_bar(units):
     model = dcjax.fit(*units)
     expected = dcjax.predict(model, toys.QUERY).var[:, 4, 5]
@@ -62,6 +64,7 @@ KEPT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", KEPT.values(), ids=KEPT)
 def test_coords_and_quantities_are_remembered(data, keep, tmp_path):
     xs, times = data[0], [np.linspace(1, 0, 9) ** 2, np.linspace(0, 1, 6)]

@@ -28,6 +28,7 @@ def on_disk(kind, path, y):
     return zarr.create_array(path, data=y, chunks=(len(y), 10, 100))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["memmap", "h5py", "zarr", "xarray on dask"])
 def test_fields_stream_from_disk(kind, tmp_path, monkeypatch):
     xs = dcjax.nested_design(toys.LOW, toys.HIGH, [200, 8])

@@ -31,6 +31,7 @@ def unbounded():
     return dcjax.fit(xs, [fraction(xs[0], 0.5), fraction(xs[1])], NO_ROOT)
 
 
+@pytest.mark.slow
 def test_everything_stays_within_the_bounds(bounded, unbounded):
     assert dcjax.predict_mean(unbounded, X).min() < 0
     spread = dcjax.propagate(bounded, X, [0, 1])
@@ -51,6 +52,7 @@ def test_the_moments_and_intervals_are_those_of_a_censored_normal(bounded, unbou
     np.testing.assert_allclose(dcjax.interval(unbounded, X, 0.8), normal.interval(0.8), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [None, 7])
 def test_a_root_is_chosen_where_it_helps(limit, tmp_path):
     xs, solve = toys.runs(24, 12)[0], squared if limit is None else lambda *given: limit - squared(*given)

@@ -23,6 +23,7 @@ def test_it_beats_the_paper_model_and_the_fine_runs_alone(data, model, alone):
     assert model.left_out == ()
 
 
+@pytest.mark.slow
 def test_three_fine_runs_are_enough_and_more_help():
     errors = [toys.error(dcjax.fit(*toys.runs(64, fine))) for fine in (3, 8, 64)]
     assert errors[0] < 0.1 * TRUTH.std()
@@ -87,6 +88,7 @@ def test_a_misleading_level_is_left_out(kind, fine):
         dcjax.predict_mean(model, xs[0][:16], known=wrong[:16])
 
 
+@pytest.mark.slow
 def test_an_unstable_mesh_does_no_harm():
     xs = dcjax.nested_design(*simulators.BURGERS_BOUNDS, [64, 16])
     x = np.linspace(*simulators.BURGERS_BOUNDS, 40)
@@ -111,6 +113,7 @@ def test_any_ingredient_can_be_switched_off(data, alone, ingredient):
     assert toys.error(dcjax.fit(*data, dcjax.Config(without=[ingredient]))) < alone / 2
 
 
+@pytest.mark.slow
 def test_leave_one_out_is_a_refit_that_never_saw_the_run(data, model):
     xs, ys = data
     validation = dcjax.leave_one_out(model, xs, ys)

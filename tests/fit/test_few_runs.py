@@ -66,6 +66,7 @@ def test_thin_evidence_keeps_the_cheap_level_with_a_scale_near_one():
         assert model.levels[1].rho_covariance[0, 0] > 0.02**2
 
 
+@pytest.mark.slow
 def test_the_cheap_runs_say_which_of_many_inputs_matter():
     def simulate(x, level):
         a, b = x[:, 3:4], x[:, 11:12]
@@ -80,6 +81,7 @@ def test_the_cheap_runs_say_which_of_many_inputs_matter():
     assert guided < 0.8 * blind
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "most"), [(4, 0.1), (6, 0.002)])
 def test_a_grid_of_runs_does_not_flatter_the_error_bars_and_its_validation_warns(model, side, most):
     x = np.array(list(product(*np.linspace(toys.LOW, toys.HIGH, side).T)))

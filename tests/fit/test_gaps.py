@@ -45,6 +45,7 @@ def test_the_bars_widen_where_values_are_missing(data, model):
     assert widening[LATE].min() > max(1.2, np.median(widening[~LATE]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", [dcjax.Config(), dcjax.Config.paper(8)], ids=["default", "paper"])
 def test_every_run_of_the_heat_equation_lacks_scattered_cells(config):
     xs, (x,) = (dcjax.nested_design(*simulators.HEAT_BOUNDS, *design) for design in (([64, 8], 0), ([16], 1)))
@@ -123,6 +124,7 @@ SOUND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("simulate", SOUND.values(), ids=SOUND)
 def test_sound_runs_get_no_warning(simulate):

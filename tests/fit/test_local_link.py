@@ -79,6 +79,7 @@ def test_tiles_of_a_plane_see_across_their_edges_and_serve_every_level(lagging, 
         toys.assert_alike(dcjax.predict(tiled, X, level=level), dcjax.predict(alone, X))
 
 
+@pytest.mark.slow
 def test_it_survives_a_file_and_a_traced_refit(lagging, linked, tmp_path):
     dcjax.save(linked, tmp_path / "linked.npz")
     (xs, ys), loaded = lagging, dcjax.load(tmp_path / "linked.npz")

@@ -58,6 +58,7 @@ def test_the_scatter_follows_the_inputs():
     np.testing.assert_allclose(added_by_noise(model, x).mean((1, 2)), 2 * 0.05**2 * np.exp(4 * x[:, 0]), rtol=0.35)
 
 
+@pytest.mark.slow
 def test_the_scatter_survives_a_file_and_a_traced_refit(noisy, tmp_path):
     dcjax.save(noisy, tmp_path / "noisy.npz")
     loaded = dcjax.load(tmp_path / "noisy.npz")

@@ -17,6 +17,7 @@ from dcjax._runtime.threads import serial_blas
 from dcjax.simulators import HEAT_BOUNDS, heat
 from tests import toys
 
+pytestmark = pytest.mark.slow
 X = toys.QUERY[:4]
 
 

@@ -51,6 +51,7 @@ def test_the_paper_model_is_residual_pca_and_product_kernels(data, paper):
     assert paper.iterations >= 1
 
 
+@pytest.mark.slow
 def test_the_optimum_is_no_worse_than_scipy_from_the_same_starts():
     (x,), (y,) = toys.runs(20)
     y = y + np.random.default_rng(0).normal(0, 0.01, y.shape)
@@ -102,6 +103,7 @@ def test_the_iteration_limit_is_reported(data):
     assert not model.converged
 
 
+@pytest.mark.slow
 def test_training_sits_inside_a_users_jit(data, paper):
     @jax.jit
     def pipeline(xs, ys):
@@ -133,6 +135,7 @@ def test_refit_takes_in_a_new_run(model, train):
     assert train or kept
 
 
+@pytest.mark.slow
 def test_a_large_level_turns_sparse_and_stays_accurate():
     model = dcjax.fit(*toys.runs(1100, 16), Config(rank=8, inducing=64))
     assert len(model.levels[0].posterior.points) == 64

@@ -42,6 +42,7 @@ def rewritten(saved, path, header=None, **arrays):
     return path
 
 
+@pytest.mark.slow
 def test_every_kind_of_model_predicts_identically_in_a_new_process(data, model, paper, tmp_path):
     xs, ys = data
     kinds = {
@@ -92,6 +93,7 @@ def test_a_released_file_is_saved_again_whole(name, tmp_path):
     assert same_leaves(dcjax.load(tmp_path / "model.npz"), model)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs resource limits")
 @pytest.mark.parametrize("ending", ["SIG_IGN", "SIG_DFL"], ids=["out of disk", "killed"])
 def test_a_failed_save_leaves_the_old_file_whole(saved, tmp_path, ending):
@@ -202,6 +204,7 @@ JSON = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(choose=st.data(), value=JSON)
 def test_a_damaged_header_is_refused_or_gives_a_working_model(saved, choose, value):

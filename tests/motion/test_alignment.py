@@ -86,6 +86,7 @@ def rmse(mean, truth):
     return np.sqrt(np.nanmean((np.asarray(mean) - truth) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_moving_feature_is_followed(name):
     (solve, options), xs = PROBLEMS[name], dcjax.nested_design(toys.LOW, toys.HIGH, [24, 7])
@@ -105,6 +106,7 @@ def test_a_moving_feature_is_followed(name):
     assert np.sqrt(np.nanmean(var)) < 5 * rmse(mean, truth)
 
 
+@pytest.mark.slow
 def test_a_front_is_found_under_noise_that_hides_it_between_neighbours():
     xs, ys = toys.front_runs(24, 8, cells=(400, 400))
     noisy = [y + np.random.default_rng(0).normal(0, 0.04, y.shape) for y in ys]
@@ -142,6 +144,7 @@ def test_the_papers_model_has_no_such_step():
     assert np.linalg.matrix_rank(draws - draws.mean(0), 1e-8) <= 8
 
 
+@pytest.mark.slow
 def test_a_boundary_condition_holds_beside_a_moving_front():
     xs, ys = toys.front_runs(24, 8)
     ys = [y * np.tanh(30 * line(level)) for level, y in enumerate(ys)]
@@ -150,6 +153,7 @@ def test_a_boundary_condition_holds_beside_a_moving_front():
     np.testing.assert_array_equal([part[:, 0] for part in dcjax.predict(model, X)], 0)
 
 
+@pytest.mark.slow
 def test_many_stored_runs_are_aligned_through_a_reduced_copy(tmp_path, monkeypatch):
     monkeypatch.setattr(registering, "REGISTERED_RUNS", 16)
     monkeypatch.setattr(aligning, "MOST_IN_MEMORY", 1000)
@@ -161,6 +165,7 @@ def test_many_stored_runs_are_aligned_through_a_reduced_copy(tmp_path, monkeypat
     assert rmse(dcjax.predict_mean(model, X[:6]), truth) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-8, 1e10])
 def test_float32_and_any_unit(unit):
     xs, ys = toys.front_runs(24, 8)

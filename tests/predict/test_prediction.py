@@ -44,6 +44,7 @@ def test_the_variance_holds_what_the_bases_drop(data, paper):
     np.testing.assert_allclose(prediction.var.mean(0), ((prediction.mean - y) ** 2).mean(0), rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "tolerance"), [("paper", 0.01), ("rough", 0.05), ("model", 0.05)])
 def test_moment_matching_agrees_with_monte_carlo(request, name, tolerance):
     model = request.getfixturevalue(name)
@@ -52,6 +53,7 @@ def test_moment_matching_agrees_with_monte_carlo(request, name, tolerance):
     np.testing.assert_allclose(matched.std, sampled.std, rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rough", "model"])
 def test_draws_have_the_predicted_moments(request, name):
     model = request.getfixturevalue(name)
@@ -66,6 +68,7 @@ def test_draws_are_joint_over_the_inputs(rough):
     assert np.std(draws[:, 0] - draws[:, 1]) < 0.1 * np.std(draws[:, 0] - draws[:, 0].mean(0))
 
 
+@pytest.mark.slow
 def test_a_function_draw_is_consistent_and_differentiable(model):
     draw = dcjax.sample_function(model, KEY)
     np.testing.assert_allclose(draw(X)[1], draw(X[1]), atol=1e-6)
@@ -79,6 +82,7 @@ def test_each_level_can_be_predicted(model):
     assert toys.error(model, toys.field(toys.QUERY, 0.5), level=0) < 0.1 * toys.error(model, level=0)
 
 
+@pytest.mark.slow
 def test_the_variance_splits_by_level(rough, data, model):
     parts = dcjax.variance_by_level(rough, X)
     assert (parts > 0).all()
@@ -108,6 +112,7 @@ def test_gradients_are_right_and_are_finite_at_a_run(request, name, data):
     assert np.isfinite(total(data[0][1][0], model)[1]).all()
 
 
+@pytest.mark.slow
 def test_a_model_can_be_differentiated_and_stacked(paper):
     gradient = jax.grad(lambda model: dcjax.predict_mean(model, X).sum())(paper)
     np.testing.assert_array_equal(gradient.levels[-1].offset, len(X))
@@ -141,6 +146,7 @@ def test_no_array_is_as_large_as_outputs_times_draws():
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * 20_000 * 1000 / 10
 
 
+@pytest.mark.slow
 def test_large_fields_take_other_routes_to_the_same_answer():
     xs = dcjax.nested_design(toys.LOW, toys.HIGH, [24, 8])
     ys = [toys.field(x, bias, (400, 400)) for x, bias in zip(xs, (0.5, 0), strict=True)]

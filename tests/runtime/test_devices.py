@@ -19,11 +19,13 @@ from dcjax.simulators import HEAT_BOUNDS, heat
 from tests import toys
 
 
+@pytest.mark.slow
 def test_on_four_devices():
     devices = {**os.environ, "JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     assert " passed" in toys.python("-m", "pytest", "-q", "tests/runtime/on_four_devices.py", env=devices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coarse", [(200, 100), (50, 40)], ids=["one mesh", "two meshes"])
 def test_jax_arrays_are_never_copied_to_the_host(data, coarse, monkeypatch):
     xs = data[0]
@@ -65,6 +67,7 @@ def test_a_float32_pass_resolves_what_a_gram_matrix_alone_loses(unit):
     np.testing.assert_allclose(found, expected, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_float32_fit_on_the_device_is_as_good_as_on_the_host():
     xs, x = dcjax.nested_design(*HEAT_BOUNDS, [64, 16]), dcjax.nested_design(*HEAT_BOUNDS, [32], seed=1)[0]
     with jax.enable_x64(False):
@@ -91,6 +94,7 @@ def test_overlapping_fits_leave_the_blas_threads_as_they_were():
         assert counts() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cheap_shape", [toys.SHAPE, (4, 4)])
 def test_an_explicit_mesh_of_one_device(data, cheap_shape):
     xs, ys = data[0], [toys.field(data[0][0], 0.5, cheap_shape), data[1][1]]

@@ -7,9 +7,11 @@ import sys
 
 import numpy as np
 
-import dcjax
+import dcjaximport pytest
+
 from tests import toys
 
+pytestmark = pytest.mark.slow
 
 def run_twice(command, folder):
     """Run `command(address, rank)` for both ranks, and require that both succeed."""

@@ -25,6 +25,7 @@ def named():
     return dcjax.fit(xs, [0.8 * response(xs[0]) + 0.1 * xs[0].values, response(xs[1])])
 
 
+@pytest.mark.slow
 def test_indices_match_salib_on_the_simulator_itself(named):
     def saltelli_inputs():
         # SALib has no beta distribution, so that input is uniform there and transformed here.
@@ -110,6 +111,7 @@ def test_a_discrepancy_adds_to_the_dense_covariance(rough, missing):
     assert jax.grad(ours)(1.0) == pytest.approx((theirs(1.0001) - theirs(0.9999)) / 0.0002, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_singular_discrepancy_far_above_the_noise_stays_finite(rough, precision):
     value = dcjax.log_likelihood(rough, toys.QUERY[0], np.ones(4), 1e-9, SENSORS, discrepancy=np.full((4, 4), 1e6))
     assert np.isfinite(value)

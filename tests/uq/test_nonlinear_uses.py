@@ -14,6 +14,7 @@ from scipy import stats
 import dcjax
 from tests import toys
 
+pytestmark = pytest.mark.slow
 X, KEY, S = toys.QUERY[:3], jax.random.key(0), np.linspace(0, 1, 120)
 XS, YS = toys.front_runs(12, 5)
 # A place that wanders from run to run, so that the front's position is uncertain by more than its width.

@@ -47,6 +47,7 @@ def test_sobol_indices_match_ishigamis_closed_form():
     assert (found.total_std < 0.05).all()
 
 
+@pytest.mark.slow
 def test_sobol_maps_match_salib_on_the_simulator(model):
     problem = {"num_vars": 2, "names": ["a", "b"], "bounds": np.c_[toys.LOW, toys.HIGH]}
     fields = toys.field(saltelli.sample(problem, 2048, calc_second_order=False, seed=1)).reshape(-1, 30)
@@ -78,6 +79,7 @@ def test_a_missing_reading_is_skipped(paper):
     assert with_gap == pytest.approx(float(dcjax.log_likelihood(paper, toys.QUERY[0], [0.5, 0.1], 0.1, [3, 29])))
 
 
+@pytest.mark.slow
 def test_credible_intervals_hold_the_truth_about_as_often_as_they_claim():
     xs, rng, sensors = dcjax.nested_design([0], [1], [9, 4]), np.random.default_rng(0), [3, 11, 20, 29]
 
@@ -100,6 +102,7 @@ def candidates():
     return dcjax.nested_design(toys.LOW, toys.HIGH, [64], seed=5)[0]
 
 
+@pytest.mark.slow
 def test_a_suggestion_follows_the_costs(rough, candidates):
     assert dcjax.suggest(rough, candidates, [1, 1e6, 1e9]).level == 0
     assert dcjax.suggest(rough, candidates, [1, 1e-3, 1e-3]).level == 2
@@ -118,6 +121,7 @@ def test_a_suggestion_goes_into_the_gap_and_removes_the_variance_it_promised():
     assert chosen.gain == pytest.approx(float(1 - after / before), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_batch_spreads_out_and_repeats_no_run(model, data, candidates):
     chosen = dcjax.suggest(model, np.r_[data[0][1], candidates], [1, 2], batch=6)
     assert len(np.unique(np.c_[chosen.level, chosen.x], axis=0)) == 6

@@ -37,8 +37,8 @@ def _summed_squares(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Arr
 @partial(_summed_squares.defjvp, symbolic_zeros=True)
 def _summed_squares_jvp(points: tuple[Array, Array], changes: tuple[Any, Any]) -> tuple[Array, Array]:
     """As matrix products. Differentiating the sum would take a pass over the matrix for each input."""
-    # The expanded product keeps its digits only about an origin among the points.
-    origin = jax.lax.stop_gradient(points[1].mean(0, keepdims=True))
+    # The expanded product keeps its digits only about an origin among the points: the first, if there is one.
+    origin = jax.lax.stop_gradient(points[1][:1].sum(0, keepdims=True))
     a, b = (side - origin for side in points)
 
     def half_change(moved: Array, others: Array, change: Any) -> Any:

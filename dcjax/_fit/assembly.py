@@ -100,10 +100,15 @@ def _fields_of(block: Block, recipe: _Recipe, nearby: Nearby | None = None) -> l
 
 def _lower_bases(top: Basis, unlinked: Float[Array, "lower_latents *field"], fits: Sequence[LevelFit]) -> list[Basis]:
     """Those of levels that were read together with a linked one. On a CPU they share its memory."""
-    errors = top.error_modes, top.error_std, top.irreducible_std
     return [
-        Basis(first_rows(unlinked, len(fit.loadings)), *(first_rows(one, f + 1) for one in errors), top.cell_weights)
-        for f, fit in enumerate(fits[:-1])
+        Basis(
+            vectors=first_rows(unlinked, len(fit.loadings)),
+            error_modes=first_rows(top.error_modes, count),
+            error_std=first_rows(top.error_std, count),
+            irreducible_std=first_rows(top.irreducible_std, count),
+            cell_weights=top.cell_weights,
+        )
+        for count, fit in enumerate(fits[:-1], 1)
     ]
 
 

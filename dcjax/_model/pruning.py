@@ -6,6 +6,7 @@ from operator import itemgetter
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from dcjax._model.model import Model
 from dcjax._model.posterior import Posterior
@@ -16,7 +17,7 @@ from dcjax._runtime.devices import eagerly, on_one_cpu, sharding_of
 _pruned: dict[int, Posterior] = {}
 
 
-def _only(posterior: Posterior, candidates: np.ndarray) -> Posterior:
+def _only(posterior: Posterior, candidates: Int[np.ndarray, " kept"]) -> Posterior:
     index = np.array(posterior.kernel_index)[candidates]
     kernels = np.unique(index)
     home, whole = sharding_of(posterior.whitener), jax.tree.map(np.asarray, posterior)
@@ -35,7 +36,7 @@ def _weighted_part(posterior: Posterior) -> Posterior:
         weighted = np.asarray(posterior.weights).any(1)
         if weighted.all() or not weighted.any():
             return posterior
-        _pruned[id(posterior)] = _only(posterior, weighted)
+        _pruned[id(posterior)] = _only(posterior, np.flatnonzero(weighted))
         weakref.finalize(posterior, _pruned.pop, id(posterior), None)
     return _pruned[id(posterior)]
 

@@ -79,7 +79,7 @@ def in_fixed_batches(program: Callable[[Any], Result], rows: Any, values_each: i
     return _gathered(of_batch, _slices(count, size), count, 0, "predicting")
 
 
-def _with_fields(model: Model, level: int, change: Callable[[np.ndarray], np.ndarray]) -> Model:
+def _with_fields(model: Model, level: int, change: Callable[[Any], Any]) -> Model:
     """The model up to a level, with a change to each array that `fields.py` reads of that level's cells."""
     own = model.levels[level]
     noise = own.noise and replace(own.noise, modes=change(own.noise.modes), std=change(own.noise.std))

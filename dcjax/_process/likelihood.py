@@ -177,8 +177,8 @@ def _information(
     products = dot(by_distance, (expanded * each).reshape(runs, -1)).reshape(*alpha.shape, -1)
     by_trend = embedding.trend[:, None] * (dot(alpha.T, embedding.trend) * embedding.trend_variances)[None]
     by_amplitude = dot(stationary, alpha)[..., None] + jitter(alpha.dtype, runs) * embedding.amplitude * each
-    moves = [_along_shapes(expanded, products), by_trend[..., :-1], by_amplitude, by_trend[..., -1:]]
-    moves = jnp.concatenate([*moves, partials.noise * each], axis=2)
+    by_shape, by_noise = _along_shapes(expanded, products), partials.noise * each
+    moves = jnp.concatenate([by_shape, by_trend[..., :-1], by_amplitude, by_trend[..., -1:], by_noise], axis=2)
     white = dot(solved.whitener, moves.reshape(runs, -1)).reshape(-1, moves.shape[2])
     return dot(white.T, white)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcjax._process.kernel import Kernel, Terms
-from dcjax._runtime.arrays import as_working, namespace
+from dcjax._runtime.arrays import as_working, contract, namespace
 from dcjax.config import Config
 
 # A bend that stopped at the edge of the box would be a kink that the error bars know nothing of.
@@ -64,7 +64,7 @@ class Prior(NamedTuple):
 
     def gradient(self, theta: Float[Any, "*batch p"]) -> Float[Any, "*batch p"]:
         """Of the `loss`."""
-        return (self.precision * (theta - self.mean)[..., None, :]).sum(-1)
+        return contract("...ij,...j->...i", self.precision, theta - self.mean)
 
     def loss(self, theta: Float[Any, "*batch p"]) -> Float[Any, "*batch"]:
         """The negative log density, up to a constant."""
@@ -109,8 +109,9 @@ def kernel_and_prior(
     bends = ByTerm(bend=True).vector(inputs, features)
     common = form.tied * (kind[:, None] == kind[None]) * (1 - bends)
     own = 1 - form.tied
-    covariance = np.outer(deviation, deviation) * (common + own * np.eye(len(kind)))
-    precision = np.linalg.inv(covariance) * np.outer(active, active) * ("priors" not in config.without)
+    # The correlation is common + own · I. Its inverse, by Sherman and Morrison's formula, costs no factorisation.
+    inverse = (np.eye(len(kind)) - common / (own + common.sum(1))) / own
+    precision = inverse * np.outer(active / deviation, active / deviation) * ("priors" not in config.without)
     prior = Prior(mean, precision, xp.where(active > 0, lower, mean), xp.where(active > 0, upper, mean))
     return as_working((Kernel(mean, active, form.family, BEND_REACH), prior))
 

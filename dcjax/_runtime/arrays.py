@@ -93,7 +93,8 @@ def eliminated(
 def contract(subscripts: str, *operands: Any) -> Any:
     """`einsum` as matrix products, in full precision."""
     if namespace(operands) is np:
-        return np.einsum(subscripts, *operands, optimize=True)
+        # Planning the products takes longer than a small sum.
+        return np.einsum(subscripts, *operands, optimize=max(one.size for one in operands) > LONG_ROWS)
     return jnp.einsum(subscripts, *operands, precision="highest")
 
 

@@ -88,6 +88,7 @@ def test_a_lazy_array_beyond_memory_is_refused_before_it_is_computed(data):
             call(data[0], ys)
 
 
+@pytest.mark.slow
 def test_fit_traceable_reads_zarr(data, tmp_path):
     stored = [zarr.create_array(tmp_path / str(f), data=y) for f, y in enumerate(data[1])]
     found, expected = (dcjax.fit_traceable(data[0], ys, PAPER) for ys in (stored, data[1]))

@@ -142,7 +142,7 @@ def test_float32_draws_have_the_variance_of_predict(smooth, fitted_in_float64):
     with jax.enable_x64(False):
         model = smooth[0] if fitted_in_float64 else dcjax.fit(*toys.runs(64, 16))
         functions = np.stack([dcjax.sample_function(model, key)(line) for key in keys])
-        # Rounding moves the variance of `predict` and of `sample` by about the jitter, and that of a function not at all.
+        # Rounding moves the variance of `predict` and `sample` by about the jitter, and hardly that of a function.
         for least, draws in ((0.8, dcjax.sample(model, line, keys[0], 100)), (0.65, functions)):
             assert least < np.median(np.std(draws, 0) / dcjax.predict(model, line).std) < 1.25
 

@@ -11,7 +11,7 @@ from dcjax._fit.candidates import Candidate, Latents, build_processes
 from dcjax._process.inducing import bound, condition_sparse, sparse_moments
 from dcjax._process.kernel import bend_derivative, covariance, embed, nugget, prior_variance
 from dcjax._process.likelihood import evaluate, negative_log_posterior
-from dcjax._process.priors import Form
+from dcjax._process.priors import Form, kernel_and_prior
 from dcjax.kernels import MATERN32, MATERN52, SQUARED_EXPONENTIAL
 
 
@@ -71,6 +71,13 @@ def test_the_curvature_is_the_average_information():
     moves = np.einsum("ijp,jc->icp", jax.jacfwd(matrix)(kernel.theta), inverse @ data.targets)
     expected = np.einsum("icp,ij,jcq->pq", moves, inverse, moves) / 2 + data.prior.precision
     np.testing.assert_allclose(evaluated(kernel, data).curvature, expected, rtol=1e-6, atol=1e-8)
+
+
+def test_tied_axes_share_that_part_of_their_prior_variance():
+    prior = kernel_and_prior(np.full(3, 1 / 3), 2, Form(MATERN52, True, True, tied=0.75), dcjax.Config())[1]
+    covariance = np.linalg.inv(prior.precision)
+    np.testing.assert_allclose(covariance[0, :6], 3**2 * np.array([1, 0.75, 0.75, 0, 0, 0]), atol=1e-12)
+    np.testing.assert_allclose(covariance[5, 4:8], 0.5**2 * np.array([0, 0.25, 0, 0]), atol=1e-12)
 
 
 def test_inducing_points_at_the_data_give_the_exact_posterior():

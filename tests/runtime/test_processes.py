@@ -6,12 +6,13 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
-import dcjaximport pytest
-
+import dcjax
 from tests import toys
 
 pytestmark = pytest.mark.slow
+
 
 def run_twice(command, folder):
     """Run `command(address, rank)` for both ranks, and require that both succeed."""

@@ -78,6 +78,27 @@ def test_a_released_file_still_opens(name):
     assert "converged" in dcjax.summary(model)
 
 
+@pytest.mark.parametrize(
+    "name", ["labelled", "linked", *(pytest.param(name, marks=pytest.mark.slow) for name in ("aligned", "functional"))]
+)
+def test_a_version_2_file_still_opens(name, tmp_path):
+    """The last input lies outside the box, where a bend's reach shows."""
+    expected, model = np.load(RELEASED / "version2-predictions.npz"), dcjax.load(RELEASED / f"version2-{name}.npz")
+    found = dcjax.predict(model, expected["x"], noise=True)
+    np.testing.assert_allclose(found.mean, expected[f"version2-{name}.mean"], atol=1e-6)
+    np.testing.assert_allclose(found.var, expected[f"version2-{name}.var"], rtol=1e-3, atol=1e-14)
+    dcjax.save(model, tmp_path / "model.npz")
+    assert same_leaves(dcjax.load(tmp_path / "model.npz"), model)
+
+
+def test_a_version_2_file_keeps_its_names_and_units():
+    model = dcjax.load(RELEASED / "version2-labelled.npz")
+    found = dcjax.to_xarray(model, dcjax.predict_mean(model, {"b": [2.0], "a": [0.5]}))
+    assert found["temperature"].attrs["units"] == "K"
+    np.testing.assert_array_equal(found["depth"], np.linspace(0, 2, 5))
+    np.testing.assert_array_equal(found["temperature"], dcjax.predict_mean(model, [[0.5, 2.0]]))
+
+
 def test_a_released_paper_model_stays_one(data):
     model = dcjax.load(RELEASED / "version1-paper.npz")
     assert model.config == dcjax.Config.paper(model.config.rank)

@@ -40,7 +40,7 @@ def released_python() -> Path:
     python = home / "bin" / "python"
     if not (home / "complete").exists():
         subprocess.run([sys.executable, "-m", "venv", home], check=True)
-        wanted = [f"dcjax @ git+{ROOT.as_uri()}@{RELEASE}", f"jax=={jax.__version__}", "psutil"]
+        wanted = [f"git+{ROOT.as_uri()}@{RELEASE}", f"jax=={jax.__version__}", "psutil"]
         subprocess.run([python, "-m", "pip", "install", "--quiet", *wanted], check=True)
         (home / "complete").touch()
     return python

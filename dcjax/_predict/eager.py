@@ -16,13 +16,13 @@ from dcjax._model.model import Model, basis_of
 from dcjax._predict.latents import BATCH_VALUES
 from dcjax._runtime.arrays import aligned, is_staging, is_traced
 from dcjax._runtime.devices import on_one_cpu, sharding_of
-from dcjax._runtime.threads import in_parallel, serial_blas
+from dcjax._runtime.threads import cores, in_parallel, serial_blas
 
 Result = TypeVar("Result")
 # The batch for up to so many inputs. A program takes as long to compile as some thousands of inputs to predict.
 BATCHES = ((1, 1), (4096, 32), (np.inf, 512))
 # The values that the work on a block of cells may hold.
-BLOCK_VALUES = 2**21
+BLOCK_VALUES = 2**20
 LEAST_CELLS = 64
 
 
@@ -96,7 +96,9 @@ def in_blocks(function: Callable[[Model], Result], model: Model, level: int, val
         with np.errstate(all="ignore"):  # As under XLA: masked cells are NaN, and a failed fit is infinite.
             return function(_with_fields(flat, level, lambda array: array[..., part]))
 
-    found = _gathered(of_block, _slices(cells, max(BLOCK_VALUES // values_each, LEAST_CELLS)), cells, -1, "decoding")
+    blocks = -(-cells // max(BLOCK_VALUES // values_each, LEAST_CELLS))
+    blocks += -blocks % min(cores(), blocks)  # So that the threads finish together.
+    found = _gathered(of_block, _slices(cells, -(-cells // blocks)), cells, -1, "decoding")
     return jax.tree.map(lambda array: array.reshape(array.shape[:-1] + shape), found)
 
 

@@ -122,7 +122,8 @@ def truncation_variance(
     basis, shares = basis_of(model, level), model.levels[level].gain ** 2 * counted
     xp, modes = namespace(basis, truncation), basis.error_modes.swapaxes(0, 1)
     patterns = summed_products(modes, modes) + basis.error_std**2
-    variance = combine(truncation * shares[None], patterns) + combine(shares[None], basis.irreducible_std**2)
+    variance = combine(truncation * shares[None], patterns)
+    variance += combine(shares[None], basis.irreducible_std**2)
     failed = xp.isinf(patterns[:1])  # There a share of zero would give NaN.
     return xp.where(failed, xp.inf, variance) if possibly(failed) else variance
 
@@ -131,10 +132,10 @@ def field_variance(
     model: Model, level: int, forms: Forms, truncation: Float[Any, "m levels"], counted: np.ndarray | bool = True
 ) -> Float[Any, "m *field"]:
     """The whole pointwise variance of a prediction, from its `latent_forms`."""
-    inside = forms(basis_of(model, level).vectors)
-    return masked(
-        model, level, namespace(inside).maximum(inside, 0) + truncation_variance(model, level, truncation, counted)
-    )
+    variance = forms(basis_of(model, level).vectors)
+    variance = namespace(variance).maximum(variance, 0) if possibly(variance < 0) else variance
+    variance += truncation_variance(model, level, truncation, counted)
+    return masked(model, level, variance)
 
 
 def noise_factor(model: Model, level: int, x: Float[Array, "m inputs"]) -> Float[Array, " m"]:

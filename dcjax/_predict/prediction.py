@@ -170,7 +170,8 @@ def _linear_prediction(
 @np.errstate(all="ignore")
 def _linear_in_blocks(model: Model, x: np.ndarray, top: int, noise: bool, latent: LatentMoments) -> Prediction:
     forms, (count, latents) = forms_of(model, top, latent), latent.mean.shape
-    values_each = count + latents * min(count, latents // 2 + 1)
+    # A cell holds its results, a few copies of its basis, and either a mixture of that for each input, or its pairs.
+    values_each = count + latents * (2 + min(count, latents // 2 + 1))
     return in_blocks(lambda cells: _linear_prediction(cells, x, {}, top, noise, latent, forms), model, top, values_each)
 
 

@@ -49,17 +49,12 @@ def masked(model: Model, level: int, values: Float[Any, "..."]) -> Float[Any, ".
     return xp.where(xp.broadcast_to(mask, values.shape), xp.nan, values) if possibly(mask) else values
 
 
-def _one_form_at_a_time(forms: Float[Any, "m k k"], independent: int, vectors: Any) -> Float[Any, "m *field"]:
-    size = forms.shape[1]
-    twice = np.where(np.arange(size) < independent, 2, 1).astype(forms.dtype)[None]
-    first, others = vectors[:independent], vectors[independent:size]
-
-    def one(form: Float[Any, "k k"]) -> Float[Any, "*field"]:
-        variances = form.diagonal()[:independent].reshape(-1, *[1] * (vectors.ndim - 1))
-        mixed = combine(form[independent:] * twice, vectors)
-        return summed_products(variances * first, first) + summed_products(mixed, others)
-
-    return map_rows(one, forms)
+def _one_form(form: Float[Any, "k k"], independent: int, vectors: Float[Any, "rows *field"]) -> Float[Any, "*field"]:
+    twice = np.where(np.arange(len(form)) < independent, 2, 1).astype(form.dtype)[None]
+    first, others = vectors[:independent], vectors[independent : len(form)]
+    variances = form.diagonal()[:independent].reshape(-1, *[1] * (vectors.ndim - 1))
+    mixed = combine(form[independent:] * twice, vectors)
+    return summed_products(variances * first, first) + summed_products(mixed, others)
 
 
 def _pairs_in_cache(weights: np.ndarray, rows: np.ndarray, columns: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -98,8 +93,8 @@ def quadratic_forms(forms: Float[Any, "m k k"], independent: int = 0) -> Forms:
     def at(vectors: Float[Any, "rows *field"]) -> Float[Any, "m *field"]:
         on_host = namespace(forms, vectors) is np
         chunks = -(-len(rows) // max(LEAST_PRODUCTS, PRODUCT_VALUES // max(1, prod(vectors.shape[1:]))))
-        if few_forms and (on_host or chunks > 1):
-            return _one_form_at_a_time(forms, independent, vectors)  # It moves less memory than the pairs.
+        if few_forms and (on_host or chunks > 1):  # One at a time, they move less memory than the pairs.
+            return map_rows(lambda form: _one_form(form, independent, vectors), forms)
         if on_host:
             return _pairs_in_cache(weights, rows, columns, vectors)
         if chunks == 1:

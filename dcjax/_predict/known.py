@@ -92,4 +92,4 @@ def remainder(
     for f in sorted(known) if model.plan.schema.one_mesh else ():
         own = mean_field(model, f, jnp.hstack(by_level(model, latents)[: f + 1]))
         parts[f] = jnp.nan_to_num(known[f] - own - carried(f))
-    return carried(top), np.isin(np.arange(top + 1), list(parts))
+    return carried(top), np.array([f in parts for f in range(top + 1)])

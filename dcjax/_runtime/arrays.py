@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 
 Tree = TypeVar("Tree")
 LONG_ROWS = 4096
+HUGE_PAGE = 2**21
 
 
 def working_dtype() -> np.dtype:
@@ -134,8 +135,10 @@ def cleared(rows: Float[Any, "runs *cells"], where: Bool[Any, "*cells"]) -> Floa
 def aligned(shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
     """An empty array that JAX's CPU backend can adopt without a copy."""
     size = prod(shape) * working_dtype().itemsize
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    # Whole huge pages spare a large array a thousand page faults at its two ends.
+    boundary = HUGE_PAGE if size >= 2 * HUGE_PAGE else 64
+    raw = np.empty(size + 2 * boundary, np.uint8)
+    start = -raw.ctypes.data % boundary
     return raw[start : start + size].view(working_dtype()).reshape(shape)
 
 

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from dcjax._data.centring import Block, stacked
 from dcjax._data.meshes import Mesh
-from dcjax._data.regions import Cells, Region, contains, enclosing, extent, flat, held_by, relative, split, tiles, whole
+from dcjax._data.regions import Region, contains, extent, flat, held_by, relative, split, tiles, whole
 from dcjax._data.sources import Source
 from dcjax._data.stencils import Stencils
 from dcjax._data.stored import chunk_shape, is_stored, on_scratch
@@ -59,21 +59,26 @@ class Part(NamedTuple):
     """False for a copy of a region that another process counts."""
 
 
-class Nearby(NamedTuple):
-    """The first few levels' centred runs, in some cells and in their neighbours."""
+class Halo(NamedTuple):
+    """The cells outside a block that its stencils reach."""
 
-    anomalies: Float[Any, "runs needed"]
+    anomalies: Float[Any, "lower_runs halo"]
+    """Of the levels below the last."""
     table: Int[Any, "cells stencil"]
-    """The columns of each cell's stencil, its own first."""
-    weights: Float[Any, " needed"]
-    """Of each column's quantity."""
+    """Each cell's stencil, itself first. The block's cells are numbered before those of the halo."""
+    weights: Float[Any, " cells+halo"]
+    """Of each one's quantity."""
 
 
 class Sample(NamedTuple):
-    """Every run around a random choice of cells, and at the edges of shards. All processes hold it."""
+    """Every centred run around a random choice of cells, and at the edges of shards. All processes hold it."""
 
-    cells: Int[np.ndarray, " needed"]
-    nearby: Nearby
+    cells: Int[np.ndarray, " read"]
+    anomalies: Float[np.ndarray, "runs read"]
+    table: Int[np.ndarray, "chosen stencil"]
+    """The columns of each chosen cell's stencil, its own first."""
+    weights: Float[np.ndarray, " read"]
+    """Of each column's quantity."""
 
 
 @partial(jax.jit, donate_argnums=0)
@@ -177,24 +182,25 @@ class Reader:
         require_memory(8 * int(self.starts[-1]) * len(cells), "The shards' edges", remedy, on_host=True)
         return cells
 
-    def nearby(self, part: Part, region: Region, weights: Float[Any, " quantities"], sample: Sample | None) -> Nearby:
-        """The levels below the last, around the cells of a region. The sample must hold the `edges`."""
-        table = self.stencils.around(flat(region, self.mesh.shape))
-        box = enclosing(table, self.mesh.shape)
-        # A box is read several times as fast as a list of its cells.
-        as_box = self._in_memory() and prod(extent(box)) <= 3 * len(table)
-        needed = flat(box, self.mesh.shape) if as_box else np.unique(table)
-        columns = np.searchsorted(needed, table)
-        needed = repeated_to_power_of_two(needed) if self.on_device else needed
-        foreign = self._split_lower_levels() & ~contains(part.region, needed, self.mesh.shape)
-        own: Cells = box if as_box else np.where(foreign, table[0, 0], needed)
-        lower = [source.read(self.mesh, own, part.devices[0])[0].anomalies for source in self.sources[:-1]]
-        xp, labels = namespace(lower, weights), self.mesh.labels.flat[needed]
-        anomalies = xp.vstack([level.reshape(len(level), -1) for level in lower])
+    def halo(self, part: Part, region: Region, weights: Float[Any, " quantities"], sample: Sample | None) -> Halo:
+        """Around the cells of a region. The sample must hold the `edges`."""
+        cells = flat(region, self.mesh.shape)
+        table = self.stencils.around(cells)
+        place = np.searchsorted(cells, table).clip(max=len(cells) - 1)
+        inside = cells[place] == table
+        # One of the region's own cells keeps the halo from being empty.
+        outside = np.union1d(table[~inside], cells[:1])
+        place[~inside] = len(cells) + np.searchsorted(outside, table[~inside])
+        outside = repeated_to_power_of_two(outside) if self.on_device else outside
+        foreign = self._split_lower_levels() & ~contains(part.region, outside, self.mesh.shape)
+        held = np.where(foreign, cells[0], outside)
+        lower = [source.read(self.mesh, held, part.devices[0])[0].anomalies for source in self.sources[:-1]]
+        xp, labels = namespace(lower, weights), self.mesh.labels.flat[np.append(cells, outside)]
+        anomalies = xp.vstack(lower)
         if sample is not None and foreign.any():
-            shared = sample.nearby.anomalies[: len(anomalies), np.searchsorted(sample.cells, needed * foreign)]
+            shared = sample.anomalies[: len(anomalies), np.searchsorted(sample.cells, outside * foreign)]
             anomalies = xp.where(foreign, shared, anomalies)
-        return Nearby(anomalies, columns, xp.asarray(weights)[labels])
+        return Halo(anomalies, place, xp.asarray(weights)[labels])
 
     def _each_block(self, visit: Callable[[int, Region], Tree], label: str, stencils: bool = False) -> Iterator[Tree]:
         """Visit the blocks in parallel. A device takes one at a time, which bounds its memory."""
@@ -235,15 +241,15 @@ class Reader:
         leading: Sequence[tuple[int, ...]],
         step: Callable[..., list],
         *arguments: Any,
-        nearby: Callable[[Part, Region], Nearby] | None = None,
+        halo: Callable[[Part, Region], Halo] | None = None,
     ) -> list[Array]:
         """Arrays of shape `(*leading, *field)` from a step on each block, sharded as the last level is.
 
-        With `nearby`, the step also gets the lower levels around the block's cells.
+        With `halo`, the step also gets the lower levels around the block.
         """
 
         def stepped(part: Part, region: Region) -> list:
-            return step(self._read(part, region)[0], *arguments, *([nearby(part, region)] if nearby else []))
+            return step(self._read(part, region)[0], *arguments, *([halo(part, region)] if halo else []))
 
         if self.traced:
             return stepped(self.parts[0], self.parts[0].region)
@@ -263,7 +269,7 @@ class Reader:
                 corner = [axis.start for axis in within]
                 pieces[index] = jax.block_until_ready(_with_block(pieces[index], block, corner))
 
-        list(self._each_block(visit, "building bases", stencils=nearby is not None))
+        list(self._each_block(visit, "building bases", stencils=halo is not None))
         return [self._joined(same) for same in zip(*pieces, strict=True)]
 
     def _joined(self, pieces: Sequence[Any]) -> Array:

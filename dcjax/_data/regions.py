@@ -47,11 +47,6 @@ def tiles(region: Region, cells: int) -> Iterator[Region]:
         yield from tiles((*region[:axis], half, *region[axis + 1 :]), cells)
 
 
-def enclosing(cells: Int[np.ndarray, "*batch"], shape: tuple[int, ...]) -> Region:
-    """The smallest region that holds these flat indices."""
-    return tuple(slice(int(index.min()), int(index.max()) + 1) for index in np.unravel_index(cells, shape))
-
-
 def flat(cells: Cells, shape: tuple[int, ...]) -> Int[np.ndarray, " cells"]:
     """The cells' indices in the flattened field."""
     if not isinstance(cells, tuple):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dcjax._data.blocks import Nearby, Reader, Sample
+from dcjax._data.blocks import Reader, Sample
 from dcjax._data.centring import Block, centred
 from dcjax._runtime.arrays import kept, namespace, possibly, ratio, root, stop_gradient
 from dcjax._runtime.compiling import where_arrays_lie
@@ -166,13 +166,13 @@ def _sampled_stencils(reader: Reader, wanted: bool) -> Int[np.ndarray, "cells st
     return reader.stencils.around(np.random.default_rng(1).choice(cells, count, False))
 
 
-def _nearby(reader: Reader, sample: np.ndarray, read: np.ndarray, table: np.ndarray, weights: np.ndarray) -> Nearby:
+def _moving(reader: Reader, sample: np.ndarray, read: np.ndarray, table: np.ndarray, weights: np.ndarray) -> Sample:
     """The stencils of cells that the last level moves, in a sample at the cells that were `read`. It is overwritten."""
     for values, source in zip(np.split(sample, reader.starts[1:-1]), reader.sources, strict=True):
         values[:] = centred(values, source.rounding).anomalies
     columns = np.searchsorted(read, table)
     moving = sample[reader.starts[-2] :, columns[:, 0]].any(0)
-    return Nearby(sample, columns[moving], weights[reader.mesh.labels.flat[read]])
+    return Sample(read, sample, columns[moving], weights[reader.mesh.labels.flat[read]])
 
 
 def measure_span(reader: Reader, stencils: bool = False) -> Span:
@@ -195,7 +195,7 @@ def measure_span(reader: Reader, stencils: bool = False) -> Span:
         survey = survey._replace(
             samples=np.split(sample[:, np.isin(read, sampled)], starts[1:-1]),
             sampled=np.sort(sampled),
-            stencils=Sample(read, _nearby(reader, sample, read, table, weights)) if len(table) else None,
+            stencils=_moving(reader, sample, read, table, weights) if len(table) else None,
         )
     sizes = xp.sqrt(level_means @ sums.squares)
 

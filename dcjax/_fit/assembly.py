@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dcjax._data.blocks import Nearby, Reader
+from dcjax._data.blocks import Halo, Reader
 from dcjax._data.centring import Block
-from dcjax._fit.local import LocalRecipe, local_changes, local_recipe
+from dcjax._fit.local import LocalRecipe, local_changes, local_recipe, lower_basis
 from dcjax._fit.repeats import noise_of
 from dcjax._fit.state import LevelFit
 from dcjax._fit.truncation import ERROR_MODES, TruncationError, truncation_error, unwitnessed_variance, witnesses
@@ -61,12 +61,14 @@ def _unlinked_rows(recipe: _Recipe) -> int:
 
 
 @where_arrays_lie
-def _fields_of(block: Block, recipe: _Recipe, nearby: Nearby | None = None) -> list[Any]:
+def _fields_of(block: Block, recipe: _Recipe, halo: Halo | None = None) -> list[Any]:
     """The arrays of a `Basis` in some cells, then the lower levels' vectors without a local link, then the offsets."""
     xp, statistics, pinned = namespace(block), block.statistics, block.pinned[-1]
     unwitnessed = (
         at_cells(pinned, partial(unwitnessed_variance, recipe.witnesses), block.anomalies) if recipe.witnesses else 0
     )
+    # Pinned cells are about to be cleared, but their neighbours' stencils read the lower levels there.
+    uncleared = lower_basis(recipe.local, block.anomalies) if recipe.local and possibly(pinned) else None
     anomalies, found = cleared(block.anomalies, pinned), []
     for f, level in enumerate(recipe.levels):
         runs = anomalies[: level.weights[0].shape[1]] if level.used is None else anomalies[level.used]
@@ -91,8 +93,9 @@ def _fields_of(block: Block, recipe: _Recipe, nearby: Nearby | None = None) -> l
     offsets = xp.tensordot(recipe.offsets, anomalies, 1) + statistics.mean[-len(recipe.offsets) :]
     vectors = xp.concatenate(vectors)
     unlinked = vectors[:0]
-    if recipe.local is not None and nearby is not None:
-        changes = local_changes(recipe.local, anomalies, nearby, block.cell_weights(recipe.quantity_weights))
+    if recipe.local is not None and halo is not None:
+        lower = vectors[: len(recipe.local.vectors)] if uncleared is None else uncleared
+        changes = local_changes(recipe.local, anomalies, lower, block.cell_weights(recipe.quantity_weights), halo)
         unlinked = vectors[: _unlinked_rows(recipe)]
         vectors, offsets = vectors + changes[:-1], [*offsets[:-1], offsets[-1] + changes[-1]]
     return [vectors, *map(xp.stack, errors), cell_weights, unlinked, *offsets]
@@ -147,8 +150,8 @@ def assemble(
         latents = len(fits[count - 1].loadings)
         leading = [(latents,), (count, ERROR_MODES), (count,), (count,), (), (_unlinked_rows(recipe),)]
         leading += [()] * len(recipe.offsets)
-        nearby = partial(reader.nearby, weights=data.span.weights, sample=data.span.survey.stencils)
-        fields = reader.build(leading, _fields_of, recipe, nearby=nearby if recipe.local else None)
+        halo = partial(reader.halo, weights=data.span.weights, sample=data.span.survey.stencils)
+        fields = reader.build(leading, _fields_of, recipe, halo=halo if recipe.local else None)
         basis, unlinked = Basis(*fields[:5]), fields[5]
         bases += [*_lower_bases(basis, unlinked, fits), basis] if len(unlinked) else [basis]
         offsets += fields[6:]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from dcjax._data.blocks import Nearby
+from dcjax._data.blocks import Halo, Sample
 from dcjax._fit.conditioning import WEIGHT_POWER
 from dcjax._fit.residuals import as_weights
 from dcjax._fit.state import LevelFit
@@ -77,12 +77,13 @@ def local_recipe(fit: LevelFit, link: LocalLink) -> LocalRecipe:
     )
 
 
-def _lower_basis(recipe: LocalRecipe, nearby: Nearby) -> Float[Any, "lower_latents needed"]:
-    return recipe.vectors[:, : len(nearby.anomalies)] @ nearby.anomalies
+def lower_basis(recipe: LocalRecipe, anomalies: Float[Any, "runs *cells"]) -> Float[Any, "lower_latents *cells"]:
+    """The lower levels' basis vectors, from anomalies that include all their runs."""
+    return namespace(recipe, anomalies).tensordot(recipe.vectors[:, : len(anomalies)], anomalies, 1)
 
 
-def _at_stencils(fields: Float[Any, "m needed"], table: Int[Any, "cells stencil"]) -> Float[Any, "m stencil cells"]:
-    return namespace(fields).take(fields, table.T, axis=1)
+def _at_stencils(fields: Float[Any, "m needed"], table: Int[Any, "cells stencil"]) -> Float[Any, "cells stencil m"]:
+    return namespace(fields).take(fields.T, table, axis=0)
 
 
 def _regression(
@@ -90,38 +91,44 @@ def _regression(
     residuals: Float[Any, "n cells"],
     basis: Float[Any, "lower_latents needed"],
     table: Int[Any, "cells stencil"],
+    weights: Float[Any, " needed"],
 ) -> _Regression:
-    xp, fields = namespace(residuals), recipe.latents @ basis
+    xp, fields = namespace(residuals), recipe.latents @ basis * weights
     regressors, weighted = _at_stencils(fields, table), _at_stencils(recipe.precision @ fields, table)
     return _Regression(
-        gram=xp.einsum("nac,nbc->abc", regressors, weighted),
-        moment=xp.einsum("nac,nc->ac", weighted, residuals),
+        gram=(regressors @ weighted.mT).transpose(1, 2, 0),
+        moment=(weighted @ residuals.T[..., None])[..., 0].T,
         variance=xp.maximum((residuals * (recipe.precision @ residuals)).mean(0), 0),
-        weighted=weighted,
+        weighted=weighted.T,
     )
 
 
 def local_changes(
-    recipe: LocalRecipe, anomalies: Float[Any, "runs *cells"], nearby: Nearby, weights: Float[Any, "*cells"]
+    recipe: LocalRecipe,
+    anomalies: Float[Any, "runs *cells"],
+    basis: Float[Any, "lower_latents *cells"],
+    weights: Float[Any, "*cells"],
+    halo: Halo,
 ) -> Float[Any, "latents+1 *cells"]:
-    """What the link adds to every basis vector in some cells, and last to the offset. The cells have these weights."""
+    """What the link adds to every basis vector in a block, and last to the offset. `basis` is its `lower_basis`."""
     xp, cells = namespace(anomalies), anomalies.shape[1:]
     # A cell's neighbours share its weight, which keeps their squares in range whatever the field's unit.
     residuals = recipe.residuals @ anomalies.reshape(len(anomalies), -1) * weights.ravel()
-    basis = _lower_basis(recipe, nearby)
-    found = _regression(recipe, residuals, basis * nearby.weights, nearby.table)
+    basis = xp.hstack([basis.reshape(len(basis), -1), lower_basis(recipe, halo.anomalies)])
+    found = _regression(recipe, residuals, basis, halo.table, halo.weights)
     stencil = recipe.link.weight * found.solve(recipe.link.deviation, found.moment[:, None])[:, 0]
-    lower = sum(xp.take(basis, columns, axis=1) * stencil[place] for place, columns in enumerate(nearby.table.T))
+    lower = sum(xp.take(basis, columns, axis=1) * stencil[place] for place, columns in enumerate(halo.table.T))
     return xp.vstack([lower, -recipe.absorbed @ lower]).reshape(-1, *cells)
 
 
-def _left_out_errors(fit: LevelFit, sample: Nearby) -> Float[np.ndarray, " deviations+1"]:
+def _left_out_errors(fit: LevelFit, sample: Sample) -> Float[np.ndarray, " deviations+1"]:
     """Without the link, and with each deviation. The run leaves the stencils and the lower levels too."""
     recipe, lower = local_recipe(fit, NO_LOCAL_LINK), fit.model.data.lower
-    residuals = recipe.residuals @ sample.anomalies[:, sample.table[:, 0]]
-    basis, diagonal = _lower_basis(recipe, sample), recipe.precision.diagonal()[:, None]
-    found = _regression(recipe, residuals, basis, sample.table)
-    lower_misses = _at_stencils((lower.latents - lower.left_out) * _gain(fit) @ basis, sample.table)
+    residuals = recipe.residuals @ (sample.anomalies * sample.weights)[:, sample.table[:, 0]]
+    basis, diagonal = lower_basis(recipe, sample.anomalies), recipe.precision.diagonal()[:, None]
+    found = _regression(recipe, residuals, basis, sample.table, sample.weights)
+    lower_misses = (lower.latents - lower.left_out) * _gain(fit) @ basis * sample.weights
+    lower_misses = _at_stencils(lower_misses, sample.table).T
     errors = [np.sum((recipe.precision @ residuals / diagonal + lower_misses[:, 0]) ** 2)]
     for deviation in DEVIATIONS:
         # How far the stencil moves for a unit change in each run's residual.
@@ -151,8 +158,7 @@ def choose_local_link(fit: LevelFit) -> LocalLink:
     span = fit.model.data.span
     if not can_link_locally(fit) or span.survey.stencils is None:
         return NO_LOCAL_LINK
-    sample = span.survey.stencils.nearby
-    errors = _left_out_errors(fit, sample._replace(anomalies=sample.anomalies * sample.weights))
+    errors = _left_out_errors(fit, span.survey.stencils)
     best, rounding = errors[1:].argmin(), span.floors[-1]
     if not rounding < errors[0] or not errors[1 + best] < errors[0] * np.exp(
         -REQUIRED_FALL / len(fit.loo_errors) ** 0.5

@@ -77,18 +77,20 @@ def root(squares: Any) -> Any:
 def eliminated(
     matrices: Float[Any, "p p *batch"], right: Float[Any, "p m *batch"]
 ) -> tuple[Float[Any, "p m *batch"], Float[Any, "p *batch"]]:
-    """The solutions of many small positive definite systems, and their pivots, by Gauss–Jordan elimination.
+    """The solutions of many small positive definite systems, and their pivots, by Gaussian elimination.
 
     XLA's batched factorisations can hang on a CPU with few cores.
     """
-    xp, size, pivots = namespace(matrices, right), len(matrices), []
+    xp, pivots, upper = namespace(matrices, right), [], []
     rows = xp.concatenate([matrices, right], axis=1)
-    for k in range(size):
-        pivots.append(rows[k, 0])
-        row = rows[k, 1:] * ratio(1, pivots[k])
-        rows = rows[:, 1:] - rows[:, :1] * row
-        rows = xp.concatenate([rows[:k], row[None], rows[k + 1 :]])
-    return rows, xp.stack(pivots)
+    while len(rows):
+        pivots.append(rows[0, 0])
+        upper.append(rows[0, 1:] * ratio(1, rows[0, 0]))
+        rows = rows[1:, 1:] - rows[1:, :1] * upper[-1]
+    solution = upper[-1][None]
+    for known, row in enumerate(upper[-2::-1], 1):
+        solution = xp.concatenate([(row[known:] - (row[:known, None] * solution).sum(0))[None], solution])
+    return solution, xp.stack(pivots)
 
 
 def contract(subscripts: str, *operands: Any) -> Any:

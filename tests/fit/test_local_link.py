@@ -63,6 +63,17 @@ def test_blocks_of_cells_see_across_their_edges(lagging, linked, monkeypatch, ki
     np.testing.assert_allclose(dcjax.predict_mean(blocked, X), dcjax.predict_mean(linked, X), atol=1e-4)
 
 
+def test_a_pinned_cell_shows_its_cheap_field_to_neighbours_in_any_block(lagging, monkeypatch):
+    xs, ys = lagging[0], [lagging[1][0], np.where(np.arange(len(PLACES)) == 30, 0.3, lagging[1][1])]
+    whole = dcjax.fit(xs, ys)
+    assert whole.plan.local
+    for name, value in {"MEMORY_BLOCK_BYTES": 1, "LEAST_BLOCK_CELLS": 20}.items():
+        monkeypatch.setattr(blocks, name, value)
+    found = dcjax.predict_mean(dcjax.fit(xs, ys), X)
+    np.testing.assert_allclose(found, dcjax.predict_mean(whole, X), atol=1e-4)
+    np.testing.assert_allclose(found[:, 30], 0.3)
+
+
 def test_tiles_of_a_plane_see_across_their_edges_and_serve_every_level(lagging, monkeypatch):
     xs, across = [lagging[0][0], lagging[0][0][:12], lagging[0][1]], np.linspace(1, 2, 14)[:, None]
     ys = [

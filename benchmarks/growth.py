@@ -24,14 +24,8 @@ def with_inputs(inputs: int) -> list[str]:
     with peak_memory() as peak:
         first, later = (seconds(lambda: dcjax.fit(xs, ys, config)) for _ in range(2))
     model = dcjax.fit(xs, ys, config)
-    predictions = [seconds(lambda: dcjax.predict(model, xs[0][:16]), repeats) for repeats in (1, 3)]
-    return [
-        f"{first:.1f}",
-        f"{later:.1f}",
-        f"{1024 * peak():.0f}",
-        f"{predictions[0]:.1f}",
-        f"{1e3 * predictions[1]:.0f}",
-    ]
+    first_use, later_use = (seconds(lambda: dcjax.predict(model, xs[0][:16]), repeats) for repeats in (1, 3))
+    return [f"{first:.1f}", f"{later:.1f}", f"{1024 * peak():.0f}", f"{first_use:.1f}", f"{1e3 * later_use:.0f}"]
 
 
 def measure(runs: int, inputs: int, outputs: int, rank: int, devices: int) -> list[str]:

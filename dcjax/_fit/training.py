@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcjax._fit.candidates import Processes
+from dcjax._process.curvature import curvature_diagonal
 from dcjax._process.inducing import minibatches, train_sparse
 from dcjax._process.kernel import Kernel
 from dcjax._process.likelihood import (
@@ -89,7 +90,7 @@ def _joint_run(batches: list[Batch], first: list[Evaluation | None], iterations:
     traced, priors = is_traced(batches), [data.prior for _, data in batches]
     start = [found or _for_each(evaluate, *batch) for found, batch in zip(first, batches, strict=True)]
     # In steps of about one posterior deviation, L-BFGS-B sees unit curvature along each axis.
-    units = [(1 + found.curvature.diagonal(axis1=1, axis2=2)) ** -0.5 for found in start]
+    units = [(1 + curvature_diagonal(one.information, prior)) ** -0.5 for one, prior in zip(start, priors, strict=True)]
 
     def thetas(steps: list[Any]) -> list[Any]:
         return as_working([found.theta + unit * step for found, unit, step in zip(start, units, steps, strict=True)])

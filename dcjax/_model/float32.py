@@ -29,7 +29,7 @@ from dcjax._process.likelihood import (
 )
 from dcjax._process.newton import NEWTON_STEPS, best_of
 from dcjax._process.priors import Form, Prior, kernel_and_prior
-from dcjax._runtime.arrays import is_traced, namespace, ratio, root, unit_of, working_dtype
+from dcjax._runtime.arrays import is_traced, like_numpy, namespace, ratio, root, unit_of, working_dtype
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.devices import on_one_cpu
 from dcjax._runtime.loops import map_rows
@@ -56,10 +56,11 @@ def _training_set(
     prior = Prior(*(jnp.asarray(part, noise.dtype) for part in prior))
     columns = jnp.pad(targets * scales[None], ((0, 0), (0, -posterior.rank % CURVATURE_COLUMNS)))
     known_noise = jnp.maximum(noise - kernel.terms(width).noise, 0)
-    prior = prior._replace(precision=prior.precision * kernel.active[None])
+    prior = prior._replace(precision=prior.precision * kernel.active)
     return TrainingSet(posterior.points, columns, live, known_noise, jnp.sum(scales**2), prior)
 
 
+@like_numpy()
 def _retrained(kernels: Kernel, data: TrainingSet) -> tuple[Float[Array, "kernels p"], Factorisation]:
     """The better optimum from two starts: where each kernel is, and where a fit begins."""
     starts = jnp.stack([kernels.theta, data.prior.mean], axis=1)

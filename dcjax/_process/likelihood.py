@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax import gp, kernels
+from dcjax._process.curvature import Information, information_from, rows_kept
 from dcjax._process.kernel import Embedding, Kernel, all_terms, bend_derivative, embed, jitter, nugget, stationary_part
 from dcjax._process.priors import Prior
 from dcjax._runtime.arrays import namespace
@@ -57,7 +58,7 @@ class Evaluation(NamedTuple):
     theta: Float[Any, "*batch p"]
     loss: Float[Any, "*batch"]
     gradient: Float[Any, "*batch p"]
-    curvature: Float[Any, "*batch p p"]
+    information: Information
 
 
 class _Problem(NamedTuple):
@@ -143,7 +144,7 @@ class _Products(NamedTuple):
     diagonal: Float[Any, "*batch n"]
     precision: Float[Any, "*batch n"]
     """The diagonal of K⁻¹."""
-    information: Float[Any, "*batch p p"]
+    information: Information
     log_likelihood: Float[Any, "*batch"]
 
 
@@ -169,8 +170,8 @@ def _matrix_work(problem: _Problem, partials: _Partials) -> tuple[_Solved, _Prod
 
 def _information(
     solved: _Solved, embedding: Embedding, stationary: Array, by_distance: Array, partials: _Partials
-) -> Float[Array, "p p"]:
-    """Vᵀ K⁻¹ V, where V has the columns ∂K α: twice the average information (Gilmour, Thompson and Cullis, 1995)."""
+) -> Information:
+    """½ Vᵀ K⁻¹ V, where V has the columns ∂K α: the average information (Gilmour, Thompson and Cullis, 1995)."""
     runs, columns = solved.alpha.shape
     alpha = solved.alpha.reshape(runs, -1, min(CURVATURE_COLUMNS, columns)).sum(1)
     expanded, each = partials.expanded[:, None], alpha[:, :, None]
@@ -180,7 +181,14 @@ def _information(
     by_shape, by_noise = _along_shapes(expanded, products), partials.noise * each
     moves = jnp.concatenate([by_shape, by_trend[..., :-1], by_amplitude, by_trend[..., -1:], by_noise], axis=2)
     white = dot(solved.whitener, moves.reshape(runs, -1)).reshape(-1, moves.shape[2])
-    return dot(white.T, white)
+    return information_from(white * 0.5**0.5)
+
+
+def no_information(kernel: Kernel, data: TrainingSet) -> Information:
+    """Zeros, in the shape that `evaluate` gives."""
+    (*batch, size), (runs, columns) = kernel.theta.shape, data.targets.shape[-2:]
+    rows = rows_kept(runs * min(CURVATURE_COLUMNS, columns), size)
+    return namespace(kernel, data).zeros((*batch, rows, size), kernel.theta.dtype)
 
 
 def _gradient(products: _Products, problem: _Problem, partials: _Partials) -> Float[Any, "*batch p"]:
@@ -198,7 +206,7 @@ def _gradient(products: _Products, problem: _Problem, partials: _Partials) -> Fl
 
 @jit_unless_numpy
 def evaluate(kernel: Kernel, data: TrainingSet) -> Evaluation:
-    """The loss with its gradient and curvature. It is infinite, and they are zero, where the factorisation fails.
+    """The loss with its gradient and information. It is infinite, and they are zero, where the factorisation fails.
 
     It takes one traced process, or a stack of NumPy's, over which Python's time for each operation is shared.
     """
@@ -207,10 +215,9 @@ def evaluate(kernel: Kernel, data: TrainingSet) -> Evaluation:
     products = each_through_xla(_matrix_work, problem, partials, part=1, rows=data.live.shape[-1])
     loss = _loss(kernel, data, products.log_likelihood, products.precision * problem.noise)
     gradient = _gradient(products, problem, partials) + data.prior.gradient(kernel.theta)
-    curvature = products.information / 2 + data.prior.precision
-    sound = xp.isfinite(loss + gradient.sum(-1) + xp.trace(curvature, axis1=-2, axis2=-1))
-    gradient, curvature = xp.where(sound[..., None], gradient, 0), xp.where(sound[..., None, None], curvature, 0)
-    return Evaluation(kernel.theta, xp.where(sound, loss, xp.inf), gradient, curvature)
+    sound = xp.isfinite(loss + gradient.sum(-1) + products.information.sum((-2, -1)))
+    information = xp.where(sound[..., None, None], products.information, 0)
+    return Evaluation(kernel.theta, xp.where(sound, loss, xp.inf), xp.where(sound[..., None], gradient, 0), information)
 
 
 @jit_unless_numpy

@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from dcjax._process.curvature import curvature_diagonal, solve_curvature
 from dcjax._process.kernel import Kernel
-from dcjax._process.likelihood import Evaluation, TrainingSet, evaluate, worthwhile_fall
+from dcjax._process.likelihood import Evaluation, TrainingSet, evaluate, no_information, worthwhile_fall
 from dcjax._process.priors import Prior, starting_points
 from dcjax._runtime.arrays import namespace, ratio
 from dcjax._runtime.loops import each_while
@@ -40,16 +41,15 @@ class _Search(NamedTuple):
 def _next_point(best: Evaluation, damping: Any, stretch: Any, prior: Prior) -> tuple[Any, Any]:
     """A step within the bounds, and its promise."""
     xp = namespace(best)
-    identity = xp.eye(best.theta.shape[-1], dtype=best.theta.dtype)
     free = ~xp.where(best.gradient > 0, best.theta <= prior.lower, best.theta >= prior.upper)
-    ridge = damping[..., None] * (1 + 1e-3 * xp.diagonal(best.curvature, axis1=-2, axis2=-1))
-    system = best.curvature * (free[..., None] & free[..., None, :]) + identity * ridge[..., None]
-    step = -xp.linalg.solve(system, (best.gradient * free)[..., None])[..., 0]
+    ridge = damping[..., None] * (1 + 1e-3 * curvature_diagonal(best.information, prior))
+    step = -solve_curvature(best.information, prior, free, ridge, best.gradient)
     promise = -(step * best.gradient).sum(-1) / 2
     step *= xp.minimum(stretch, ratio(LONGEST_STEP, abs(step).max(-1)))[..., None]
     # A failed factorisation has no gradient to follow, but more noise mends it.
-    sound = xp.isfinite(best.loss)
-    step = xp.where(sound[..., None], step, 2 * LONGEST_STEP * identity[-1])
+    sound, more_noise = xp.isfinite(best.loss), np.zeros(step.shape[-1], step.dtype)
+    more_noise[-1] = 2 * LONGEST_STEP
+    step = xp.where(sound[..., None], step, more_noise)
     return xp.clip(best.theta + step, prior.lower, prior.upper), xp.where(sound, promise, xp.inf)
 
 
@@ -73,7 +73,7 @@ def newton(kernels: Kernel, data: TrainingSet, steps: int) -> Evaluation:
 
     xp = namespace(kernels, data)
     theta, zero = xp.clip(kernels.theta, data.prior.lower, data.prior.upper), xp.zeros_like(data.columns)
-    worst = Evaluation(theta, zero + np.inf, xp.zeros_like(theta), xp.zeros_like(data.prior.precision))
+    worst = Evaluation(theta, zero + np.inf, xp.zeros_like(theta), no_information(kernels, data))
     start = _Search(taken=zero, best=worst, damping=zero + 3, stretch=zero + 1, theta=theta, promise=zero + np.inf)
     return each_while(unfinished, _attempt, (kernels, data), start).best
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcjax._process.kernel import Kernel, Terms
-from dcjax._runtime.arrays import as_working, contract, namespace
+from dcjax._runtime.arrays import as_working, namespace
 from dcjax.config import Config
 
 # A bend that stopped at the edge of the box would be a kink that the error bars know nothing of.
@@ -55,16 +55,19 @@ STARTS = ((0, 0), (2, 0), (4, 4))
 
 
 class Prior(NamedTuple):
-    """A normal prior on the hyperparameters, within bounds."""
+    """A normal prior within bounds. Its inverse covariance is diag(precision) − sharedᵀ shared."""
 
     mean: Float[Any, " p"]
-    precision: Float[Any, "p p"]
+    precision: Float[Any, " p"]
+    shared: Float[Any, "kinds p"]
     lower: Float[Any, " p"]
     upper: Float[Any, " p"]
 
     def gradient(self, theta: Float[Any, "*batch p"]) -> Float[Any, "*batch p"]:
         """Of the `loss`."""
-        return contract("...ij,...j->...i", self.precision, theta - self.mean)
+        distance = theta - self.mean
+        by_kind = (self.shared * distance[..., None, :]).sum(-1, keepdims=True)
+        return self.precision * distance - (self.shared * by_kind).sum(-2)
 
     def loss(self, theta: Float[Any, "*batch p"]) -> Float[Any, "*batch"]:
         """The negative log density, up to a constant."""
@@ -105,14 +108,12 @@ def kernel_and_prior(
     by_input = ByTerm(input_precision=True, input_slope=True).vector(inputs, features) > 0
     mean = mean + by_input * xp.log(relevance)[(np.cumsum(by_input) - 1) % inputs]
 
-    kind = ByTerm(*range(len(MEAN))).vector(inputs, features)
-    bends = ByTerm(bend=True).vector(inputs, features)
-    common = form.tied * (kind[:, None] == kind[None]) * (1 - bends)
-    own = 1 - form.tied
-    # The correlation is common + own · I. Its inverse, by Sherman and Morrison's formula, costs no factorisation.
-    inverse = (np.eye(len(kind)) - common / (own + common.sum(1))) / own
-    precision = inverse * np.outer(active / deviation, active / deviation) * ("priors" not in config.without)
-    prior = Prior(mean, precision, xp.where(active > 0, lower, mean), xp.where(active > 0, upper, mean))
+    kinds = ByTerm(*range(len(MEAN))).vector(inputs, features) == np.arange(len(MEAN))[:, None]
+    tied, own = kinds * (1 - ByTerm(bend=True).vector(inputs, features)), 1 - form.tied
+    # Within a kind the correlation is form.tied + own · I, whose inverse is Sherman and Morrison's formula.
+    scale = active / deviation / np.sqrt(own) * ("priors" not in config.without)
+    shared = tied * scale * np.sqrt(form.tied / (own + form.tied * tied.sum(1, keepdims=True)))
+    prior = Prior(mean, scale**2, shared, xp.where(active > 0, lower, mean), xp.where(active > 0, upper, mean))
     return as_working((Kernel(mean, active, form.family, BEND_REACH), prior))
 
 

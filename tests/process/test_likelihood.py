@@ -8,6 +8,7 @@ import pytest
 import dcjax
 from dcjax import gp, kernels
 from dcjax._fit.candidates import Candidate, Latents, build_processes
+from dcjax._process import curvature
 from dcjax._process.inducing import bound, condition_sparse, sparse_moments
 from dcjax._process.kernel import bend_derivative, covariance, embed, nugget, prior_variance
 from dcjax._process.likelihood import evaluate, negative_log_posterior
@@ -69,13 +70,30 @@ def test_the_curvature_is_the_average_information():
 
     inverse = np.linalg.inv(matrix(kernel.theta))
     moves = np.einsum("ijp,jc->icp", jax.jacfwd(matrix)(kernel.theta), inverse @ data.targets)
-    expected = np.einsum("icp,ij,jcq->pq", moves, inverse, moves) / 2 + data.prior.precision
-    np.testing.assert_allclose(evaluated(kernel, data).curvature, expected, rtol=1e-6, atol=1e-8)
+    expected = np.einsum("icp,ij,jcq->pq", moves, inverse, moves) / 2
+    np.testing.assert_allclose(evaluated(kernel, data).information, expected, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize(("inputs", "kept"), [(5, 22), (100, 30)], ids=["matrix", "root"])
+def test_a_step_solves_with_the_whole_curvature_along_the_free_axes(inputs, kept):
+    prior = kernel_and_prior(np.full(inputs, 1 / inputs), 2, Form(MATERN52, True, True, tied=0.75), dcjax.Config())[1]
+    rng, size = np.random.default_rng(0), len(prior.mean)
+    root, (ridge, right), free = rng.normal(0, 30, (30, size)), rng.random((2, size)), rng.random(size) < 0.8
+    information, whole = (
+        np.asarray(curvature.information_from(root)),
+        root.T @ root + jax.hessian(prior.loss)(prior.mean),
+    )
+    assert information.shape == (kept, size)
+    np.testing.assert_allclose(curvature.curvature_diagonal(information, prior), np.diag(whole))
+    found = curvature.solve_curvature(information, prior, free, ridge, right)
+    expected = np.linalg.solve((whole + np.diag(ridge))[free][:, free], right[free])
+    np.testing.assert_allclose(found[free], expected, rtol=1e-6, atol=1e-9)
+    assert not found[~free].any()
 
 
 def test_tied_axes_share_that_part_of_their_prior_variance():
     prior = kernel_and_prior(np.full(3, 1 / 3), 2, Form(MATERN52, True, True, tied=0.75), dcjax.Config())[1]
-    covariance = np.linalg.inv(prior.precision)
+    covariance = np.linalg.inv(jax.jacfwd(prior.gradient)(prior.mean))
     np.testing.assert_allclose(covariance[0, :6], 3**2 * np.array([1, 0.75, 0.75, 0, 0, 0]), atol=1e-12)
     np.testing.assert_allclose(covariance[5, 4:8], 0.5**2 * np.array([0, 0.25, 0, 0]), atol=1e-12)
 

@@ -1,6 +1,7 @@
 """Training: Newton's method on each process alone, then one L-BFGS-B run over all of them as one pytree."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -25,7 +26,7 @@ from dcjax._process.optimize import Outcome, minimise_on_host, minimise_traced
 from dcjax._runtime.arrays import as_working, is_traced, namespace, possibly, stop_gradient, working_dtype
 from dcjax._runtime.compiling import through_xla
 from dcjax._runtime.loops import in_groups, map_rows
-from dcjax._runtime.threads import cores, in_parallel
+from dcjax._runtime.threads import cores, meanwhile
 
 # Rounding alone moves a float32 loss by about this many times the tolerance that float64 is held to.
 FLOAT32_SLACK = 10
@@ -35,12 +36,6 @@ SMALL_PROCESS = 2500
 GROUP_VALUES = 2**18
 Result = TypeVar("Result")
 Batch = tuple[Kernel, TrainingSet]
-
-
-def _compile_side_by_side(kernels: Kernel, data: TrainingSet) -> None:
-    """Otherwise every core would wait for the program that screens, and then for the one that takes all the runs."""
-    kernels, data = jax.tree.map(lambda leaf: leaf[:1], (kernels, data))
-    list(in_parallel(partial(evaluate, kernels), (data, subset(data, np.arange(SCREENING_RUNS))), "compiling"))
 
 
 def _grouped(function: Callable[..., Result], kernels: Kernel, data: TrainingSet, label: str = "training") -> Result:
@@ -68,9 +63,11 @@ def train_each(processes: Processes, warm: bool = False, label: str = "training"
         return through_xla(train_sparse, kernel, data, stop_gradient(inducing), minibatches(runs))
 
     kernels, data = stop_gradient((processes.kernels, processes.data))
-    if inducing is None and runs > SCREENING_RUNS and not (warm or is_traced((kernels, data))):
-        _compile_side_by_side(kernels, data)
-    last = _grouped(train, kernels, data, label)
+    screens_first = inducing is None and runs > SCREENING_RUNS and not (warm or is_traced((kernels, data)))
+    # The program for all the runs compiles while the starts are screened on a few.
+    first = partial(jax.tree.map, lambda leaf: leaf[:1], (kernels, data))
+    with meanwhile(lambda: evaluate(*first())) if screens_first else nullcontext():
+        last = _grouped(train, kernels, data, label)
     if inducing is not None:
         return processes.at(map_rows(in_minibatches, kernels._replace(theta=last.theta), data, label=label))
     return processes.at(last.theta)._replace(last=last)

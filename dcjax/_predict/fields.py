@@ -10,12 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax._model.model import Model, basis_of, latent_gain
-from dcjax._runtime.arrays import namespace, possibly, summed_products
+from dcjax._runtime.arrays import LONG_ROWS, namespace, possibly, summed_products
 from dcjax._runtime.loops import map_rows
 
 # Products of basis vectors held at once.
 PRODUCT_VALUES = 2**22
-CACHED_VALUES = 2**17
 LEAST_PRODUCTS = 32
 Forms = Callable[[Float[Any, "rows *field"]], Float[Any, "m *field"]]
 """Quadratic forms, as a function of the basis vectors in any cells."""
@@ -57,17 +56,6 @@ def _one_form(form: Float[Any, "k k"], independent: int, vectors: Float[Any, "ro
     return summed_products(variances * first, first) + summed_products(mixed, others)
 
 
-def _pairs_in_cache(weights: np.ndarray, rows: np.ndarray, columns: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """NumPy may split the cells, which are never sharded there."""
-    flat, step = vectors.reshape(len(vectors), -1), max(CACHED_VALUES // len(rows), LEAST_PRODUCTS)
-    found = np.empty((len(weights), flat.shape[1]), weights.dtype)
-    for start in range(0, flat.shape[1], step):
-        products = flat[rows, start : start + step]
-        products *= flat[columns, start : start + step]
-        np.matmul(weights, products, out=found[:, start : start + step])
-    return found.reshape(len(weights), *vectors.shape[1:])
-
-
 def _pairs_in_chunks(weights: Array, rows: np.ndarray, columns: np.ndarray, chunks: int, vectors: Array) -> Array:
     size = -(-len(rows) // chunks)
     weights = jnp.pad(weights, ((0, 0), (0, chunks * size - len(rows)))).reshape(-1, chunks, size).swapaxes(0, 1)
@@ -91,13 +79,12 @@ def quadratic_forms(forms: Float[Any, "m k k"], independent: int = 0) -> Forms:
     few_forms = isinstance(forms.shape[0], int) and forms.shape[0] * forms.shape[1] < len(rows)
 
     def at(vectors: Float[Any, "rows *field"]) -> Float[Any, "m *field"]:
-        on_host = namespace(forms, vectors) is np
-        chunks = -(-len(rows) // max(LEAST_PRODUCTS, PRODUCT_VALUES // max(1, prod(vectors.shape[1:]))))
-        if few_forms and (on_host or chunks > 1):  # One at a time, they move less memory than the pairs.
+        on_host, cells = namespace(forms, vectors) is np, prod(vectors.shape[1:])
+        chunks = -(-len(rows) // max(LEAST_PRODUCTS, PRODUCT_VALUES // max(1, cells)))
+        # One at a time, a few forms move less memory than the pairs. On short rows XLA's loop costs more than that.
+        if few_forms and (on_host or cells >= LONG_ROWS or chunks > 1):
             return map_rows(lambda form: _one_form(form, independent, vectors), forms)
-        if on_host:
-            return _pairs_in_cache(weights, rows, columns, vectors)
-        if chunks == 1:
+        if on_host or chunks == 1:
             return combine(weights, vectors[rows] * vectors[columns])
         return _pairs_in_chunks(weights, rows, columns, chunks, vectors)
 

@@ -1,6 +1,8 @@
 """The mean and pointwise variance of the field at new inputs."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -12,8 +14,9 @@ from dcjax._model.float32 import usable
 from dcjax._model.model import Model, check_model, is_linear, parts_of
 from dcjax._model.pruning import pruned
 from dcjax._predict.beliefs import Belief, belief_from
+from dcjax._predict.blocks import compiling, in_numpy, stretch_for, through_program
 from dcjax._predict.decoding import values_per_field
-from dcjax._predict.eager import as_result, in_blocks, in_fixed_batches, in_numpy, is_eager
+from dcjax._predict.eager import as_result, in_fixed_batches, is_eager
 from dcjax._predict.fields import Forms, field_variance, latent_forms, mean_field, noise_factor, noise_variance
 from dcjax._predict.known import KnownFields, check_known, project, remainder
 from dcjax._predict.latents import (
@@ -167,12 +170,35 @@ def _linear_prediction(
     return Prediction(mean + beyond if known else mean, variance)
 
 
-@np.errstate(all="ignore")
-def _linear_in_blocks(model: Model, x: np.ndarray, top: int, noise: bool, latent: LatentMoments) -> Prediction:
-    forms, (count, latents) = forms_of(model, top, latent), latent.mean.shape
-    # A cell holds its results, a few copies of its basis, and either a mixture of that for each input, or its pairs.
-    values_each = count + latents * (2 + min(count, latents // 2 + 1))
-    return in_blocks(lambda cells: _linear_prediction(cells, x, {}, top, noise, latent, forms), model, top, values_each)
+def _mean_decoder(_: Model, top: int, latents: Float[Any, "m latents"]) -> Callable[[Model], Any]:
+    return lambda cells: mean_field(cells, top, latents)
+
+
+@dataclass(frozen=True)
+class _MomentDecoder:
+    """A `Decoder` that is equal to any other with the same option, so that they share a program."""
+
+    noise: bool
+
+    def __call__(self, model: Model, top: int, rows: tuple[Any, LatentMoments]) -> Callable[[Model], Prediction]:
+        x, latent = rows
+        forms = forms_of(model, top, latent)
+        return lambda cells: _linear_prediction(cells, x, {}, top, self.noise, latent, forms)
+
+
+def _linear_in_blocks(
+    model: Model, x: np.ndarray, top: int, noise: bool, latents_at_x: Callable[[], LatentMoments]
+) -> Prediction:
+    count, size, decoder = len(x), sum(level.posterior.rank for level in model.levels[: top + 1]), _MomentDecoder(noise)
+    stretch = stretch_for(count, model.levels[top].offset.size, size)
+    if stretch is None:
+        # A cell holds its results, a few copies of its basis, and a mixture of that for each input or else its pairs.
+        values_each = count + size * (2 + min(count, size))
+        return in_numpy(decoder, model, top, (x, latents_at_x()), values_each)
+    blank = LatentMoments._make(np.zeros((1, *shape), x.dtype) for shape in [(size,), (size, size), (top + 1,)])
+    with compiling(decoder, model, top, stretch, like=(x[:1], blank)):
+        latent = latents_at_x()
+    return through_program(decoder, model, top, stretch, (x, latent))
 
 
 def by_rows(program: Callable[[Any], Any], model: Model, top: int, rows: Any, bare: bool, draws: int) -> Any:
@@ -199,8 +225,7 @@ def predict_mean(model: Model, x: Any, *, level: int = -1, known: Any = None) ->
     if known or not is_linear(model):
         return by_rows(lambda rows: _predict_mean(model, *rows, top, False), model, top, (x, known), bare, 1)
     latents = in_fixed_batches(lambda rows: _latent_means(model, rows, top, {}), x, values_per_input(model, top))
-    mean = in_blocks(lambda cells: mean_field(cells, top, latents), in_numpy(model), top, sum(latents.shape))
-    return as_result(model, mean, bare)
+    return as_result(model, in_numpy(_mean_decoder, model, top, latents, sum(latents.shape)), bare)
 
 
 def predict(
@@ -241,6 +266,6 @@ def predict(
     if known or not is_linear(model):
         options = key, top, method, draws, noise, False
         return by_rows(lambda rows: _predict(model, *rows, *options), model, top, (x, known), bare, draws)
-    values_each = values_per_input(model, top, draws)
-    latent = in_fixed_batches(lambda rows: _latent_moments(model, rows, top, {}, method, key, draws), x, values_each)
-    return as_result(model, _linear_in_blocks(in_numpy(model), np.asarray(x), top, noise, latent), bare)
+    program = partial(_latent_moments, model, top=top, projections={}, method=method, key=key, draws=draws)
+    latents_at_x = partial(in_fixed_batches, program, x, values_per_input(model, top, draws))
+    return as_result(model, _linear_in_blocks(model, np.asarray(x), top, noise, latents_at_x), bare)

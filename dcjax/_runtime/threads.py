@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -51,18 +51,32 @@ def serial_blas() -> Iterator[None]:
                 _blas_limit.close()
 
 
+def _with_callers_settings(function: Callable[..., Result]) -> Callable[..., Result]:
+    """JAX's precision and default device are local to a thread."""
+    double, device = working_dtype() == np.float64, jax.config.values["jax_default_device"]
+
+    def call(*arguments: Any) -> Result:
+        with jax.enable_x64(double), jax.default_device(device):
+            return function(*arguments)
+
+    return call
+
+
 def in_parallel(
     function: Callable[[Item], Result], items: Iterable[Item], label: str, most: int = MOST_WORKERS
 ) -> Iterator[Result]:
     """`map` on a thread for each core, in order. Call it under `serial_blas`."""
-    items, double, device = list(items), working_dtype() == np.float64, jax.config.values["jax_default_device"]
-
-    def call(item: Item) -> Result:
-        with jax.enable_x64(double), jax.default_device(device):  # Both are local to the caller's thread.
-            return function(item)
-
-    pool = ThreadPoolExecutor(min(cores(), most))
+    items, pool = list(items), ThreadPoolExecutor(min(cores(), most))
     try:
-        yield from progress(pool.map(call, items), label, len(items))
+        yield from progress(pool.map(_with_callers_settings(function), items), label, len(items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def meanwhile(job: Callable[[], Any]) -> Iterator[None]:
+    """Run a job on another thread until the block ends. It lets one program compile while another compiles or runs."""
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(_with_callers_settings(job))
+        yield
+        running.result()

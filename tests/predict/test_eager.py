@@ -9,7 +9,7 @@ import pytest
 
 import dcjax
 from dcjax._model import pruning
-from dcjax._predict import eager, fields
+from dcjax._predict import blocks
 from tests import toys
 
 X = np.random.default_rng(0).uniform(toys.LOW, toys.HIGH, (128, 2))
@@ -43,20 +43,42 @@ def test_any_batch_size_takes_one_of_two_programs(bounds, compilations):
     assert len(compilations) == 2
 
 
-@pytest.mark.parametrize("options", [{}, {"level": 0}, {"noise": True}], ids=["top", "cheap level", "new run"])
-def test_blocks_of_cells_join_up(options, monkeypatch):
+@pytest.fixture(scope="module")
+def masked_and_noisy():
     (x0, x1), rng = toys.runs(24, 8)[0], np.random.default_rng(0)
     x1 = np.vstack([x1, x1[:4]])
     ys = [toys.field(x0, 0.5, (9, 8)), toys.field(x1, 0, (11, 13)) + rng.normal(0, 0.01, (12, 11, 13))]
     ys[1][:, 3, 4:9] = np.nan
-    model = dcjax.fit([x0, x1], ys)
-    expected = jax.jit(lambda model: dcjax.predict(model, X[:40], **options))(model)
-    monkeypatch.setattr(eager, "BLOCK_VALUES", 1)
-    monkeypatch.setattr(fields, "CACHED_VALUES", 1)
-    for size in (1, 40):
-        found = dcjax.predict(model, X[:size], **options)
+    return dcjax.fit([x0, x1], ys)
+
+
+# Limits at which a small field takes several blocks, stretches and batches, none of them full.
+IN_NUMPY = {"BLOCK_VALUES": 1}
+COMPILED = {"COMPILED_WORK": 0, "LONG_ROWS": 11, "BATCH": 16, "BATCH_CELLS": 7, "FEW_INPUTS": 3, "STRETCH_VALUES": 400}
+
+
+@pytest.mark.parametrize("limits", [IN_NUMPY, COMPILED], ids=["numpy", "compiled"])
+@pytest.mark.parametrize("options", [{}, {"level": 0}, {"noise": True}], ids=["top", "cheap level", "new run"])
+def test_blocks_of_cells_join_up(masked_and_noisy, options, limits, monkeypatch):
+    expected = jax.jit(lambda model: dcjax.predict(model, X[:40], **options))(masked_and_noisy)
+    for name, value in limits.items():
+        monkeypatch.setattr(blocks, name, value)
+    for size in (1, 3, 40):
+        found = dcjax.predict(masked_and_noisy, X[:size], **options)
         assert_same(found, jax.tree.map(lambda part, size=size: np.asarray(part)[:size], expected))
     assert np.isnan(found.var).sum() == (0 if "level" in options else 5 * 40)
+
+
+def test_large_fields_add_two_programs_for_any_batch_size(monkeypatch, compilations):
+    xs = toys.runs(24, 8)[0]
+    model = dcjax.fit(xs, [toys.field(xs[0], 0.5, (91, 97)), toys.field(xs[1], 0, (91, 97))], dcjax.Config(rank=[3, 2]))
+    expected = jax.device_get([dcjax.predict(model, X[:size]) for size in (1, 100)])[1]
+    monkeypatch.setattr(blocks, "COMPILED_WORK", 0)
+    compilations.clear()
+    for size in (1, 2, 32, 33, 100):
+        assert_same(dcjax.predict(model, X[:size]), jax.tree.map(lambda part, size=size: part[:size], expected))
+    assert len(compilations) == 2
+    assert_same(dcjax.predict(jax.device_get(model), X[:100]), expected)
 
 
 def test_a_known_input_inside_jit_is_part_of_the_program(model):

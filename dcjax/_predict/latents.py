@@ -110,8 +110,11 @@ def _for_each_draw(
 ) -> tuple[Float[Array, "draws m rank"], Float[Array, "draws m rank"]]:
     """A level's moments, given each draw of the latents below it."""
     level = model.levels[f]
-    if f in projections or not level.feature_map.size:
+    if f in projections:
         return jax.vmap(lambda lower: _level_moments(model, f, u, lower, projections))(drawn)
+    if not level.feature_map.size:  # No draw moves this level.
+        mean, variance = (jnp.broadcast_to(part, (len(drawn), *part.shape)) for part in moments(level.posterior, u))
+        return mean, variance
     points = jax.vmap(partial(points_for, level, u))(drawn)
     # As one list of points, which spares XLA several transposes of the kernels' values.
     found = moments(level.posterior, points.reshape(-1, points.shape[2]))

@@ -156,4 +156,4 @@ def prior_variance(kernel: Kernel, u: Float[Any, "*batch n width"]) -> Float[Any
 
 def nugget(kernel: Kernel, u: Float[Any, "*batch n width"], runs: int, dtype: Any = None) -> Float[Any, "*batch n"]:
     """The learned noise plus the jitter for a training set of this size, by default in the points' precision."""
-    return kernel.terms(u.shape[-1]).noise[..., None] + jitter(dtype or u.dtype, runs) * prior_variance(kernel, u)
+    return _for_points(kernel).terms(u.shape[-1]).noise + jitter(dtype or u.dtype, runs) * prior_variance(kernel, u)

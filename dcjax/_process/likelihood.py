@@ -173,7 +173,7 @@ def _information(
 ) -> Information:
     """½ Vᵀ K⁻¹ V, where V has the columns ∂K α: the average information (Gilmour, Thompson and Cullis, 1995)."""
     runs, columns = solved.alpha.shape
-    alpha = solved.alpha.reshape(runs, -1, min(CURVATURE_COLUMNS, columns)).sum(1)
+    alpha = solved.alpha.reshape(runs, -1, min(CURVATURE_COLUMNS, columns)).sum(1) * 0.5**0.5  # Its square is the ½.
     expanded, each = partials.expanded[:, None], alpha[:, :, None]
     products = dot(by_distance, (expanded * each).reshape(runs, -1)).reshape(*alpha.shape, -1)
     by_trend = embedding.trend[:, None] * (dot(alpha.T, embedding.trend) * embedding.trend_variances)[None]
@@ -181,7 +181,7 @@ def _information(
     by_shape, by_noise = _along_shapes(expanded, products), partials.noise * each
     moves = jnp.concatenate([by_shape, by_trend[..., :-1], by_amplitude, by_trend[..., -1:], by_noise], axis=2)
     white = dot(solved.whitener, moves.reshape(runs, -1)).reshape(-1, moves.shape[2])
-    return information_from(white * 0.5**0.5)
+    return information_from(white)
 
 
 def no_information(kernel: Kernel, data: TrainingSet) -> Information:

@@ -38,6 +38,10 @@ Result = TypeVar("Result")
 Batch = tuple[Kernel, TrainingSet]
 
 
+def _evaluate_first(kernels: Kernel, data: TrainingSet) -> Evaluation:
+    return evaluate(*jax.tree.map(lambda leaf: leaf[:1], (kernels, data)))
+
+
 def _grouped(function: Callable[..., Result], kernels: Kernel, data: TrainingSet, label: str = "training") -> Result:
     """Small processes go together, which shares Python's time among them. Large ones are spread over the cores."""
     (count, size), rows = kernels.theta.shape, data.live.shape[1]
@@ -65,8 +69,7 @@ def train_each(processes: Processes, warm: bool = False, label: str = "training"
     kernels, data = stop_gradient((processes.kernels, processes.data))
     screens_first = inducing is None and runs > SCREENING_RUNS and not (warm or is_traced((kernels, data)))
     # The program for all the runs compiles while the starts are screened on a few.
-    first = partial(jax.tree.map, lambda leaf: leaf[:1], (kernels, data))
-    with meanwhile(lambda: evaluate(*first())) if screens_first else nullcontext():
+    with meanwhile(partial(_evaluate_first, kernels, data)) if screens_first else nullcontext():
         last = _grouped(train, kernels, data, label)
     if inducing is not None:
         return processes.at(map_rows(in_minibatches, kernels._replace(theta=last.theta), data, label=label))

@@ -46,10 +46,8 @@ def _with_fields(model: Model, level: int, change: Callable[[Any], Any]) -> Mode
 
 
 def _flat(model: Model, level: int) -> Model:
-    offset = model.levels[level].offset
-    return _with_fields(
-        model, level, lambda array: array.reshape(*array.shape[: array.ndim - offset.ndim], offset.size)
-    )
+    axes, cells = model.levels[level].offset.ndim, model.levels[level].offset.size
+    return _with_fields(model, level, lambda array: array.reshape(*array.shape[: array.ndim - axes], cells))
 
 
 def _as_fields(model: Model, level: int, found: Any) -> Any:
@@ -64,11 +62,8 @@ def _even_parts(size: int, most: int) -> int:
 
 def in_numpy(decoder: Decoder, model: Model, level: int, rows: Any, values_each: int) -> Any:
     """The fields at every row, from work that holds this many values for each cell."""
-    model, cells, count = (
-        jax.tree.map(np.asarray, model),
-        model.levels[level].offset.size,
-        len(jax.tree.leaves(rows)[0]),
-    )
+    model = jax.tree.map(np.asarray, model)
+    cells, count = model.levels[level].offset.size, len(jax.tree.leaves(rows)[0])
     quietly = partial(np.errstate, all="ignore")  # As under XLA: masked cells are NaN, and a failed fit is infinite.
     with quietly():
         flat, decode = _flat(model, level), decoder(model, level, rows)
@@ -114,7 +109,7 @@ def _decoded(decoder: Decoder, model: Model, level: int, stretch: Stretch, rows:
 
 
 def compiling(decoder: Decoder, model: Model, level: int, stretch: Stretch, like: Any) -> AbstractContextManager:
-    """A block during which `through_program` compiles, for rows `like` these, if it has not yet."""
+    """A context during which `through_program` compiles, for rows `like` these, if it has not yet."""
     leaves, structure = jax.tree.flatten((model, like))
     shapes = hash((decoder, level, stretch, structure, *map(jax.typeof, leaves)))
     if shapes in _compiled_shapes:

@@ -80,7 +80,7 @@ def _precisions(x: Float[Any, "n inputs"]) -> tuple[Float[Any, "shapes n n"], Fl
     for (variance, length), nugget in (*product(SHAPES, NUGGETS), (SHAPES[0], np.finfo(x.dtype).eps ** (2 / 3))):
         curved = variance * kernels.correlation(squared / length**2, kernels.MATERN52)
         # Each is scaled to about unit variance over the box.
-        total = 1 + variance * (1 - kernels.correlation(np.float64(2 / length**2), kernels.MATERN52))
+        total = 1 + variance * (1 - kernels.correlation(np.asarray(2 / length**2), kernels.MATERN52))
         matrix = contrasts.T @ ((inner + curved) / total + nugget * np.eye(count)) @ contrasts
         precisions.append(contrasts @ xp.linalg.solve(matrix, contrasts.T))
         volumes.append(xp.linalg.slogdet(matrix)[1])

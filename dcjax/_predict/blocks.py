@@ -115,7 +115,7 @@ def compiling(decoder: Decoder, model: Model, level: int, stretch: Stretch, like
     if shapes in _compiled_shapes:
         return nullcontext()
     _compiled_shapes.add(shapes)
-    return meanwhile(lambda: _decoded(decoder, model, level, stretch, batch_of(like, 0, stretch.inputs), 0))
+    return meanwhile(lambda: _decoded(decoder, model, level, stretch, batch_of(like, 0, stretch.inputs), 0, quick=True))
 
 
 def through_program(decoder: Decoder, model: Model, level: int, stretch: Stretch, rows: Any) -> Any:
@@ -127,7 +127,7 @@ def through_program(decoder: Decoder, model: Model, level: int, stretch: Stretch
 
     def of_stretch(batch: slice, part: slice) -> Any:
         first = min(part.start, cells - length)  # The last stretch overlaps the one before it.
-        found = _decoded(decoder, model, level, stretch, batch_of(rows, batch.start, stretch.inputs), first)
+        found = _decoded(decoder, model, level, stretch, batch_of(rows, batch.start, stretch.inputs), first, quick=True)
         return jax.tree.map(lambda array: np.asarray(array)[:, part.start - first :], found)
 
     parts = [(batch, part) for batch in slices(count, stretch.inputs) for part in slices(cells, length)]

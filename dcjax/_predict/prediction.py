@@ -92,8 +92,8 @@ def latent_moments(
     return _batched(lambda u, given: monte_carlo(model, u, top, given, normals), model, x, projections, values_each)
 
 
-_latent_means = compiled("top")(latent_means)
-_latent_moments = compiled("top", "method", "draws")(latent_moments)
+_latent_means = partial(compiled("top")(latent_means), quick=True)
+_latent_moments = partial(compiled("top", "method", "draws")(latent_moments), quick=True)
 
 
 def _belief(model: Model, x: Array, top: int, known: KnownFields, noise: bool, **options: Any) -> Belief:

@@ -17,24 +17,28 @@ from dcjax._runtime.processes import meet
 from dcjax._runtime.threads import cores
 
 Result = TypeVar("Result")
-# On a CPU these shorten compilation, and the programs run as fast. jax 0.12 knows only the second.
+# On a CPU these shorten compilation, and a linear model's programs run as fast. Those that read fields through a map
+# run three times as slowly. jax 0.12 knows only the second.
 QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`jit` with these static arguments, for a function of arrays that may lie on the user's mesh."""
+    """`jit` with these static arguments, for a function of arrays that may lie on the user's mesh.
+
+    A call with `quick=True` takes the `QUICK_OPTIONS`.
+    """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         traceable = on_automatic_axes(function)
-        nested = jax.jit(traceable, static_argnames=static)
-        alone = cache(lambda: jax.jit(traceable, static_argnames=static, compiler_options=_quick_options()))
+        plain = jax.jit(traceable, static_argnames=static)
+        quickly = cache(lambda: jax.jit(traceable, static_argnames=static, compiler_options=_quick_options()))
 
         @wraps(function)
-        def call(*arguments: Any, **options: Any) -> Result:
+        def call(*arguments: Any, quick: bool = False, **options: Any) -> Result:
             meet()
             arguments, options = transformable((arguments, options))
             # Only the outermost `jit` may have compiler options.
-            program = nested if is_traced((arguments, options)) or is_staging() else alone()
+            program = quickly() if quick and not (is_traced((arguments, options)) or is_staging()) else plain
             return program(*arguments, **options)
 
         return call

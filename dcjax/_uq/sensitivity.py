@@ -202,11 +202,11 @@ def sobol_indices(
     rng, found = np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(check_key(key)))), []
     for seed in progress(rng.integers(2**31, size=REPLICATES).tolist(), "sampling"):
         x, normals = quantiles(_design(count, inputs, seed)), as_working(rng.standard_normal(normals_needed(model)))
-        found.append(jax.block_until_ready(_replicate(model, x, normals, seed)))
+        found.append(jax.block_until_ready(_replicate(model, x, normals, seed, quick=is_linear(model))))
     matrices, changes = zip(*found, strict=True)
     if is_linear(model):
         sharded = not getattr(model.bases[-1].vectors, "is_fully_replicated", True)
-        indices, variance = _indices(model, matrices, changes, sharded)
+        indices, variance = _indices(model, matrices, changes, sharded, quick=True)
     else:
         indices, variance = _indices_of_fields(model, matrices, changes)
     legend = legend_for(model)

@@ -96,8 +96,7 @@ def eliminated(
 def contract(subscripts: str, *operands: Any) -> Any:
     """`einsum` as matrix products, in full precision."""
     if namespace(operands) is np:
-        # Planning the products takes longer than a small sum.
-        return np.einsum(subscripts, *operands, optimize=max(one.size for one in operands) > LONG_ROWS)
+        return np.einsum(subscripts, *operands, optimize=True)
     return jnp.einsum(subscripts, *operands, precision="highest")
 
 

@@ -1,16 +1,19 @@
 """One field on Matplotlib axes, with the scales and labels that its legend gives."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.mathtext import MathTextParser
 from matplotlib.tri import Triangulation
 from scipy.spatial import KDTree
 
 from dcjax._data.datasets import packed_like
 from dcjax._data.legend import Legend, caption
-from dcjax._data.xarrays import is_dataset, is_labelled, legend_of
+from dcjax._data.stored import is_dataset
+from dcjax._data.xarrays import with_cf_coordinates
 from dcjax._runtime.processes import on_host
 
 # A triangle with an edge this many times the spacing of its nodes spans a hole or a notch, and is not drawn.
@@ -79,18 +82,10 @@ def _scale(legend: Legend, dim: str) -> Scale:
     return Scale(["" if one.name.startswith("dim_") else caption(one) for one in columns], positions)
 
 
-def legend_in(*fields: Any) -> Legend | None:
-    """Of the first of these that is an xarray."""
-    for values in filter(is_labelled, fields):
-        arrays = dict(values.data_vars) if is_dataset(values) else {values.name: values}
-        return legend_of(arrays, "", is_dataset(values), joined=is_dataset(values))
-    return None
-
-
 def picture_of(values: Any, legend: Legend | None, variable: str | None = None) -> Picture:
     """One variable of a field: by default, the first with the most axes."""
     if legend is not None and is_dataset(values):
-        values = packed_like(values, legend, "The field")
+        values = packed_like(with_cf_coordinates(values), legend, "The field")
     values = on_host(values).astype(float)
     names = [] if legend is None else [one.name for one in legend.variables]
     if variable is not None and variable not in names:
@@ -102,6 +97,26 @@ def picture_of(values: Any, legend: Legend | None, variable: str | None = None) 
     if variable and not own.dims:
         raise ValueError(f"{variable} is one number a run, so it has no map; read it from dcjax.to_xarray.")
     return Picture(legend.split(values)[k], [_scale(legend, dim) for dim in own.dims], caption(own), own.name)
+
+
+def _is_formula(text: str) -> bool:
+    """Whether its dollar signs enclose TeX, as in `m s$^{-1}$`, and are no currency."""
+    spans = text.split("$")[1::2]
+    if text.count("$") % 2 or not spans or not all(re.search(r"[\\^_]|^[a-zA-Z]$", span) for span in spans):
+        return False
+    try:
+        MathTextParser("path").parse(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _keep_text(ax: Axes) -> None:
+    """Stop Matplotlib from reading the user's names as formulas, unless that is what they are."""
+    labels = [*ax.xaxis.get_majorticklabels(), *ax.yaxis.get_majorticklabels()]
+    for text in (ax.title, ax.xaxis.label, ax.yaxis.label, *labels):
+        if "$" in text.get_text():
+            text.set_parse_math(_is_formula(text.get_text()))
 
 
 def _triangles(x: Float[np.ndarray, " nodes"], y: Float[np.ndarray, " nodes"]) -> Triangulation | None:
@@ -162,7 +177,7 @@ def _image(ax: Axes, picture: Picture, colours: dict[str, Any]) -> Any:
     return image
 
 
-def draw(ax: Axes, picture: Picture, mesh: Triangulation | None, colours: dict[str, Any]) -> None:
+def draw(ax: Axes, picture: Picture, mesh: Triangulation | None, colours: dict[str, Any], title: str = "") -> None:
     """A flat picture: as a line, an image, or on a mesh."""
     values, scales = picture.values, picture.scales
     if mesh is not None:
@@ -182,4 +197,7 @@ def draw(ax: Axes, picture: Picture, mesh: Triangulation | None, colours: dict[s
             if scale.labels and len(scale.labels) <= MOST_TICK_LABELS:
                 axis.set_ticks(range(len(scale.labels)), scale.labels)
     if image is not None:
-        ax.figure.colorbar(image, ax=ax, label=picture.caption)
+        _keep_text(ax.figure.colorbar(image, ax=ax, label=picture.caption).ax)
+    if title:
+        ax.set_title(title)
+    _keep_text(ax)

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._data.checks import arranged_inputs
+from dcjax._adapters.netcdf_names import unused, with_legal_names
+from dcjax._data.conventions import DECODED_UNITS
 from dcjax._data.legend import DATE_UNITS, Coordinate, Legend, Variable
 from dcjax._data.reals import real_array
+from dcjax._data.tables import arranged_inputs
 from dcjax._model.model import Model, check_model, input_names, legend_for
 from dcjax._predict.intervals import Interval
 from dcjax._predict.prediction import Prediction
@@ -72,13 +74,9 @@ def _parts(model: Model, result: Any) -> _Parts:
     )
 
 
-def _unused(name: str, legend: Legend) -> str:
-    """A name for something of the result's own, which nothing of the field has."""
-    taken = {dim for one in legend.variables for dim in (*one.dims, one.name)}
-    taken |= {one.name for one in legend.coordinates}
-    while name in taken:
-        name += "_"
-    return name
+def _names_in(legend: Legend) -> set[str | None]:
+    """Those that the field has taken, so that nothing of the result's own may have them."""
+    return {*legend.axis_names, *(one.name for one in legend.variables)}
 
 
 def _leading_dims(
@@ -92,15 +90,21 @@ def _leading_dims(
         )
     if len(usual) < count if given is None else len(given) != count:
         raise ValueError(f"result has {count} axes before those of the field; pass dims with a name for each.")
-    return [_unused(name, legend) for name in (usual[len(usual) - count :] if given is None else given)]
+    return [unused(name, _names_in(legend)) for name in (usual[len(usual) - count :] if given is None else given)]
 
 
-def _attributes(variable: Variable, statistic: str | None) -> dict[str, str]:
+def _own_attributes(named: Variable | Coordinate) -> dict[str, Any]:
+    numeric = {key: np.array(values, dtype).squeeze()[()] for key, (dtype, values) in named.numeric.items()}
+    return named.attrs | numeric
+
+
+def _attributes(variable: Variable, statistic: str | None) -> dict[str, Any]:
     if statistic is None:
-        return dict(variable.attrs)
+        return _own_attributes(variable)
     (words, power), units = STATISTICS[statistic], variable.attrs.get("units")
     of = variable.attrs.get("long_name", variable.name)
     attrs = {"long_name": f"{words} of {of}" if of else words}
+    attrs |= {key: variable.attrs[key] for key in ("grid_mapping", "cell_measures") if key in variable.attrs}
     if power == 0:
         return attrs | {"units": "1"}
     if units and power == 2 and units != "1":
@@ -116,6 +120,13 @@ def _values(coordinate: Coordinate) -> np.ndarray:
     return cftime.num2date(coordinate.values, DATE_UNITS, coordinate.calendar)
 
 
+def _coordinate(coordinate: Coordinate) -> tuple[Any, ...]:
+    """As xarray takes it. Dates and their bounds must be written in the same units, which it cannot choose itself."""
+    are_dates = coordinate.calendar or coordinate.values.dtype.kind == "M"
+    encoding = {"units": DECODED_UNITS, "dtype": "float64"} if are_dates and "bounds" in coordinate.attrs else {}
+    return coordinate.dims, _values(coordinate), _own_attributes(coordinate), encoding
+
+
 def _inputs(model: Model, x: Any, count: int | None) -> Float[np.ndarray, "*m inputs"]:
     """The inputs of this many runs, or of a bare one."""
     x, inputs = real_array(arranged_inputs(x, model.plan.schema.inputs, "x"), "x"), len(model.box.centre)
@@ -126,6 +137,42 @@ def _inputs(model: Model, x: Any, count: int | None) -> Float[np.ndarray, "*m in
 
 
 @collective
+def labelled(model: Model, result: Any, x: Any = None, *, level: int = -1, dims: Sequence[str] | None = None) -> Any:
+    """`to_xarray`, with the user's names just as they are."""
+    try:
+        import xarray
+    except ImportError as cause:
+        raise ImportError("dcjax.to_xarray needs xarray; install dcjax's `xarray` extra.") from cause
+    legend, parts = legend_for(model, check_model(model, level)), _parts(model, result)
+    if is_traced(result):
+        raise TypeError("to_xarray needs known values; call it outside jit, vmap and grad.")
+    usual = [parts.own_axis[0]] if parts.own_axis else ["draw", legend.run]
+    given = [dims] if isinstance(dims, str) else dims
+    variables, leading = dict[str, tuple](), list[str]()
+    for statistic, values in parts.fields.items():
+        values = np.array(on_host(values))
+        is_bare = parts.own_axis is not None and values.shape == legend.shape
+        leading = [] if is_bare else _leading_dims(values.shape, legend, usual, given)
+        for variable, own in zip(legend.variables, legend.split(values), strict=True):
+            name = "_".join(filter(None, [variable.name if legend.dataset else None, statistic])) or "values"
+            name = unused(name, {*legend.axis_names, *leading, *variables})
+            variables[name] = (*leading, *variable.dims), own, _attributes(variable, statistic)
+    variables |= {name: (tuple(leading), on_host(values), {"units": "1"}) for name, values in parts.overall.items()}
+    coordinates = {one.name: _coordinate(one) for one in legend.coordinates}
+    if parts.own_axis is not None and parts.own_axis[1]:
+        coordinates[leading[0]] = tuple(leading), np.array(parts.own_axis[1]), {}
+    if x is not None:
+        if parts.own_axis is not None:
+            raise ValueError(f"x is given, but a {type(result).__name__} belongs to no one input; leave it out.")
+        columns = _inputs(model, x, values.shape[len(leading) - 1] if leading else None).T
+        for name, column in zip(input_names(model), columns, strict=True):
+            free = unused(name, {*_names_in(legend), *leading, *variables, *coordinates})
+            coordinates[free] = tuple(leading[-1:]), column, {} if free == name else {"long_name": name}
+    dataset = xarray.Dataset(variables, coordinates, parts.attrs)
+    is_array = None in parts.fields and not legend.dataset
+    return dataset[next(iter(variables))].rename(legend.variables[0].name) if is_array else dataset
+
+
 def to_xarray(model: Model, result: Any, x: Any = None, *, level: int = -1, dims: Sequence[str] | None = None) -> Any:
     """A result on the dimensions and coordinates that the model was fitted to, with their names and units.
 
@@ -142,36 +189,6 @@ def to_xarray(model: Model, result: Any, x: Any = None, *, level: int = -1, dims
     Returns:
         A Dataset with a variable for each statistic, such as `mean` and `var`. If the level was a Dataset, each of its
         variables has its own, such as `pressure_mean`. An array of fields comes back in the level's own form.
+        A name that NetCDF cannot hold is changed, as `m/s` is to `m per s`, and a name that is taken gains a `_`.
     """
-    try:
-        import xarray
-    except ImportError as cause:
-        raise ImportError("dcjax.to_xarray needs xarray; install dcjax's `xarray` extra.") from cause
-    legend, parts = legend_for(model, check_model(model, level)), _parts(model, result)
-    if is_traced(result):
-        raise TypeError("to_xarray needs known values; call it outside jit, vmap and grad.")
-    usual = [parts.own_axis[0]] if parts.own_axis else ["draw", legend.run]
-    given = [dims] if isinstance(dims, str) else dims
-    variables, leading = {}, list[str]()
-    for statistic, values in parts.fields.items():
-        values = np.array(on_host(values))
-        is_bare = parts.own_axis is not None and values.shape == legend.shape
-        leading = [] if is_bare else _leading_dims(values.shape, legend, usual, given)
-        for variable, own in zip(legend.variables, legend.split(values), strict=True):
-            name = "_".join(filter(None, [variable.name if legend.dataset else None, statistic])) or "values"
-            variables[name] = (*leading, *variable.dims), own, _attributes(variable, statistic)
-    variables |= {name: (tuple(leading), on_host(values), {"units": "1"}) for name, values in parts.overall.items()}
-    coordinates = {one.name: (one.dims, _values(one), dict(one.attrs)) for one in legend.coordinates}
-    if parts.own_axis is not None and parts.own_axis[1]:
-        coordinates[leading[0]] = tuple(leading), np.array(parts.own_axis[1]), {}
-    if x is not None:
-        if parts.own_axis is not None:
-            raise ValueError(f"x is given, but a {type(result).__name__} belongs to no one input; leave it out.")
-        columns = _inputs(model, x, values.shape[len(leading) - 1] if leading else None).T
-        for name, column in zip(input_names(model), columns, strict=True):
-            # A slash would start a group in a NetCDF file.
-            coordinates[_unused(name.replace("/", " per "), legend)] = tuple(leading[-1:]), column, {}
-    dataset = xarray.Dataset(variables, coordinates, parts.attrs)
-    return (
-        dataset["values"].rename(legend.variables[0].name) if None in parts.fields and not legend.dataset else dataset
-    )
+    return with_legal_names(labelled(model, result, x, level=level, dims=dims))

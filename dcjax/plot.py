@@ -15,11 +15,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from dcjax._data.names import arranged
+from dcjax._data.stored import is_labelled
+from dcjax._data.xarrays import first_legend
 from dcjax._model.model import Model, basis_of, check_model, field_shape, legend_for
 from dcjax._predict.by_level import variance_by_level as split_variance
 from dcjax._predict.queries import check_count
 from dcjax._runtime.processes import on_host
+from dcjax._uq.scores import in_order_of
 from dcjax._uq.sensitivity import SobolIndices
 from dcjax._uq.validation import Validation
 
@@ -30,7 +32,7 @@ try:
 except ImportError as cause:
     raise ImportError("dcjax.plot needs Matplotlib; install dcjax's `plot` extra.") from cause
 
-from dcjax._drawing import Picture, along, draw, flattened, legend_in, picture_of
+from dcjax._drawing import Picture, along, draw, flattened, picture_of
 
 __all__ = ["bases", "comparison", "coverage", "field", "leave_one_out", "sensitivity", "slices", "variance_by_level"]
 
@@ -78,7 +80,7 @@ def field(
         variable: Which variable of a Dataset. By default, the first with the most axes.
         **colours: For the colour map, such as `cmap`, `vmin` and `vmax`. A line ignores them.
     """
-    (picture,) = flattened([picture_of(values, legend_in(values), variable)], index)
+    (picture,) = flattened([picture_of(values, first_legend(values), variable)], index)
     ax = _axes(ax, 1)[0]
     draw(ax, picture, mesh, colours)
     return ax
@@ -89,17 +91,21 @@ def _panels(
 ) -> np.ndarray:
     axes = _axes(axes, len(pictures))
     for ax, picture, title, settings in zip(axes, pictures, titles, colours, strict=True):
-        draw(ax, picture, mesh, settings)
-        ax.set_title(title)
+        draw(ax, picture, mesh, settings, title)
     return axes
+
+
+def _in_one_order(**fields: Any) -> list[Any]:
+    """In that of the first that is an xarray."""
+    first = next(filter(is_labelled, fields.values()), None)
+    return [values if values is first else in_order_of(first, values, name) for name, values in fields.items()]
 
 
 def comparison(
     truth: Any, mean: Any, var: Any, axes: Any = None, *, mesh: Triangulation | None = None, index: int = -1
 ) -> np.ndarray:
     """Truth, prediction, error and error bar at one input, on four axes. `mesh` and `index` are as in `field`."""
-    legend = legend_in(truth, mean, var)
-    fields = [arranged(one, legend.names, "The field") if legend else one for one in (truth, mean, var)]
+    legend, fields = first_legend(truth, mean, var), _in_one_order(truth=truth, mean=mean, var=var)
     if len(set(shapes := [np.shape(one) for one in fields])) > 1:
         raise ValueError(f"truth, mean and var have shapes {shapes}; pass one each.")
     pictures = flattened([picture_of(values, legend) for values in fields], index)
@@ -119,7 +125,7 @@ def comparison(
 
 def slices(values: Any, indices: Sequence[int], axes: Any = None, *, mesh: Triangulation | None = None) -> np.ndarray:
     """A field at several indices of its first axis, such as times, on one colour scale."""
-    whole = picture_of(values, legend_in(values))
+    whole = picture_of(values, first_legend(values))
     shape = whole.values.shape
     if len(shape) < 2 or not len(indices) or not all(-shape[0] <= index < shape[0] for index in indices):
         raise ValueError(f"indices is {indices}; pass indices into the first axis of a field of shape {shape}.")
@@ -218,6 +224,7 @@ def leave_one_out(validation: Validation, ax: Axes | None = None) -> Axes:
 
 def coverage(truth: Any, mean: Any, var: Any, ax: Axes | None = None) -> Axes:
     """The share of true values inside the intervals, against the share claimed. Honest bars follow the diagonal."""
+    truth, mean, var = _in_one_order(truth=truth, mean=mean, var=var)
     if not np.shape(truth) == np.shape(mean) == np.shape(var):
         raise ValueError(f"truth, mean and var have shapes {[np.shape(a) for a in (truth, mean, var)]}; match them.")
     miss, claimed = abs(np.asarray(mean) - np.asarray(truth)), np.linspace(0.01, 0.99, 50)

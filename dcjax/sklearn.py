@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._data.checks import arranged_inputs
-from dcjax._data.names import Names
+from dcjax._adapters.pipelines import held_out_twins, warn_if_rescaled
 from dcjax._data.reals import real_array
-from dcjax._data.tables import table_names
-from dcjax._data.xarrays import is_labelled
-from dcjax._fit.fitting import fit
-from dcjax._predict.prediction import predict
+from dcjax._data.stored import is_labelled
+from dcjax._data.tables import arranged_inputs
+from dcjax._fit.fitting import check_same_problem, fit, refit
+from dcjax._model.model import Model
+from dcjax._predict.prediction import predict, predict_mean
 from dcjax._predict.queries import as_field
-from dcjax._runtime.reporting import warn
+from dcjax._runtime.reporting import quietly, warn
 from dcjax.config import Config, Rank
 
 try:
@@ -30,24 +30,11 @@ except ImportError as cause:
 __all__ = ["Emulator"]
 
 
-def _warn_if_rescaled(x: Float[np.ndarray, "runs inputs"], names: Names, cheap: Sequence[Any]) -> None:
-    """A scaler in a `Pipeline` changes X, and never sees the cheap runs."""
-    for f, table in enumerate(cheap):
-        lower = real_array(arranged_inputs(table, names, "cheap"), "cheap").reshape(-1, x.shape[1])
-        low, high = lower.min(0), lower.max(0)
-        outside = (x < low - (high - low) / 4) | (x > high + (high - low) / 4)
-        shrunk = (len(x) > 3) & (np.ptp(x, axis=0) < (high - low) / 20) & (np.ptp(x, axis=0) > 0)
-        if outside.any(1).mean() > 1 / 3 or shrunk.all():
-            warn(
-                f"X covers another range than the inputs of cheap[{f}], so those runs will be of little use. If a step "
-                "of a Pipeline transforms X, remove it, since dcjax scales its inputs itself, or transform cheap alike."
-            )
-
-
 class Emulator(RegressorMixin, BaseEstimator):
     """Emulates the expensive runs `(X, y)`, helped by cheap ones. It works in float64, whatever JAX is set to.
 
-    Cross-validation splits only the expensive runs. `y` may be numbers, rows, or fields of any shape.
+    `y` may be numbers, rows, or fields of any shape. Cross-validation splits only the expensive runs, and a cheap run
+    at a held-out input would give its field away. So `score` leaves such runs out, and `predict` warns of them.
 
     Args:
         cheap: A pair of inputs and fields for each cheaper fidelity, cheapest first. The inputs must be in the units
@@ -61,6 +48,10 @@ class Emulator(RegressorMixin, BaseEstimator):
     Attributes:
         model_: The fitted `dcjax.Model`, for the rest of the package.
     """
+
+    # The inputs of each level, and the expensive runs' fields.
+    _xs: Sequence[Float[np.ndarray, "_ inputs"]] = ()
+    _y: Any = None
 
     def __init__(
         self,
@@ -105,19 +96,47 @@ class Emulator(RegressorMixin, BaseEstimator):
         xs, ys = [*(level[0] for level in cheap), table], [*(level[1] for level in cheap), y]
         with jax.enable_x64(True):
             self.model_ = fit(xs, ys, config, coords=self.coords, quantities=self.quantities, bounds=self.bounds)
-        _warn_if_rescaled(x, table_names(table), xs[:-1])
+            with quietly():
+                tables = [real_array(arranged_inputs(one, self.model_.plan.schema.inputs, "X"), "X") for one in xs]
+            self._xs, self._y = [one.astype(float).reshape(-1, x.shape[1]) for one in tables], y
+            warn_if_rescaled(self._xs[-1], self._xs[:-1])
         return self
+
+    def _query(self, X: Any) -> Float[np.ndarray, "points inputs"]:
+        """The checked inputs, in the model's order."""
+        check_is_fitted(self)
+        x, table = self._table(X, reset=False)
+        return real_array(arranged_inputs(table, self.model_.plan.schema.inputs, "X"), "X").reshape(x.shape)
+
+    def _has_twins(self, query: Float[np.ndarray, "points inputs"]) -> bool:
+        return len(self._xs) > 1 and any(map(np.any, held_out_twins(self._xs, query)))
+
+    def _without_twins(self, query: Float[np.ndarray, "points inputs"]) -> Model:
+        """The model, fitted again without the cheap runs at these inputs. No level is left empty."""
+        xs, ys = zip(*(self.cheap or ()), (self._xs[-1], self._y), strict=True)
+        with quietly():
+            data = check_same_problem(self.model_, xs, ys)
+            kept = [~twins | twins.all() for twins in held_out_twins(data.xs, query)]
+            fields = [real_array(y, "y")[rows] for y, rows in zip(data.ys, kept, strict=True)]
+            return refit(self.model_, [x[rows] for x, rows in zip(data.xs, kept, strict=True)], fields)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The mean at each row of `X` as a NumPy array and, with `return_std`, its standard deviation."""
-        check_is_fitted(self)
+        query = self._query(X)
         with jax.enable_x64(True):
-            mean, var = map(np.array, predict(self.model_, self._table(X, reset=False)[1]))
+            if self._has_twins(query):
+                warn(
+                    "X has inputs of the cheap runs, so an error that is measured there is optimistic. If these are "
+                    "held-out runs, judge by the default score or by dcjax.leave_one_out, which drop those cheap runs."
+                )
+            mean, var = map(np.array, predict(self.model_, query))
         return (mean, np.sqrt(var)) if return_std else mean
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R², averaged over the cells that have a value in every run."""
-        mean = self.predict(X)
+        """R², averaged over the cells that have a value in every run, and without the cheap twins of held-out runs."""
+        query = self._query(X)
+        with jax.enable_x64(True):
+            mean = np.array(predict_mean(self._without_twins(query) if self._has_twins(query) else self.model_, query))
         truth = np.asarray(as_field(self.model_, -1, y, "y"))
         mean, truth = mean.reshape(len(mean), -1), truth.reshape(len(truth), -1)
         known = ~np.isnan(mean + truth).any(0) if mean.shape == truth.shape else slice(None)

@@ -1,30 +1,22 @@
 """Checks the user's levels, and puts named ones in a common order."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from dcjax._data.common_cells import with_common_cells
 from dcjax._data.datasets import holds_datasets, without_datasets
 from dcjax._data.legend import Legend
 from dcjax._data.names import NO_NAMES, Arrangement, Names, arranged, arrangement, names_of
 from dcjax._data.reals import as_real, check_real, in_place
-from dcjax._data.stored import is_stored, is_xarray
-from dcjax._data.tables import by_name, check_columns, check_frame, input_labels, input_name, require_names, table_names
-from dcjax._data.xarrays import (
-    check_run_order,
-    check_units,
-    in_common_order,
-    is_dataset,
-    is_labelled,
-    is_list_of_xarrays,
-    legend_of,
-    one_run,
-    run_dimension,
-)
-from dcjax._runtime.arrays import is_traced, namespace, working_dtype
+from dcjax._data.rows import check_run_order, row_labels, row_order, run_labels
+from dcjax._data.stored import is_dataset, is_labelled, is_stored, is_xarray
+from dcjax._data.tables import arranged_inputs, check_frame, input_labels, input_name, table_names, warn_of_counters
+from dcjax._data.xarrays import is_list_of_xarrays, legend_of, one_run, run_dimension
+from dcjax._runtime.arrays import is_traced, working_dtype
 
 # Training takes time in the cube of the inputs, and choosing links in the square of the levels.
 MOST_INPUTS = 500
@@ -96,31 +88,28 @@ def check_levels(xs: Sequence, ys: Sequence) -> None:
         )
 
 
-def arranged_inputs(x: Any, names: Names, what: str) -> Any:
-    """Inputs in the order of `names`. A vector of values of the only input has no columns to match."""
-    labels = input_labels(names)
-    if isinstance(x, list | tuple) and x and all(isinstance(row, Mapping) for row in x):
-        return [arranged_inputs(row, names, what) for row in x]
-    if isinstance(x, Mapping):
-        entries = zip(by_name(x, names, what), labels, strict=True)
-        columns = [as_real(column, f"{what}[{label!r}]") for column, label in entries]
-        xp, shape = namespace(columns), check_columns(columns, names, what)
-        table = xp.stack([xp.broadcast_to(column.astype(float), shape) for column in columns], axis=-1)
-        return table[0] if table.shape == (1,) else table
-    if len(labels) == 1 and np.ndim(x) < 2:
-        return x
-    if labels and hasattr(x, "columns") and len(x.columns) != len(labels) and names_of(x).any():
-        require_names(x.columns, labels, what)
-    return arranged(x, names, what)
-
-
 def _named_inputs(xs: Sequence, names: Names) -> tuple[list[np.ndarray], Names]:
     """The inputs in the order of these names, or else of the first level that has any."""
     found = [names, *(table_names(x) for x in xs)]
     names = next((one for one in found if len(one.dims) == 1), NO_NAMES)
     for f, x in enumerate(xs):
-        check_frame(x, f"xs[{f}] (level {f})", warn_of_ids=f == 0)
-    return [_inputs(arranged_inputs(x, names, f"xs[{f}]"), names, f) for f, x in enumerate(xs)], names
+        check_frame(x, f"xs[{f}] (level {f})")
+    arrays = [_inputs(arranged_inputs(x, names, f"xs[{f}]"), names, f) for f, x in enumerate(xs)]
+    if not is_traced(arrays[0]):
+        warn_of_counters(arrays[0], names, "xs[0] (level 0)")
+    return arrays, names
+
+
+def _paired_rows(x: Float[Any, "runs inputs"], table: Any, y: Any, run: Any, names: Names, level: int) -> Any:
+    """The inputs in the order of the runs. It is the rows that move, since the fields may lie on disk."""
+    rows = row_labels(table)
+    order = row_order(rows, run_labels(y, run, rows), f"ys[{level}] and xs[{level}]")
+    x = x if order is None else x[order]
+    if not is_traced(x):
+        check_run_order(
+            y, run, dict(zip(input_labels(names), x.T, strict=False)), rows if order is None else None, level
+        )
+    return x
 
 
 def _named_field(y: Any, wanted: Names, level: int) -> tuple[Any, Names, Arrangement]:
@@ -142,15 +131,12 @@ def _named_field(y: Any, wanted: Names, level: int) -> tuple[Any, Names, Arrange
 
 
 def _runs_first(ys: Sequence, tables: Sequence, counts: Sequence[int]) -> tuple[list[Any], list[Any]]:
-    """The levels, and for each the name of the dimension of its runs, which in a DataArray is made the first."""
+    """The levels with all runs on the same cells, and the dimension of the runs, which in a DataArray comes first."""
     levels, dims = [], list[Any]()
     for f, (y, table, count) in enumerate(zip(ys, tables, counts, strict=True)):
         run = run_dimension(y, table, count, dims) if is_xarray(y) or is_dataset(y) else None
-        if is_list_of_xarrays(y):
-            check_units(y, f"ys[{f}]")
-            levels.append(in_common_order(y, f"ys[{f}]"))
-        else:
-            levels.append(y.transpose(run, ...) if is_xarray(y) and y.dims and run != y.dims[0] else y)
+        y = y.transpose(run, ...) if is_xarray(y) and y.dims and run != y.dims[0] else y
+        levels.append(with_common_cells(y, run, f"ys[{f}]"))
         dims.append("run" if run is None else run)
     return levels, dims
 
@@ -172,7 +158,8 @@ def check_data(
 ) -> Data:
     """The user's data. Named axes follow an earlier model's names and legends, or else the highest named level."""
     check_levels(xs, ys)
-    tables, (xs, inputs) = xs, _named_inputs(xs, inputs)
+    tables = xs
+    xs, inputs = _named_inputs(tables, inputs)
     given, runs = _runs_first(ys, tables, list(map(len, xs)))
     earlier = [*earlier, *[None] * len(ys)][: len(ys)]
     top = _array_legend(given[-1], runs[-1]) if any(map(holds_datasets, given)) else None
@@ -203,6 +190,5 @@ def check_data(
     for f, (y, run) in enumerate(zip(given, runs, strict=True)):
         kept = earlier[f] if getattr(earlier[f], "shape", None) == ys[f].shape[1:] else None
         legends[f] = legends[f] or _array_legend(y, run, names[f]) or kept
-        if (is_labelled(y) or is_list_of_xarrays(y)) and not is_traced(xs[f]):
-            check_run_order(y, run, tables[f], dict(zip(input_labels(inputs), xs[f].T, strict=False)), f)
+        xs[f] = _paired_rows(xs[f], tables[f], y, run, inputs, f)
     return Data(xs, ys, inputs, names, orders, legends)

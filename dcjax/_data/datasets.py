@@ -9,8 +9,8 @@ from jaxtyping import Float, Shaped
 
 from dcjax._data.legend import Legend
 from dcjax._data.names import Labels, arranged
-from dcjax._data.stored import fetch, scratch_array, slabs
-from dcjax._data.xarrays import is_dataset, legend_of, on_coordinates, one_run
+from dcjax._data.stored import fetch, is_dataset, scratch_array, slabs
+from dcjax._data.xarrays import legend_of, one_run
 
 # More values than this are packed into a temporary file.
 MOST_IN_MEMORY = 2**27
@@ -23,8 +23,7 @@ def holds_datasets(y: Any) -> bool:
 
 def _outputs(y: Any, run: Any, inputs: Labels, what: str) -> list[Any]:
     """The variables that differ between runs, less any that only repeats an input."""
-    listed = isinstance(y, list | tuple)
-    arrays = {name: array for name, array in (y[0] if listed else y).data_vars.items() if listed or run in array.dims}
+    arrays = (y[0] if isinstance(y, list | tuple) else y).data_vars
     names = [name for name, array in arrays.items() if name not in inputs or set(array.dims) - {run}]
     if not names:
         raise ValueError(f"{what} has no variable with a dimension for the runs; add one, with xarray.concat.")
@@ -38,8 +37,6 @@ def _outputs(y: Any, run: Any, inputs: Labels, what: str) -> list[Any]:
 
 def _legend(y: Any, run: Any, names: list[Any], template: Legend | None, joined: bool, what: str) -> Legend:
     """With the variables, their dimensions and their labels in the template's order."""
-    if is_dataset(y):  # What is the same in every run, such as the nodes' positions, is a coordinate.
-        y = y.set_coords([name for name, array in y.data_vars.items() if run not in array.dims])
     first, known = one_run(y, run), {one.name: one for one in template.variables} if template else {}
     names = sorted(names, key=lambda name: [*known, str(name)].index(str(name)))
     arrays: dict[Any, Any] = {}
@@ -50,7 +47,7 @@ def _legend(y: Any, run: Any, names: list[Any], template: Legend | None, joined:
         if template is not None and wanted is not None and len(wanted.dims) == array.ndim:
             array = arranged(array, template.names_of(wanted), what)
         arrays[name] = array
-    return legend_of(arrays, run, True, joined or len({array.dims for array in arrays.values()}) > 1)
+    return legend_of(arrays, run, first, joined or len({array.dims for array in arrays.values()}) > 1)
 
 
 def _copy(array: Any, part: Shaped[np.ndarray, "*shape"]) -> None:
@@ -104,7 +101,7 @@ def packed_like(dataset: Any, legend: Legend, what: str, absent: float | None = 
         raise ValueError(f"{what} lacks the variables {missing}, and has {list(arrays)}; add or rename them.")
     if absent is not None and (unknown := [name for name in arrays if name not in wanted]):
         raise ValueError(f"{what} has the variables {unknown}, and the model only {list(wanted)}; drop or rename them.")
-    arrays = {name: on_coordinates(array, legend) for name, array in arrays.items() if name in wanted}
+    arrays = {name: array for name, array in arrays.items() if name in wanted}
     further = {
         dim: size for name, array in arrays.items() for dim, size in array.sizes.items() if dim not in wanted[name].dims
     }

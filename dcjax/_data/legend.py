@@ -16,7 +16,10 @@ from dcjax._data.names import NO_NAMES, Labels, Names
 COORDINATE_KINDS = "biufMmU"
 # Of the dates in a calendar that NumPy lacks.
 DATE_UNITS = "microseconds since 1970-01-01"
-SPATIAL_NAME = re.compile(r"(.*_)?(x|y|z|r|lat|lon|latitude|longitude)(_.*)?", re.IGNORECASE)
+SPATIAL_NAME = re.compile(r"(.*_)?(x|y|z|r|lat|lon|latitude|longitude|easting|northing)(_.*)?", re.IGNORECASE)
+SPATIAL_UNITS = re.compile(r"degrees?_?(north|east|n|e)", re.IGNORECASE)
+NumericAttrs = dict[str, tuple[str, tuple[float, ...]]]
+"""Attributes that are numbers: the NumPy type and the values of each."""
 
 
 class Variable(NamedTuple):
@@ -26,6 +29,12 @@ class Variable(NamedTuple):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     attrs: dict[str, str]
+    numeric: NumericAttrs = {}
+
+    @property
+    def measures(self) -> list[str]:
+        """The names of the coordinates that hold its cells' lengths, areas or volumes."""
+        return re.findall(r":\s*(\S+)", self.attrs.get("cell_measures", ""))
 
 
 class Coordinate(NamedTuple):
@@ -37,6 +46,7 @@ class Coordinate(NamedTuple):
     attrs: dict[str, str]
     calendar: str | None = None
     """If there is one, the values are dates in `DATE_UNITS`."""
+    numeric: NumericAttrs = {}
 
     @property
     def numbers(self) -> Float[np.ndarray, "*shape"]:
@@ -51,6 +61,22 @@ class Coordinate(NamedTuple):
     def is_whole(self) -> bool:
         """Whether these are integers without a unit, which may number the cells and not place them."""
         return self.values.dtype.kind in "iu" and not self.calendar and "units" not in self.attrs
+
+    @property
+    def only_counts(self) -> bool:
+        """Whether it counts from zero or one, which says nothing of where the cells lie."""
+        return self.is_whole and self.values.flat[0] in (0, 1) and bool((np.diff(self.values) == 1).all())
+
+    @property
+    def is_spatial(self) -> bool:
+        """Whether its name or its attributes make it a position in space."""
+        is_marked = "axis" in self.attrs or SPATIAL_UNITS.fullmatch(self.attrs.get("units", ""))
+        return bool(is_marked or SPATIAL_NAME.fullmatch(self.name))
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether it has a number or a time everywhere."""
+        return self.values.dtype.kind in "iufMm" and self.values.size > 0 and bool(np.isfinite(self.numbers).all())
 
 
 def caption(named: Variable | Coordinate) -> str:
@@ -75,7 +101,9 @@ class Legend:
         """A hash of the contents."""
         digest = hashlib.blake2b(repr((self.run, self.variables, self.dataset, self.joined)).encode())
         for one in self.coordinates:
-            digest.update(repr((one.name, one.dims, one.attrs, one.calendar, one.values.dtype.str)).encode())
+            digest.update(
+                repr((one.name, one.dims, one.attrs, one.numeric, one.calendar, one.values.dtype.str)).encode()
+            )
             digest.update(one.values.tobytes())
         return digest.digest()
 
@@ -117,24 +145,59 @@ class Legend:
         """The coordinate that bears a dimension's name."""
         return next((one for one in self.coordinates if one.name == dim and one.dims == (dim,)), None)
 
+    @property
+    def axis_names(self) -> set[str]:
+        """Those of its dimensions and its coordinates."""
+        dims = [one.dims for one in self.variables] + [one.dims for one in self.coordinates]
+        return {one.name for one in self.coordinates}.union(*dims)
+
     def labels(self, dim: str) -> Labels | None:
         """The names of a dimension's entries."""
         index = self.index(dim)
         return tuple(index.values.tolist()) if index is not None and index.values.dtype.kind == "U" else None
 
-    def placing(self, dim: str) -> list[Coordinate]:
-        """The coordinates that say where a dimension's entries lie: its own, or such as x and y along its nodes."""
-        along = [one for one in self.coordinates if one.dims == (dim,) and one.values.dtype.kind in "iufMm"]
-        along = [one for one in along if np.isfinite(one.numbers).all() and np.ptp(one.numbers) > 0]
+    def named(self, name: str | None) -> Coordinate | None:
+        """The coordinate of this name."""
+        return next((one for one in self.coordinates if one.name == name), None)
+
+    def locating(self, dim: str) -> list[Coordinate]:
+        """The coordinates that tell a dimension's entries apart: its own, or such as x, y and z along its nodes."""
+        sizes = {name for variable in self.variables for name in variable.measures}
+        along = [one for one in self.coordinates if one.dims == (dim,) and one.name not in sizes and one.is_finite]
         own, others = [one for one in along if one.name == dim], [one for one in along if one.name != dim]
-        if own and not own[0].is_whole:
-            return own
-        spatial = [one for one in others if SPATIAL_NAME.fullmatch(one.name) or "axis" in one.attrs]
-        measured = [one for one in others if not one.is_whole]
-        found = spatial or (measured if len(measured) == 1 else own)
+        choices = (
+            [one for one in own if not one.is_whole],
+            [one for one in others if one.is_spatial],
+            [one for one in others if not one.is_whole],
+            own,
+        )
+        found = next((choice for choice in choices if any(np.ptp(one.numbers) > 0 for one in choice)), [])
+        return sorted(found, key=lambda one: one.name)
+
+    def placing(self, dim: str) -> list[Coordinate]:
+        """Those of them that are surely positions, between which one may interpolate."""
+        found = self.locating(dim)
         # A plane mesh is often stored with a third coordinate of zero.
         widest = max((np.ptp(one.numbers) for one in found), default=0)
-        return sorted((one for one in found if np.ptp(one.numbers) > 1e-12 * widest), key=lambda one: one.name)
+        found = [one for one in found if np.ptp(one.numbers) > 1e-12 * widest]
+        if len(found) < 2 or all(one.is_spatial for one in found):
+            return found
+        return [own] if (own := self.index(dim)) and own.is_finite and np.ptp(own.numbers) > 0 else []
+
+    @cached_property
+    def places(self) -> dict[tuple[str, ...], list[Coordinate]]:
+        """For each dimension that has them, or for those of a curvilinear grid together, the locating coordinates."""
+        dims = dict.fromkeys(dim for variable in self.variables for dim in variable.dims)
+        lines = {dim: self.locating(dim) for dim in dims if self.labels(dim) is None}
+        free = {dim for dim, found in lines.items() if all(one.is_whole and one.name == dim for one in found)}
+        places: dict[tuple[str, ...], list[Coordinate]] = {}
+        for one in sorted(self.coordinates, key=lambda one: (-len(one.dims), one.name)):
+            if one.dims in places and one.is_spatial and one.is_finite:
+                places[one.dims].append(one)
+            elif len(one.dims) > 1 and set(one.dims) <= free and one.is_spatial and one.is_finite:
+                places[one.dims], free = [one], free - set(one.dims)
+        curvilinear = {dim for group in places for dim in group}
+        return places | {(dim,): found for dim, found in lines.items() if found and dim not in curvilinear}
 
     def split(self, fields: Shaped[Any, "*batch_and_field"]) -> list[Any]:
         """Each variable's part of some fields, as views."""

@@ -1,7 +1,7 @@
 """Which cells of two meshes lie at the same place, whatever their order and however their positions were stored."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -20,7 +20,8 @@ NEIGHBOURS = 9
 MOST_DIGITS = 10
 
 
-class Match(NamedTuple):
+@dataclass(frozen=True)
+class Match:
     """How some cells relate to the wanted ones."""
 
     index: Int[np.ndarray, " wanted"]

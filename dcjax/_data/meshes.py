@@ -9,15 +9,14 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from scipy import sparse
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from dcjax._data.checks import Data
+from dcjax._data.matching import Points, match_cells
 from dcjax._data.names import Arrangement, arranged, names_of
 from dcjax._data.reals import real_array
-
-Points = Float[np.ndarray, "points dimensions"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +52,7 @@ class Mesh:
     def same_as(self, other: "Mesh") -> bool:
         """Whether cell i of one is cell i of the other."""
         pairs = [(a, b) for a, b in zip(self.axes, other.axes, strict=False) if a is not None and b is not None]
-        close = all(a.shape == b.shape and abs(a - b).max() <= 1e-6 * np.ptp(a) for a, b in pairs)
+        close = all(a.shape == b.shape and match_cells(a, b).in_order for a, b in pairs)
         if self.parts and other.parts:
             close = list(self.parts) == list(other.parts)
             close = close and all(part.same_as(other.parts[name]) for name, part in self.parts.items())
@@ -206,5 +205,8 @@ def interpolation(source: Mesh, target: Mesh) -> sparse.csr_array | None:
             raise ValueError(
                 f"coords has {old.shape[1]} dimensions at one level and {new.shape[1]} at another; use one space."
             )
-        factors.append(axis_interpolation(old, new))
+        if old.shape == new.shape and (match := match_cells(old, new)).difference is None:
+            factors.append(sparse.eye_array(len(old), format="csr")[match.index])
+        else:  # Far from the origin, a triangulation loses the digits that tell small cells apart.
+            factors.append(axis_interpolation(old - old.min(0), new - old.min(0)))
     return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors))

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from dcjax._data.conventions import are_dates, positions_beside
 from dcjax._data.legend import Coordinate, Legend
 from dcjax._data.meshes import Mesh, Points, plain_mesh
+from dcjax._data.units import units_differ
 from dcjax._runtime.reporting import warn
 
 # A cheap level that spans less than this share of a higher one's range is taken to measure it differently.
@@ -16,40 +18,41 @@ LEAST_OVERLAP = 0.1
 Axes = tuple[Points | None, ...]
 
 
-def _only_counts(columns: list[Coordinate]) -> bool:
-    values = columns[0].values
-    return len(columns) == 1 and columns[0].is_whole and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-
-def _disagreement(own: list[Coordinate], highest: list[Coordinate]) -> str | None:
-    """Why two levels' coordinates along an axis cannot be compared."""
+def _beside(own: list[Coordinate], highest: list[Coordinate]) -> Points | str:
+    """A level's positions along an axis on the scale of the highest level's, or why the two cannot be compared."""
     if len(own) != len(highest):
         return f"has the coordinates {[one.name for one in own]} in place of {[one.name for one in highest]}"
+    columns = []
     for one, other in zip(own, highest, strict=True):
-        units, (low, high) = [each.attrs.get("units") for each in (one, other)], np.sort(other.numbers)[[0, -1]]
-        values = one.numbers
+        values, wanted = positions_beside(other, one), positions_beside(other, other)
+        units = [each.attrs.get("units") for each in (one, other)]
+        if values is None or wanted is None:
+            return f"has {one.name} in {units[0]}, which cftime cannot convert, not in {units[1] or 'dates'}"
+        low, high = wanted.min(), wanted.max()
         overlap = (min(values.max(), high) - max(values.min(), low)) / (high - low)
         # Two spellings of one unit span the same range.
-        if all(units) and units[0] != units[1] and not 0.7 < np.ptp(values) / (high - low) * overlap < 1.4:
+        alike = are_dates(one, other) or not units_differ(*units) or 0.7 < np.ptp(values) / (high - low) * overlap < 1.4
+        if not alike:
             return f"has {one.name} in {units[0]}, not in {units[1]}"
         if overlap < LEAST_OVERLAP or np.sum((values >= low) & (values <= high)) < 2:
             return f"has {one.name} from {values.min():.4g} to {values.max():.4g}, not from {low:.4g} to {high:.4g}"
-    return None
+        columns.append(values)
+    return np.stack(columns, axis=1)
 
 
 def _along_axis(placings: dict[int, list[Coordinate]]) -> dict[int, Points]:
     """The positions of the levels that have coordinates along one axis."""
-    if all(map(_only_counts, placings.values())):
+    if all(len(columns) == 1 and columns[0].only_counts for columns in placings.values()):
         return {}
     highest, found = max(placings), {}
     for f, columns in placings.items():
-        if f < highest and (cause := _disagreement(columns, placings[highest])):
+        if isinstance(points := _beside(columns, placings[highest]), str):
             warn(
-                f"ys[{f}] {cause} as ys[{highest}] does, so both are taken to be evenly spaced over one range. "
+                f"ys[{f}] {points} as ys[{highest}] does, so both are taken to be evenly spaced over one range. "
                 "Give the levels the same coordinates and units, or pass coords."
             )
         else:
-            found[f] = np.stack([one.numbers for one in columns], axis=1)
+            found[f] = points
     return found
 
 

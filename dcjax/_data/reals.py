@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from dcjax._data.records import without_records
 from dcjax._data.regions import whole
 from dcjax._data.stored import fetch, is_stored
 from dcjax._runtime.arrays import is_traced, like_numpy
@@ -19,6 +20,7 @@ from dcjax._runtime.processes import on_host, spans_processes
 
 def real_array(values: Any, name: str) -> np.ndarray:
     """A NumPy array of real numbers, NaN where masked, sharing the caller's memory where it can."""
+    values = without_records(values)
     if is_stored(values):
         require_memory(8 * prod(values.shape), f"Reading {name}", "pass less of it at a time", on_host=True)
         values = fetch(values, whole(values.shape))
@@ -36,11 +38,15 @@ def real_array(values: Any, name: str) -> np.ndarray:
         values = rows
     array = on_host(values)
     if array.dtype.kind in "OUS":
+        numbers = np.full(array.shape, np.nan)
         for index, value in np.ndenumerate(array):
-            if isinstance(value, str | bytes | complex) or not (value is None or hasattr(value, "__float__")):
+            if value is None or type(value).__name__ == "NAType":  # The latter is pandas.NA.
+                continue
+            if isinstance(value, str | bytes | complex) or not hasattr(value, "__float__"):
                 where = f" in run {index[0]}" if index else ""
                 raise TypeError(f"{name} holds {value!r}{where}; convert it to real numbers, or remove it.")
-        return array.astype(float)
+            numbers[index] = value
+        return numbers
     check_real(array.dtype, name)
     return array
 

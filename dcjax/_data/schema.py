@@ -28,10 +28,12 @@ class Schema:
     """Whether a cell is the same place at every level."""
     view: bool = False
     """Whether `probe` or `functional` has changed the fields."""
+    probe_units: str | None = None
+    """Of the cells of a `probe`, which has no legend, if they share one unit."""
 
     @cached_property
     def _digest(self) -> bytes:
-        digest = hashlib.blake2b(repr((self.inputs, self.fields, self.one_mesh, self.view)).encode())
+        digest = hashlib.blake2b(repr((self.inputs, self.fields, self.one_mesh, self.view, self.probe_units)).encode())
         for mesh, legend in zip(self.meshes, self.legends, strict=True):
             digest.update(mesh.digest + (legend.digest if legend else b""))
         return digest.digest()

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 from jaxtyping import Array, Bool, Float, Int
 
 from dcjax._data.regions import Cells, extent, flat, held_by, relative
@@ -24,7 +23,9 @@ def _taken(values: Array, rows: Int[Array, " runs"], *cells: Int[Array, " cells"
 
 def _unsharded(shard: jax.Shard) -> Array:
     """On a mesh of one device, a shard's data still carries the mesh's explicit axes, which forbid indexing."""
-    return jax.make_array_from_single_device_arrays(shard.data.shape, SingleDeviceSharding(shard.device), [shard.data])
+    # jax 0.8 lacks the function, and 0.12 deprecates the class.
+    on_device = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+    return jax.make_array_from_single_device_arrays(shard.data.shape, on_device(shard.device), [shard.data])
 
 
 def from_shards(y: Array, cells: Cells, device: Any, name: str) -> Float[Array, "runs *cells"]:

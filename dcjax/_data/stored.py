@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 import threading
+from collections.abc import Mapping
 from math import prod
 from typing import Any
 
@@ -19,6 +20,16 @@ _READING = threading.Lock()
 def is_xarray(values: Any) -> bool:
     """Whether this is a DataArray or a Variable, without importing xarray."""
     return isinstance(getattr(values, "dims", None), tuple) and hasattr(values, "isel")
+
+
+def is_dataset(values: Any) -> bool:
+    """Whether this is an `xarray.Dataset`."""
+    return isinstance(values, Mapping) and hasattr(values, "data_vars")
+
+
+def is_labelled(values: Any) -> bool:
+    """Whether this is a `Dataset` or a `DataArray`."""
+    return is_dataset(values) or is_xarray(values) and hasattr(values, "coords")
 
 
 def is_stored(values: Any) -> bool:

@@ -7,28 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dcjax._data.legend import COORDINATE_KINDS, DATE_UNITS, Coordinate, Legend, Variable
-from dcjax._data.stored import is_xarray
-from dcjax._runtime.reporting import warn
+from dcjax._data.legend import COORDINATE_KINDS, DATE_UNITS, Coordinate, Legend, NumericAttrs, Variable
+from dcjax._data.rows import row_labels
+from dcjax._data.stored import is_dataset, is_labelled
 
 RUN_NAME = re.compile(r"(run|case|sample|member|simulation|sim|design|reali[sz]ation)s?(_.*)?", re.IGNORECASE)
-
-
-def is_dataset(values: Any) -> bool:
-    """Whether this is an `xarray.Dataset`."""
-    return isinstance(values, Mapping) and hasattr(values, "data_vars")
-
-
-def is_labelled(values: Any) -> bool:
-    """Whether this is a `Dataset` or a `DataArray`."""
-    return is_dataset(values) or is_xarray(values) and hasattr(values, "coords")
-
-
-def _row_labels(x: Any) -> Any:
-    """The index of a table's rows, if it has one."""
-    if is_labelled(x):
-        return x.indexes.get(next(iter(x.dims), None))
-    return x.index if hasattr(x, "columns") and hasattr(x, "iloc") else None
+# In the CF and UGRID conventions, these attributes name variables that describe the cells and hold no results.
+REFERENCE = re.compile(r"bounds|climatology|grid_mapping|mesh|.*_coordinates|.*_connectivity")
+# These are true of the stored values, and would hide or misstate a prediction's.
+OF_STORED_VALUES = re.compile(r"_FillValue|missing_value|valid_(min|max|range)|actual_range")
 
 
 def run_dimension(y: Any, x: Any, runs: int, lower: Sequence[Any]) -> Any:
@@ -38,7 +25,7 @@ def run_dimension(y: Any, x: Any, runs: int, lower: Sequence[Any]) -> Any:
     """
     arrays = y.data_vars.values() if is_dataset(y) else [y]
     firsts = [dim for dim, _ in Counter(array.dims[0] for array in arrays if array.dims).most_common()]
-    rows = next(iter(x.dims), None) if is_labelled(x) else getattr(_row_labels(x), "name", None)
+    rows = next(iter(x.dims), None) if is_labelled(x) else getattr(row_labels(x), "name", None)
     fitting = [dim for dim in (*firsts, *y.dims) if y.sizes[dim] == runs]
     sure = [dim for dim in fitting if dim in (rows, "run", *lower)]
     likely = [dim for dim in fitting if RUN_NAME.fullmatch(str(dim))]
@@ -52,67 +39,47 @@ def is_list_of_xarrays(y: Any) -> bool:
     return isinstance(y, list | tuple) and bool(y) and all(map(is_labelled, y))
 
 
-def in_common_order(runs: Sequence[Any], what: str) -> list[Any]:
-    """The runs, with the entries of each dimension in the first one's order. Other entries get a warning."""
-    ordered, differing = [], dict[Any, int]()
-    for run, one in enumerate(runs):
-        for dim, wanted in runs[0].indexes.items():
-            own = one.indexes.get(dim, wanted)
-            if len(own) != len(wanted) or len(own) == 1 or own.equals(wanted):
-                continue
-            if own.is_unique and wanted.is_unique and (places := own.get_indexer(wanted)).min() >= 0:
-                one = one.isel({dim: places})
-            else:
-                differing.setdefault(dim, run)
-        ordered.append(one)
-    for dim, run in differing.items():
-        warn(
-            f"{what} has other values of {dim} in run {run} than in run 0, so its cells are matched by position. "
-            "Interpolate the runs to one grid, as with interp_like."
-        )
-    return ordered
+def _said(array: Any) -> dict[str, Any]:
+    """Its attributes, with the references that xarray may have moved to its encoding."""
+    moved = {key: value for key, value in array.encoding.items() if REFERENCE.fullmatch(key) or key == "cell_measures"}
+    return {str(key): value for key, value in (moved | array.attrs).items()}
 
 
-def check_units(runs: Sequence[Any], what: str) -> None:
-    """Warn if a variable's unit changes from run to run."""
-    first = dict[Any, Any]()
-    for run, one in enumerate(runs):
-        for name, array in (one.data_vars if is_dataset(one) else {"values": one}).items():
-            units = str(array.attrs.get("units", ""))
-            if units and first.setdefault(name, units) != units:
-                warn(f"{what} has its {name} in {units} in run {run}, and before that in {first[name]}; convert them.")
-                return
+def describing(dataset: Any) -> list[Any]:
+    """The variables of a Dataset that describe its cells, such as their bounds and their projection."""
+    names = set[Any]()
+    for name, variable in dataset.variables.items():
+        said = _said(variable)
+        names.update(*(str(value).replace(":", " ").split() for key, value in said.items() if REFERENCE.fullmatch(key)))
+        # The attribute that names them is lost by much of xarray's arithmetic.
+        names |= {f"{name}_bnds", f"{name}_bounds"} if name in dataset.coords else set()
+        names |= {name} if said.keys() & {"grid_mapping_name", "crs_wkt"} else set()
+    return [name for name in dataset.variables if name in names]
 
 
-def _carried(y: Any, run: Any, name: str) -> np.ndarray | None:
-    """An input's value in each run, if the level holds it: as a variable, a coordinate, or an attribute of each run."""
-
-    def held(one: Any) -> Any:
-        return one[name] if name in (one.variables if is_dataset(one) else one.coords) else one.attrs.get(name)
-
-    if isinstance(y, list | tuple):
-        values = np.array([np.ravel(own)[0] if np.size(own := held(one)) == 1 else None for one in y])
-    else:
-        values = np.asarray(own if getattr(own := held(y), "dims", None) == (run,) else None)
-    return values if values.dtype.kind in "iuf" else None
+def with_cf_coordinates(values: Any) -> Any:
+    """A Dataset with those variables as coordinates. Anything else stays as it is."""
+    return values.set_coords(describing(values)) if is_dataset(values) else values
 
 
-def check_run_order(y: Any, run: Any, x: Any, columns: Mapping[str, np.ndarray], level: int) -> None:
-    """Runs are paired with rows by position. Warn if their labels, or inputs that they carry, say otherwise."""
-    remedy = "Runs are paired with rows by position, so put both in one order."
-    for name, column in columns.items():
-        own = _carried(y, run, name)
-        alike = own is not None and np.allclose(np.sort(own), np.sort(column), 1e-5, 0)
-        if own is not None and alike and not np.allclose(own, column, 1e-5, 0):
-            warn(f"ys[{level}] and xs[{level}] have the values of {name} in different orders. {remedy}")
-            return
-    own, rows = y.indexes.get(run) if is_labelled(y) else None, _row_labels(x)
-    if own is not None and rows is not None and list(own) != list(rows) and Counter(own) == Counter(rows):
-        warn(f"ys[{level}] and xs[{level}] have the same labels for their runs, in different orders. {remedy}")
+def _numbers(value: Any) -> np.ndarray | None:
+    """An attribute that is one real number, or several."""
+    entries = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(entry, int | float | np.generic | np.ndarray) for entry in entries) or not entries:
+        return None
+    numbers = np.concatenate([np.ravel(entry) for entry in entries])
+    return numbers if numbers.dtype.kind in "iuf" else None
 
 
-def _attributes(array: Any) -> dict[str, str]:
-    return {str(key): str(value) for key, value in array.attrs.items() if isinstance(value, str)}
+def _attributes(array: Any) -> tuple[dict[str, str], NumericAttrs]:
+    """Those that are text, and those that are numbers."""
+    texts, numeric = {}, NumericAttrs()
+    for key, value in _said(array).items():
+        if isinstance(value, str):
+            texts[key] = str(value)
+        elif (numbers := _numbers(value)) is not None and not OF_STORED_VALUES.fullmatch(key):
+            numeric[key] = numbers.dtype.name, tuple(numbers.tolist())
+    return texts, numeric
 
 
 def _coordinate(name: Any, array: Any) -> Coordinate | None:
@@ -129,22 +96,48 @@ def _coordinate(name: Any, array: Any) -> Coordinate | None:
     if values.dtype.kind not in COORDINATE_KINDS:
         return None
     values = values.astype(values.dtype.newbyteorder("="))
-    return Coordinate(str(name), tuple(map(str, array.dims)), values, _attributes(array), calendar)
+    attrs, numeric = _attributes(array)
+    return Coordinate(str(name), tuple(map(str, array.dims)), values, attrs, calendar, numeric)
 
 
-def legend_of(arrays: Mapping[Any, Any], run: Any, dataset: bool = False, joined: bool = False) -> Legend:
-    """Of the DataArrays of one run, by name."""
+def legend_of(arrays: Mapping[Any, Any], run: Any, dataset: Any = None, joined: bool = False) -> Legend:
+    """Of the DataArrays of one run, by name. The Dataset that they come from may hold their coordinates' bounds."""
     variables, coordinates = [], dict[Any, Any]()
     for name, array in arrays.items():
         dims = tuple(map(str, array.dims))
-        variables.append(Variable(None if name is None else str(name), dims, array.shape, _attributes(array)))
+        variables.append(Variable(None if name is None else str(name), dims, array.shape, *_attributes(array)))
         coordinates |= dict(array.coords)
-    found = (_coordinate(name, array) for name, array in coordinates.items())
-    return Legend(str(run), tuple(variables), tuple(one for one in found if one is not None), dataset, joined)
+    for array in list(coordinates.values()) if dataset is not None else ():
+        bounds = _said(array).get("bounds") or _said(array).get("climatology")
+        coordinates |= {bounds: dataset.coords[bounds]} if bounds in dataset.coords else {}
+    found = [one for name, array in coordinates.items() if (one := _coordinate(name, array)) is not None]
+    return Legend(str(run), tuple(variables), tuple(found), dataset is not None, joined)
+
+
+def legend_in(values: Any) -> Legend:
+    """Of an xarray that is taken as one run."""
+    if not is_dataset(values):
+        return legend_of({values.name: values}, "")
+    values = with_cf_coordinates(values)
+    return legend_of(dict(values.data_vars), "", values, joined=True)
+
+
+def first_legend(*fields: Any) -> Legend | None:
+    """Of the first of these that is an xarray."""
+    return next(map(legend_in, filter(is_labelled, fields)), None)
+
+
+def _shared_attributes(arrays: Sequence[Any]) -> dict[str, Any]:
+    """An attribute that changes from run to run, such as an input's value, is not true of a prediction."""
+
+    def is_shared(key: str, value: Any) -> bool:
+        return key == "units" or all(str(other.attrs.get(key, value)) == str(value) for other in arrays[1:])
+
+    return {key: value for key, value in arrays[0].attrs.items() if is_shared(key, value)}
 
 
 def one_run(y: Any, run: Any) -> Any:
-    """The first run of an xarray or of a list of them, with the coordinates that all runs share."""
+    """The first run of an xarray or of a list of them, with the coordinates and attributes that all runs share."""
     if not isinstance(y, list | tuple):
         return y.drop_vars([name for name, own in y.coords.items() if run in own.dims]).isel({run: 0})
     shared = [
@@ -152,15 +145,9 @@ def one_run(y: Any, run: Any) -> Any:
         for name, own in y[0].coords.items()
         if all(name in other.coords and own.variable.equals(other.coords[name].variable) for other in y[1:])
     ]
-    return y[0].drop_vars([name for name in y[0].coords if name not in shared])
-
-
-def on_coordinates(array: Any, legend: Legend) -> Any:
-    """A DataArray that has a legend's positions in another order, such as north to south, in the legend's order."""
-    for dim in array.indexes:
-        wanted, own = legend.index(dim), array[dim].values
-        if wanted is None or own.dtype.kind != wanted.values.dtype.kind or own.dtype.kind not in "iufMm":
-            continue
-        if not np.array_equal(own, wanted.values) and np.array_equal(np.sort(own), np.sort(wanted.values)):
-            array = array.isel({dim: np.argsort(own)[np.argsort(np.argsort(wanted.values))]})
-    return array
+    first = y[0].drop_vars([name for name in y[0].coords if name not in shared]).copy(deep=False)
+    if not is_dataset(first):
+        first.attrs = _shared_attributes(y)
+    for name in first.data_vars if is_dataset(first) else ():
+        first[name].attrs = _shared_attributes([one[name] for one in y if name in one])
+    return first

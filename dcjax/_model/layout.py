@@ -105,6 +105,7 @@ def describe(model: Model) -> dict[str, Any]:
         "double": model.levels[0].posterior.double,
         "one_mesh": schema.one_mesh,
         "view": schema.view,
+        "probe_units": schema.probe_units,
         "crowded": model.plan.crowded,
     }
     return {**sizes, **flags, "varying": model.box.varying, "names": schema.inputs._asdict(), "levels": levels}
@@ -179,7 +180,8 @@ def _schema(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Schema:
         placed = with_positions(meshes, found)
     meshes = [replace(mesh, parts=own.parts) for mesh, own in zip(meshes, placed, strict=True)]
     flags = bool(header["one_mesh"]), bool(header["view"])
-    return Schema(_names(header["names"]), tuple(fields), tuple(meshes), tuple(found), *flags)
+    units = str(header["probe_units"]) if header.get("probe_units") else None
+    return Schema(_names(header["names"]), tuple(fields), tuple(meshes), tuple(found), *flags, units)
 
 
 def build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dcjax._data.legend import COORDINATE_KINDS, Coordinate, Legend, Variable
+from dcjax._data.legend import COORDINATE_KINDS, Coordinate, Legend, NumericAttrs, Variable
 
 
 def _name(prefix: str, position: int) -> str:
@@ -16,7 +16,7 @@ def _name(prefix: str, position: int) -> str:
 def describe(legend: Legend) -> dict[str, Any]:
     """All but the coordinates' values."""
     coordinates = [
-        {"name": one.name, "dims": one.dims, "attrs": one.attrs, "calendar": one.calendar}
+        {"name": one.name, "dims": one.dims, "attrs": one.attrs, "numeric": one.numeric, "calendar": one.calendar}
         | {"shape": one.values.shape, "dtype": one.values.dtype.str}
         for one in legend.coordinates
     ]
@@ -45,17 +45,30 @@ def _texts(entry: dict[str, Any]) -> tuple[tuple[str, ...], dict[str, str]]:
     return tuple(map(str, entry["dims"])), {str(key): str(value) for key, value in dict(entry["attrs"]).items()}
 
 
+def _numeric(entry: dict[str, Any]) -> NumericAttrs:
+    """Version 2 has none."""
+    numeric = {}
+    for key, (dtype, values) in dict(entry.get("numeric", {})).items():
+        if np.dtype(str(dtype)).kind not in "iuf":
+            raise ValueError(f"an attribute has the type {dtype}")
+        numeric[str(key)] = str(dtype), tuple(np.array(values, dtype).ravel().tolist())
+    return numeric
+
+
 def build(entry: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str, shape: tuple[int, ...]) -> Legend:
     """The legend of a field of this shape."""
     variables, coordinates, sizes = [], [], dict[str, int]()
     for one in entry["variables"]:
         dims, attrs = _texts(one)
-        variables.append(Variable(one["name"] and str(one["name"]), dims, tuple(map(index, one["shape"])), attrs))
+        name = one["name"] and str(one["name"])
+        variables.append(Variable(name, dims, tuple(map(index, one["shape"])), attrs, _numeric(one)))
         sizes |= dict(zip(dims, variables[-1].shape, strict=True))
     for k, one in enumerate(entry["coordinates"]):
         dims, attrs = _texts(one)
-        values = arrays[_name(prefix, k)].view(_dtype(one)).reshape([sizes[dim] for dim in dims])
-        coordinates.append(Coordinate(str(one["name"]), dims, values, attrs, one["calendar"]))
+        # Bounds have a dimension that no variable has.
+        own = [sizes.setdefault(dim, size) for dim, size in zip(dims, one["shape"], strict=True)]
+        values = arrays[_name(prefix, k)].view(_dtype(one)).reshape(own)
+        coordinates.append(Coordinate(str(one["name"]), dims, values, attrs, one["calendar"], _numeric(one)))
     flags = bool(entry["dataset"]), bool(entry["joined"])
     legend = Legend(str(entry["run"]), tuple(variables), tuple(coordinates), *flags)
     if legend.shape != shape:

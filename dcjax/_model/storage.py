@@ -25,7 +25,7 @@ from dcjax._runtime.compiling import compiled
 from dcjax._runtime.memory import host_memory
 from dcjax._runtime.processes import collective, on_host, spans_processes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MOST_BYTES = 16 * 2**30
 MOST_HEADER_BYTES = 2**28
 # All that zipfile, NumPy and json are known to raise for bytes that are not what they claim to be.
@@ -120,7 +120,7 @@ def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
         raise foreign
     if header["version"] > FORMAT_VERSION:
         raise _RefusedError(f"has format version {header['version']}, newer than {FORMAT_VERSION}; upgrade dcjax")
-    if header["version"] not in (1, FORMAT_VERSION):
+    if header["version"] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"format version {header['version']} never existed")
     return header
 

@@ -112,9 +112,10 @@ def interval(
         prediction = predict(model, x, level=level, known=known, noise=noise)
         reach = -ndtri(tail) * root(prediction.var)
         return Interval(prediction.mean - reach, prediction.mean + reach)
-    x, bare = check_query(model, x)
+    query = x
+    x, bare = check_query(model, query)
     require_fields(model, top, 4 * x.shape[0], f"Finding the intervals of {x.shape[0]} fields")
-    known = check_known(model, known, x.shape[0], bare, top)
+    known = check_known(model, known, query, x.shape[0], bare, top)
     if not is_traced(tail) and is_eager(model, x, known):
         return by_rows(
             lambda rows: _interval(model, *rows, tail, top, bool(noise)), model, top, (x, known), bare, DRAWS

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax._data.reals import first_broken_run
-from dcjax._data.xarrays import is_dataset
-from dcjax._model.model import Model, basis_of, field_shape, latent_gain, readout_of
+from dcjax._data.rows import row_labels, row_order, run_labels
+from dcjax._data.stored import is_dataset
+from dcjax._model.model import Model, basis_of, field_shape, latent_gain, legend_for, readout_of
 from dcjax._predict.fields import inner_products, mean_field
 from dcjax._predict.latents import Projection, Projections, by_level
 from dcjax._predict.queries import as_field
@@ -20,19 +21,26 @@ from dcjax._runtime.reporting import warn
 KnownFields = dict[int, Float[Array, "m *field"]]
 
 
-def check_known(model: Model, known: Any, count: int, bare: bool, top: int) -> KnownFields:
-    """The known fields by level. A bare array is the cheapest level's."""
-    return {} if known is None else _checked(model, known, count, bare, top)
+def check_known(model: Model, known: Any, query: Any, count: int, bare: bool, top: int) -> KnownFields:
+    """The known fields by level, in the order of the query's rows. A bare array is the cheapest level's."""
+    return {} if known is None else _checked(model, known, None if bare else row_labels(query), count, bare, top)
+
+
+def _run_dimension(model: Model, level: int, values: Any) -> Any:
+    """Of an xarray: the first that is not one of the field's."""
+    own = {dim for one in legend_for(model, level).variables for dim in one.dims}
+    return next((dim for dim in getattr(values, "dims", ()) if dim not in own), "run")
 
 
 @collective
-def _checked(model: Model, known: Any, count: int, bare: bool, top: int) -> KnownFields:
+def _checked(model: Model, known: Any, rows: Any, count: int, bare: bool, top: int) -> KnownFields:
     checked = {}
     for level, values in (known if isinstance(known, Mapping) and not is_dataset(known) else {0: known}).items():
         if level not in range(top):
             raise ValueError(
                 f"known has a field for level {level!r}; only levels below {top}, the predicted one, can help."
             )
+        order = row_order(run_labels(values, _run_dimension(model, level, values), rows), rows, f"known[{level}] and x")
         offset, values = model.levels[level].offset, as_field(model, level, values, f"known[{level}]")
         offset = offset if readout_of(model, level) is None else jnp.zeros(field_shape(model, level))
         values = values[None] if bare and values.shape == offset.shape else values
@@ -54,7 +62,7 @@ def _checked(model: Model, known: Any, count: int, bare: bool, top: int) -> Know
                 f"known[{level}] changes nothing, since the model left that level out. "
                 "To force it in, fit with Config(without=['selection'])."
             )
-        checked[int(level)] = values.astype(working_dtype())
+        checked[int(level)] = (values if order is None else values[order]).astype(working_dtype())
     return checked
 
 

@@ -217,9 +217,10 @@ def predict_mean(model: Model, x: Any, *, level: int = -1, known: Any = None) ->
         known: Cheap fields that were computed at `x`, as `{level: fields}`. A bare array is level 0's.
     """
     model, top = pruned(usable(model)), check_model(model, level)
-    x, bare = check_query(model, x)
+    query = x
+    x, bare = check_query(model, query)
     require_fields(model, top, x.shape[0], f"Predicting {x.shape[0]} fields")
-    known = check_known(model, known, x.shape[0], bare, top)
+    known = check_known(model, known, query, x.shape[0], bare, top)
     if not is_eager(model, x, known):
         return _predict_mean(model, x, known, top, bare)
     if known or not is_linear(model):
@@ -256,9 +257,10 @@ def predict(
     model, top = pruned(usable(model)), check_model(model, level)
     if method not in ("monte_carlo", "moments", "mean"):
         raise ValueError(f"method is {method!r}; choose 'monte_carlo', 'moments' or 'mean'.")
-    x, bare = check_query(model, x)
+    query = x
+    x, bare = check_query(model, query)
     require_fields(model, top, 3 * x.shape[0], f"Predicting {x.shape[0]} fields with their variance")
-    known = check_known(model, known, x.shape[0], bare, top)
+    known = check_known(model, known, query, x.shape[0], bare, top)
     key = None if key is None else check_key(key)
     draws, noise = check_count(draws, "draws", 2), bool(noise)
     if is_traced(key) or not is_eager(model, x, known):

@@ -8,14 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dcjax._data.box import warp
-from dcjax._data.checks import arranged_inputs
-from dcjax._data.datasets import packed_like
+from dcjax._data.box import unwarp, warp
+from dcjax._data.cells import on_cells
+from dcjax._data.datasets import holds_datasets, packed_like
+from dcjax._data.dependence import Relation, related_names, relations_among
 from dcjax._data.names import arranged
 from dcjax._data.reals import as_real, in_place
-from dcjax._data.tables import input_name
-from dcjax._data.xarrays import is_dataset, is_labelled, on_coordinates
-from dcjax._model.model import Model, field_shape
+from dcjax._data.stored import is_dataset
+from dcjax._data.tables import arranged_inputs, input_name
+from dcjax._data.units import check_units, units_of
+from dcjax._model.model import Model, field_shape, input_names, legend_for
 from dcjax._runtime.arrays import is_traced, working_dtype
 from dcjax._runtime.memory import require_memory
 from dcjax._runtime.reporting import warn
@@ -26,15 +28,26 @@ FAR_OUTSIDE = 2.0
 COARSE_ROUNDING = 2e-4
 
 
-def as_field(model: Model, level: int, values: Any, name: str, absent: float | None = None) -> Any:
-    """A real array, left where it lies, in the order of a level's field. `absent` stands for a missing variable."""
+def field_units(model: Model, level: int) -> dict[str | None, str | None]:
+    """As `units_of` gives them."""
     legend = model.plan.schema.legends[level]
+    return {None: model.plan.schema.probe_units} if legend is None else units_of(legend)
+
+
+def as_field(
+    model: Model, level: int, values: Any, name: str, absent: float | None = None, in_its_units: bool = True
+) -> Any:
+    """A real array, left where it lies, in the order of a level's field. `absent` stands for a missing variable."""
+    legend = legend_for(model, level)
+    values = on_cells(values, legend, name)
+    check_units(values, field_units(model, level) if in_its_units else {}, name)
+    if not holds_datasets(values):
+        return in_place(arranged(values, model.plan.schema.fields[level], name), name)
+    if not legend.dataset:
+        raise TypeError(f"{name} is a Dataset, and the model's field has no variables; pass one array.")
     if is_dataset(values):
-        if legend is None or not legend.dataset:
-            raise TypeError(f"{name} is a Dataset, and the model's field has no variables; pass one array.")
         return packed_like(values, legend, name, absent)
-    values = on_coordinates(values, legend) if legend and is_labelled(values) else values
-    return in_place(arranged(values, model.plan.schema.fields[level], name), name)
+    return np.stack([packed_like(one, legend, name, absent) for one in values])
 
 
 def check_count(count: Any, name: str, least: int = 1) -> int:
@@ -75,11 +88,13 @@ def check_query(model: Model, x: Any, name: str = "x") -> tuple[Float[Array, "m 
             where = f"row {row}, {input_name(model.plan.schema.inputs, column)}"
             raise ValueError(f"{name} is {x[row, column]} in {where}; mend or remove that point.")
         if not is_traced(model.box.centre):
-            _warn_if_outside(model, x, name, bare)
+            warn_if_outside(model, x, name, bare)
+            _warn_if_unrelated(model, x, name, bare)
     return x.astype(working_dtype()), bare
 
 
-def _warn_if_outside(model: Model, x: np.ndarray, name: str, bare: bool) -> None:
+def warn_if_outside(model: Model, x: Float[np.ndarray, "m inputs"], name: str, bare: bool) -> None:
+    """Warn of a point far outside the runs' box, or of an input that the precision cannot resolve."""
     names, fixed = model.plan.schema.inputs, ~np.isin(np.arange(x.shape[1]), model.box.varying)
     knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
     # An input that never varied is ignored, so any other value of it is outside the design.
@@ -98,6 +113,31 @@ def _warn_if_outside(model: Model, x: np.ndarray, name: str, bare: bool) -> None
             "so the error bars may be too narrow. Switch on jax_enable_x64, or subtract its typical value before "
             "fitting."
         )
+
+
+def relations_in(model: Model) -> list[Relation]:
+    """The inputs that follow from others in the runs that the model holds."""
+    box, columns, tables = model.box, list(model.box.varying), []
+    if len(columns) < 2 or is_traced((box, [level.posterior.points for level in model.levels])):
+        return []
+    for level in model.levels:
+        tables.append(np.asarray(level.posterior.points)[: int(np.asarray(level.diagnostics.runs)), : len(columns)])
+    knee, centre, radius = (np.asarray(part, float)[columns] for part in (box.knee, box.centre, box.radius))
+    # Levels share runs, so only the largest counts as evidence.
+    return relations_among(unwarp(centre + radius * np.vstack(tables), knee), columns, max(map(len, tables)))
+
+
+def _warn_if_unrelated(model: Model, x: Float[np.ndarray, "m inputs"], name: str, bare: bool) -> None:
+    relations = relations_in(model)
+    for relation in relations:
+        if (off := relation.is_broken_by(x.astype(float))).any():
+            names, where = related_names(relations, input_names(model)), "" if bare else f" in row {off.argmax()}"
+            warn(
+                f"In the runs, some inputs depend on each other ({names}), and {name} breaks that relation{where}. "
+                "No run tells what happens there, so the error bars may be far too narrow. Keep to the relation, or "
+                "add runs that break it."
+            )
+            return
 
 
 def require_fields(model: Model, level: int, count: Any, what: str) -> None:

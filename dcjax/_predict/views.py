@@ -13,10 +13,10 @@ from jaxtyping import Array
 
 from dcjax._data.names import NO_NAMES, Names
 from dcjax._data.reals import as_real, first_broken_run
-from dcjax._data.xarrays import is_dataset
+from dcjax._data.stored import is_dataset
 from dcjax._model.float32 import usable
 from dcjax._model.model import Basis, Level, Model, field_shape, is_linear
-from dcjax._predict.queries import as_field
+from dcjax._predict.queries import as_field, field_units
 from dcjax._runtime.arrays import is_traced, unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective
@@ -28,7 +28,10 @@ def _as_view(model: Model) -> Model:
     first = 0 if schema.one_mesh else -1
     fields = (*schema.fields[:first], *(NO_NAMES for _ in schema.fields[first:]))
     legends = (*schema.legends[:first], *(None for _ in schema.legends[first:]))
-    return replace(model, plan=replace(model.plan, schema=replace(schema, fields=fields, legends=legends, view=True)))
+    return replace(
+        model,
+        plan=replace(model.plan, schema=replace(schema, fields=fields, legends=legends, view=True, probe_units=None)),
+    )
 
 
 def _viewed(
@@ -92,17 +95,21 @@ def at_cells(model: Model, cells: tuple[Array, ...]) -> Model:
 _at_cells = compiled()(at_cells)
 
 
+def chosen_cells(model: Model, cells: Any, name: str) -> tuple[Array, ...]:
+    """Their indices along each axis of the field, from any form that `probe` takes."""
+    if is_dataset(cells) or getattr(cells, "dtype", None) == np.dtype(bool):
+        cells = as_field(model, -1, cells, name, absent=False, in_its_units=False)
+    return _check_cells(cells, field_shape(model), name)
+
+
 def probed(model: Model, cells: Any, name: str) -> Model:
     """`probe`, with the argument's name for errors. Cells that have names keep them."""
-    names, shape = model.plan.schema.fields[-1], field_shape(model)
-    if is_dataset(cells) or getattr(cells, "dtype", None) == np.dtype(bool):
-        cells = as_field(model, -1, cells, name, absent=False)
-    cells = _check_cells(cells, shape, name)
+    names, cells = model.plan.schema.fields[-1], chosen_cells(model, cells, name)
     view = _at_cells(model, cells)
-    if len(names.labels) != 1 or names.labels[0] is None or is_traced(cells):
-        return view
-    own = Names((None,), (tuple(names.labels[0][cell] for cell in np.asarray(cells[0])),))
-    schema = replace(view.plan.schema, fields=(*view.plan.schema.fields[:-1], own))
+    schema = replace(view.plan.schema, probe_units=field_units(model, -1).get(None))
+    if len(names.labels) == 1 and names.labels[0] is not None and not is_traced(cells):
+        own = Names((None,), (tuple(names.labels[0][cell] for cell in np.asarray(cells[0])),))
+        schema = replace(schema, fields=(*schema.fields[:-1], own))
     return replace(view, plan=replace(view.plan, schema=schema))
 
 
@@ -153,7 +160,7 @@ def functional(model: Model, weights: Any) -> Model:
             as do the variables that a Dataset of weights leaves out.
     """
     model = usable(model)
-    shape, weights = field_shape(model), as_field(model, -1, weights, "weights", absent=0.0)
+    shape, weights = field_shape(model), as_field(model, -1, weights, "weights", absent=0.0, in_its_units=False)
     if weights.shape[max(0, weights.ndim - len(shape)) :] != shape:
         raise ValueError(f"weights has shape {weights.shape}; pass the field's shape {shape}, or a stack of such.")
     if not is_traced(weights) and first_broken_run(weights[None], np.zeros(())) is not None:

@@ -19,7 +19,9 @@ Result = TypeVar("Result")
 @contextmanager
 def eagerly() -> Iterator[None]:
     """Compute now, and a device at a time, even inside the caller's `jit` or `jax.set_mesh`."""
-    with jax.core.eval_context(), nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
+    # jax 0.8.0 takes an empty mesh, but not None.
+    inside, no_mesh = not jax.sharding.get_abstract_mesh().empty, jax.sharding.Mesh(np.empty((), object), ())
+    with jax.core.eval_context(), jax.set_mesh(no_mesh) if inside else nullcontext():
         yield
 
 

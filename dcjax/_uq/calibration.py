@@ -9,17 +9,18 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from dcjax._data.checks import arranged_inputs
+from dcjax._data.cells import at_sensors
 from dcjax._data.names import arrangement, names_of
 from dcjax._data.reals import as_real
+from dcjax._data.tables import arranged_inputs
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, field_shape, is_linear
+from dcjax._model.model import Model, field_shape, is_linear, legend_for
 from dcjax._model.pruning import pruned
 from dcjax._predict.beliefs import gaussian_field
 from dcjax._predict.mixtures import Beliefs, map_normals, mixture_moments
 from dcjax._predict.prediction import DRAWS, beliefs_at
 from dcjax._predict.queries import as_field, check_query
-from dcjax._predict.views import probed
+from dcjax._predict.views import chosen_cells, probed
 from dcjax._runtime.arrays import is_traced, root, working_dtype
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
@@ -122,7 +123,11 @@ def log_likelihood(
             as in Kennedy and O'Hagan (2001). It may be traced, so a sampler can infer its size too.
     """
     model = pruned(usable(model))
-    model = model if sensors is None else probed(model, sensors, "sensors")
+    if sensors is not None:
+        cells, legend = chosen_cells(model, sensors, "sensors"), legend_for(model)
+        if not is_traced(cells):
+            readings, noise = at_sensors(readings, legend, cells, "readings"), at_sensors(noise, legend, cells, "noise")
+        model = probed(model, cells, "sensors")
     x = as_real(arranged_inputs(x, model.plan.schema.inputs, "x"), "x")
     points, bare = check_query(model, x)
     readings, noise = as_field(model, -1, readings, "readings", np.nan), as_field(model, -1, noise, "noise")

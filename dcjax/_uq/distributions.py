@@ -19,7 +19,7 @@ LEAST_TAIL = 2.0**-32
 def _uniform(low: Any, high: Any, inputs: int, names: Names) -> QuantileFunction:
     corners = []
     for what, given in (("low", low), ("high", high)):
-        given = by_name(given, names, what) if isinstance(given, Mapping) else arranged(given, names, what)
+        given = by_name(given, names, what) or arranged(given, names, what)
         if any(hasattr(entry, "ppf") for entry in np.ravel(given)):
             raise TypeError(f"{what} holds distributions; pass them as distributions=, without low and high.")
         corners.append(np.atleast_1d(np.asarray(given, float)))
@@ -47,10 +47,7 @@ def _marginal(distribution: Any, name: str) -> Callable[[np.ndarray], np.ndarray
 
 
 def _independent(distributions: Any, inputs: int, names: Names) -> QuantileFunction:
-    if isinstance(distributions, Mapping):
-        distributions = by_name(distributions, names, "distributions")
-    elif hasattr(distributions, "iloc"):
-        distributions = arranged(distributions, names, "distributions")
+    distributions = by_name(distributions, names, "distributions") or arranged(distributions, names, "distributions")
     distributions = list(distributions) if np.iterable(distributions) else [distributions]
     if len(distributions) != inputs:
         raise ValueError(f"distributions has {len(distributions)} entries; pass one for each of the {inputs} inputs.")

@@ -147,7 +147,8 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
     Args:
         model: A fitted model.
         x: Samples of the inputs, `(samples, inputs)`.
-        quantiles: Probabilities in [0, 1]. They cost time in samples × outputs, and cannot be traced.
+        quantiles: Probabilities in [0, 1]. They cost time in samples × outputs, and cannot be traced. Each cell has
+            its own, and the largest of them is less than the quantile of the field's peak.
         key: For the emulator's part of the quantiles. Without it the draws are fixed.
     """
     model = pruned(usable(model))

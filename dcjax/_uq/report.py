@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dcjax._data.dependence import related_names
 from dcjax._data.legend import caption
 from dcjax._data.pairing import GRID_CAVEAT, on_grid
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names, leading_part
 from dcjax._predict.fields import missed_share
+from dcjax._predict.queries import relations_in
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
 from dcjax._uq.sensitivity import overall_totals
@@ -127,6 +129,11 @@ def summary(model: Model, names: Sequence[str] | None = None) -> str:
     lines.append(
         "Total Sobol index over the design: " + ", ".join(f"{names[i]} {totals[i]:.2f}" for i in np.argsort(-totals))
     )
+    if relations := relations_in(model):
+        lines.append(
+            f"Some inputs depend on each other: {related_names(relations, names)}. Those indices take them as "
+            "independent, and may be far off. So may a prediction that breaks their relation."
+        )
     state = (
         "converged" if model.converged else "did not converge" if model.iterations else "kept earlier hyperparameters"
     )

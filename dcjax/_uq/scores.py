@@ -8,19 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dcjax._data.cells import on_cells
 from dcjax._data.names import arranged, names_of
 from dcjax._data.reals import in_place
+from dcjax._data.rows import is_pandas, row_order
+from dcjax._data.units import check_units, units_of
+from dcjax._data.xarrays import first_legend
 from dcjax._runtime.arrays import namespace
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.devices import eagerly, most_spread, sharding_of
 from dcjax._runtime.processes import collective, meet
 
 
+def in_order_of(mean: Any, values: Any, name: str) -> Any:
+    """Fields with their runs, axes and cells in the order of a mean's, as far as both are labelled."""
+    if legend := first_legend(mean):
+        values = on_cells(values, legend, name)
+        check_units(values, {} if name == "var" else units_of(legend), name)
+    elif is_pandas(mean) and is_pandas(values):
+        order = row_order(values.index, mean.index, f"mean and {name}")
+        values = values if order is None else values.iloc[order]
+    return arranged(values, names_of(mean), name)
+
+
 def _like_mean(mean: Any, **others: Any) -> list[Any]:
-    """The mean and the other fields as real arrays of one shape, with named axes in the mean's order."""
+    """The mean and the other fields as real arrays of one shape, in the mean's order."""
     arrays = [in_place(mean, "mean")]
     for name, values in others.items():
-        arrays.append(in_place(arranged(values, names_of(mean), name), name))
+        arrays.append(in_place(in_order_of(mean, values, name), name))
         if arrays[-1].shape != arrays[0].shape:
             raise ValueError(
                 f"mean has shape {arrays[0].shape} and {name} {arrays[-1].shape}; compare fields of the same shape."

@@ -9,20 +9,22 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._data.box import unwarp
+from dcjax._data.dependence import related_names
 from dcjax._data.legend import Legend
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names, is_linear, latent_gain, legend_for, parts_of
 from dcjax._model.pruning import pruned
 from dcjax._predict.fields import inner_products, masked, missed_share, quadratic_forms
 from dcjax._predict.prediction import latent_means
-from dcjax._predict.queries import check_count, check_key, check_query, require_fields
+from dcjax._predict.queries import check_count, check_key, relations_in, require_fields, warn_if_outside
 from dcjax._predict.sampling import follow_paths, normals_needed, paths_from
 from dcjax._runtime.arrays import as_working, is_traced, ratio, unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
-from dcjax._runtime.reporting import progress
+from dcjax._runtime.reporting import progress, warn
 from dcjax._uq.design import sobol_points
 from dcjax._uq.distributions import quantile_function
+from dcjax._uq.measures import cell_sizes
 from dcjax._uq.whole_fields import cell_weights, saltelli_variances, thinned
 
 # Independent scramblings, whose scatter gives the sampling error.
@@ -41,7 +43,7 @@ class _Indices(NamedTuple):
     first_std: Float[Array, "inputs *field"]
     total_std: Float[Array, "inputs *field"]
     overall_first: Float[Array, " inputs"]
-    """Aggregated over the field, each cell weighted by its variance. `to_xarray` gives each variable's own too."""
+    """Over all cells, each weighted by its variance and its size. `to_xarray` gives each variable's own too."""
     overall_total: Float[Array, " inputs"]
     overall_first_std: Float[Array, " inputs"]
     overall_total_std: Float[Array, " inputs"]
@@ -119,11 +121,11 @@ def _estimate(read: Any, matrices: Array, changes: Array) -> tuple[Array, Array,
 
 
 @compiled("sharded")
-def _indices(model: Model, matrices: Any, changes: Any, sharded: bool) -> tuple[SobolIndices, Array]:
+def _indices(model: Model, matrices: Any, changes: Any, sizes: Array, sharded: bool) -> tuple[SobolIndices, Array]:
     top, basis = len(model.levels) - 1, model.bases[-1]
     gain, vectors = latent_gain(model, top), basis.vectors / unit_of(basis.vectors)
     matrices, changes = (jnp.stack(forms) * jnp.outer(gain, gain)[None, None] for forms in (matrices, changes))
-    gram = inner_products(vectors, vectors, basis.cell_weights)
+    gram = inner_products(vectors, vectors, basis.cell_weights * jnp.sqrt(sizes))
 
     def of_cells(rows: Float[Array, "latents *cells"]) -> tuple[Array, Array, Array]:
         return _estimate(lambda forms: quadratic_forms(forms)(rows), matrices, changes)
@@ -145,28 +147,45 @@ def _indices(model: Model, matrices: Any, changes: Any, sharded: bool) -> tuple[
     return SobolIndices(*(half for part in parts for half in jnp.split(part, 2))), cells[2][0]
 
 
-def _over_field(model: Model, variances: Float[Array, "k *field"]) -> Float[Array, " k"]:
+def _over_field(
+    model: Model, sizes: Float[Array, "*#field"], variances: Float[Array, "k *field"]
+) -> Float[Array, " k"]:
     weights = cell_weights(model)
-    return jnp.tensordot(jnp.nan_to_num(variances), weights**2, weights.ndim, precision="highest")
+    return jnp.tensordot(jnp.nan_to_num(variances), weights**2 * sizes, weights.ndim, precision="highest")
 
 
 @compiled()
-def _indices_of_fields(model: Model, variances: Any, changes: Any) -> tuple[SobolIndices, Array]:
+def _indices_of_fields(model: Model, variances: Any, changes: Any, sizes: Array) -> tuple[SobolIndices, Array]:
     variances, changes = jnp.stack(variances), jnp.stack(changes)
     cells = _estimate(lambda fields: fields, variances, changes)
-    overall = _estimate(partial(_over_field, model), variances, changes)
+    overall = _estimate(partial(_over_field, model, sizes), variances, changes)
     parts = [*(jnp.where(jnp.isnan(variances[0, :1]), jnp.nan, part) for part in cells[:2]), *overall[:2]]
     return SobolIndices(*(half for part in parts for half in jnp.split(part, 2))), cells[2][0]
 
 
-def _by_variable(indices: SobolIndices, variance: Array, legend: Legend) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Each variable's own overall indices: the means of its cells', weighted by their variance."""
-    fields = [legend.split(np.nan_to_num(on_host(part))) for part in (indices.first, indices.total, variance)]
+def _by_variable(
+    indices: SobolIndices, weights: np.ndarray, legend: Legend
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each variable's own overall indices: the weighted means of its cells'."""
+    fields = [legend.split(np.nan_to_num(on_host(part))) for part in (indices.first, indices.total, weights)]
     found = {}
-    for variable, first, total, weights in zip(legend.variables, *fields, strict=True):
-        shares = ratio(weights, weights.sum())
+    for variable, first, total, own in zip(legend.variables, *fields, strict=True):
+        shares = ratio(own, own.sum())
         found[str(variable.name)] = np.tensordot(first, shares, shares.ndim), np.tensordot(total, shares, shares.ndim)
     return found
+
+
+def _warn_of_extrapolation(model: Model, ends: dict[str, Float[np.ndarray, "1 inputs"]]) -> None:
+    """If the samples, which lie between two named ends, leave the region that the runs cover."""
+    for name, x in ends.items():
+        warn_if_outside(model, x, name, bare=True)
+    relations, varies = relations_in(model), np.not_equal(*ends.values())[0]
+    if any(varies[relation.column] for relation in relations):
+        warn(
+            f"In the runs, some inputs depend on each other ({related_names(relations, input_names(model))}). Sobol "
+            "indices vary them independently, where no run tells what happens, so these may be far off. Fit to "
+            "independent inputs, such as the ratios between fractions that sum to one."
+        )
 
 
 @collective
@@ -181,6 +200,8 @@ def sobol_indices(
 ) -> SobolIndices:
     """First-order and total Sobol indices, for independent inputs: uniform on a box, or with given distributions.
 
+    The overall indices weigh each cell by its length, area or volume, if the model knows the cells' positions.
+
     Args:
         model: A fitted model.
         low: The lower bound of each input.
@@ -189,13 +210,16 @@ def sobol_indices(
         key: Chooses the samples and the function draws. Without it they are fixed.
         distributions: In place of the bounds, a frozen SciPy distribution for each input, or a number that fixes it:
             a list, or a dict by name.
+
+    Warns:
+        UserWarning: If inputs depend on each other in the runs, or if the samples lie far outside the design.
     """
     model = pruned(usable(model))
     inputs, count = len(model.box.centre), check_count(samples, "samples", 2 * REPLICATES) // REPLICATES
     quantiles, _ = quantile_function(low, high, distributions, inputs, model.plan.schema.inputs)
     ends = {"low": 0, "high": 1} if distributions is None else {f"The {q:.0%} quantile": q for q in (TAIL, 1 - TAIL)}
-    for name, share in ends.items():
-        check_query(model, quantiles(np.full(inputs, share)).squeeze(), name)
+    if not is_traced(model.box):
+        _warn_of_extrapolation(model, {name: quantiles(np.full((1, inputs), share)) for name, share in ends.items()})
     if not is_linear(model):
         require_fields(model, -1, 6 * REPLICATES * (2 * inputs + 1), "Estimating Sobol indices from whole fields")
     # NumPy makes the draws, as it does the samples, which leaves less to compile.
@@ -204,31 +228,35 @@ def sobol_indices(
         x, normals = quantiles(_design(count, inputs, seed)), as_working(rng.standard_normal(normals_needed(model)))
         found.append(jax.block_until_ready(_replicate(model, x, normals, seed, quick=is_linear(model))))
     matrices, changes = zip(*found, strict=True)
+    legend = legend_for(model)
+    sizes = as_working(cell_sizes(model.plan.schema, legend))
     if is_linear(model):
         sharded = not getattr(model.bases[-1].vectors, "is_fully_replicated", True)
-        indices, variance = _indices(model, matrices, changes, sharded, quick=True)
+        indices, variance = _indices(model, matrices, changes, sizes, sharded, quick=True)
     else:
-        indices, variance = _indices_of_fields(model, matrices, changes)
-    legend = legend_for(model)
+        indices, variance = _indices_of_fields(model, matrices, changes, sizes)
     indices.names, indices._legend = input_names(model), legend
     if len(legend.variables) > 1 and not is_traced(variance):
-        indices._by_variable = _by_variable(indices, variance, legend)
+        indices._by_variable = _by_variable(indices, on_host(variance) * sizes, legend)
     return indices
 
 
 @compiled()
-def _overall(model: Model, x: Array) -> Array:
+def _overall(model: Model, x: Array, sizes: Array) -> Array:
     if not is_linear(model):
-        return _shares(_over_field(model, saltelli_variances(model, _means(model, x))))
+        return _shares(_over_field(model, sizes, saltelli_variances(model, _means(model, x))))
     gain, basis = latent_gain(model, -1), model.bases[-1]
     vectors = basis.vectors / unit_of(basis.vectors)
     forms = _matrices(_means(model, x)["plain"] * gain[None, None])
-    return _shares(jnp.sum(forms * inner_products(vectors, vectors, basis.cell_weights)[None], axis=(1, 2)))
+    gram = inner_products(vectors, vectors, basis.cell_weights * jnp.sqrt(sizes))
+    return _shares(jnp.sum(forms * gram[None], axis=(1, 2)))
 
 
 def overall_totals(model: Model) -> Float[np.ndarray, " inputs"]:
     """A quick estimate of the aggregated total indices over the box of the runs."""
     unit = _design(DRAWN_SAMPLES * 2, len(model.box.centre), 0)
     knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
-    model = model if is_linear(model) else thinned(model)
-    return on_host(_overall(model, unwarp(centre + radius * (2 * unit - 1), knee)))[len(centre) :]
+    sizes = cell_sizes(model.plan.schema, legend_for(model))
+    if not is_linear(model) and (fewer := thinned(model, sizes)) is not model:
+        model, sizes = fewer, np.ones(1)
+    return on_host(_overall(model, unwarp(centre + radius * (2 * unit - 1), knee), as_working(sizes)))[len(centre) :]

@@ -115,9 +115,11 @@ def cell_weights(model: Model) -> Float[Array, "*field"]:
     return model.bases[-1].cell_weights ** model.plan.transform.power
 
 
-def thinned(model: Model) -> Model:
-    """The model of a random choice of its cells."""
+def thinned(model: Model, sizes: Float[np.ndarray, "*#field"] | None = None) -> Model:
+    """The model of a random choice of its cells, which may be in proportion to their sizes."""
     cells = prod(field_shape(model))
     if cells <= SOME_CELLS:
         return model
-    return probed(model, np.sort(np.random.default_rng(0).choice(cells, SOME_CELLS, False)), "cells")
+    chances = None if sizes is None else np.broadcast_to(sizes / sizes.mean() / cells, field_shape(model)).ravel()
+    chosen = np.random.default_rng(0).choice(cells, SOME_CELLS, replace=sizes is not None, p=chances)
+    return probed(model, np.sort(chosen), "cells")

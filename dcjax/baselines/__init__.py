@@ -7,11 +7,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax._data.box import Box, enclosing_box
-from dcjax._data.checks import arranged_inputs, check_data
+from dcjax._data.checks import check_data
+from dcjax._data.meshes import Mesh, interpolation
 from dcjax._data.names import NO_NAMES, Names
 from dcjax._data.pairing import pair_runs, require_nested
 from dcjax._data.reals import real_array
+from dcjax._data.schema import schema_for
 from dcjax._data.stored import is_stored
+from dcjax._data.tables import arranged_inputs
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.threads import serial_blas
 from dcjax.baselines._ar1 import fit_ar1
@@ -43,6 +46,13 @@ class Baseline(NamedTuple):
     inputs: Names = NO_NAMES
 
 
+def _on_mesh(y: Any, own: Mesh, wanted: Mesh) -> Any:
+    """These methods compare levels cell by cell, so as many cells in other places or another order are moved."""
+    if own.shape != wanted.shape or own.same_as(wanted) or (lift := interpolation(own, wanted)) is None:
+        return y
+    return (real_array(y, "ys").reshape(y.shape[0], -1) @ lift.T).reshape(y.shape)
+
+
 @serial_blas()
 def fit(method: str, xs: Sequence[Any], ys: Sequence[Any], rank: int | float = 8) -> Baseline:
     """Fit a rival method.
@@ -56,12 +66,16 @@ def fit(method: str, xs: Sequence[Any], ys: Sequence[Any], rank: int | float = 8
     """
     if method not in _FITS:
         raise ValueError(f"method is {method!r}; choose from {tuple(_FITS)}.")
-    xs, ys, inputs, *_ = check_data(xs, ys)
+    data = check_data(xs, ys)
+    xs, ys, inputs, *_ = data
     if is_traced((xs, ys)):
         raise TypeError("A rival is fitted in plain Python; call it outside jit, vmap and grad.")
     ys = [y if is_stored(y) else real_array(y, "ys") for y in ys]
     if method in SINGLE_FIDELITY:
         xs, ys = xs[-1:], ys[-1:]
+    else:
+        meshes = schema_for(data, None, None).meshes
+        ys = [_on_mesh(y, mesh, meshes[-1]) for y, mesh in zip(ys, meshes, strict=True)]
     box = enclosing_box(xs)
     runs = pair_runs(xs, box)
     require_nested(runs, [y.shape[1:] for y in ys])

@@ -6,13 +6,22 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.decomposition import PCA
 from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    MaxAbsScaler,
+    MinMaxScaler,
+    Normalizer,
+    RobustScaler,
+    StandardScaler,
+)
 from sklearn.utils.estimator_checks import check_estimator
 
 import dcjax
+from dcjax._adapters.pipelines import warn_if_rescaled
 from dcjax.sklearn import Emulator
 from tests import toys
 
@@ -62,3 +71,38 @@ def test_the_score_passes_over_masked_cells():
     fitted, truth = Emulator(cheap=[(X0, Y0 * mask)]).fit(X1, Y1 * mask), toys.field(toys.QUERY)
     expected = r2_score(*(fields[..., :4].reshape(16, -1) for fields in (truth, fitted.predict(toys.QUERY))))
     assert fitted.score(toys.QUERY, truth * mask) == pytest.approx(expected)
+
+
+def rough(x):
+    return np.sin(25 * x[:, :1] + 9 * x[:, 1:] * np.linspace(1, 2, 6))
+
+
+def test_a_held_out_run_is_scored_without_its_cheap_twin():
+    """The cheap runs give a fine run away, and are too few to predict this field between them."""
+    fitted = Emulator(cheap=[(X0, rough(X0))]).fit(X1[:5], 1.1 * rough(X1[:5]))
+    with pytest.warns(UserWarning, match="optimistic"):
+        assert r2_score(1.1 * rough(X1[5:]), fitted.predict(X1[5:])) > 0.99
+    unseen = Emulator(cheap=[(own := np.delete(X0, [5, 6, 7], 0), rough(own))]).fit(X1[:5], 1.1 * rough(X1[:5]))
+    assert fitted.score(X1[5:], 1.1 * rough(X1[5:])) < 0.5 > unseen.score(X1[5:], 1.1 * rough(X1[5:]))
+    assert fitted.score(X0, 1.1 * rough(X0)) > 0.99
+
+
+def test_that_score_is_the_one_that_a_fit_without_the_twins_has():
+    found, expected = (
+        Emulator(cheap=[(X0[rows], Y0[rows])]).fit(X1[:5], Y1[:5]).score(X1[5:], Y1[5:])
+        for rows in (slice(None), np.r_[:5, 8:24])
+    )
+    assert 1 - found == pytest.approx(1 - expected, rel=0.5)
+
+
+SCALERS = [MinMaxScaler(), MaxAbsScaler(), RobustScaler(), StandardScaler(with_std=False), Normalizer(), PCA()]
+
+
+@pytest.mark.parametrize("scaler", SCALERS, ids=str)
+def test_a_scaler_is_noticed_even_where_it_hardly_changes_the_range(scaler):
+    cheap = (X0 - toys.LOW) / np.subtract(toys.HIGH, toys.LOW)
+    cheap = cheap if isinstance(scaler, MinMaxScaler | Normalizer) else 2 * cheap - 1
+    with pytest.warns(UserWarning, match="Pipeline transforms X"):
+        warn_if_rescaled(scaler.fit_transform(cheap[:8]), [cheap])
+    warn_if_rescaled(scaler.transform(cheap[:8]), [scaler.transform(cheap)])
+    warn_if_rescaled(cheap[:8], [cheap[8:]])

@@ -1,0 +1,72 @@
+"""Puts all runs of a level on the cells of its first."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from dcjax._data.cells import in_cell_order
+from dcjax._data.rows import in_common_rows, is_pandas, permutation
+from dcjax._data.stored import is_dataset, is_labelled
+from dcjax._data.units import check_run_units
+from dcjax._data.xarrays import describing, is_list_of_xarrays, legend_in, with_cf_coordinates
+from dcjax._runtime.reporting import progress
+
+
+def _in_index_order(values: Any, first: Any) -> Any:
+    """For the indexes that hold no positions, such as the tuples of a stacked dimension."""
+    for dim in (dim for dim in first.dims if dim in first.indexes and dim in values.indexes):
+        own, wanted = values.indexes[dim], first.indexes[dim]
+        if (
+            wanted.nlevels > 1
+            and not own.equals(wanted)
+            and (order := permutation(list(own), list(wanted))) is not None
+        ):
+            values = values.isel({dim: order})
+    return values
+
+
+def _on_first_runs_cells(runs: Sequence[Any], what: str) -> list[Any]:
+    check_run_units(runs, what)
+    first, ordered = runs[0], [runs[0]]
+    legend = legend_in(first)
+    for run, one in enumerate(progress(runs[1:], "matching cells"), 1):
+        one, matched, difference, _ = in_cell_order(_in_index_order(one, first), legend)
+        if difference:
+            raise ValueError(
+                f"{what}, run {run}, does not lie on the cells of run 0: it {difference}. The runs of a level must "
+                "share their cells. If each has its own mesh or time steps, interpolate all to one that they cover, as "
+                "with xarray's interp_like. If the nodes do correspond, as on a mesh that only deforms, drop those "
+                "coordinates."
+            )
+        # The same positions may have been stored with other digits, or from another epoch.
+        names = [name for coordinate in matched for name in (coordinate.name, coordinate.attrs.get("bounds"))]
+        restated = [name for name in names if name in first.coords and name in one.coords]
+        restated = [name for name in restated if not first[name].variable.equals(one[name].variable)]
+        ordered.append(one.assign_coords({name: first[name].variable for name in restated}))
+    return ordered
+
+
+def _with_shared_coordinates(y: Any, run: Any) -> Any:
+    """xarray.concat repeats coordinates for each run. Those that are the same in all become one again."""
+    described = describing(y) if is_dataset(y) else []
+    for name, own in y.coords.items():
+        if run in own.dims and (own.ndim > 1 or name in described):
+            first = own.variable.isel({run: 0})
+            y = y.assign_coords({name: first}) if own.variable.broadcast_equals(first) else y
+    return y
+
+
+def with_common_cells(y: Any, run: Any, what: str) -> Any:
+    """A level whose runs all have their cells in the first one's order. It raises if their positions truly differ."""
+    if is_list_of_xarrays(y):
+        return _on_first_runs_cells(list(map(with_cf_coordinates, y)), what)
+    if isinstance(y, list | tuple) and y and all(is_pandas(one) and one.ndim == 1 for one in y):
+        return in_common_rows(y, what) if y[0].index.dtype.kind != "O" else y  # Text is matched with the other names.
+    if not is_labelled(y) or not y.sizes.get(run):
+        return y
+    y = _with_shared_coordinates(with_cf_coordinates(y), run)
+    if is_dataset(y):  # What is the same in every run, such as the nodes' positions, is a coordinate.
+        y = y.set_coords([name for name, array in y.data_vars.items() if run not in array.dims])
+    own = {name for name, array in y.coords.items() if run in array.dims and array.ndim > 1}
+    if own and own & {one.name for found in legend_in(y.isel({run: 0})).places.values() for one in found}:
+        return _on_first_runs_cells([y.isel({run: k}) for k in range(y.sizes[run])], what)
+    return y

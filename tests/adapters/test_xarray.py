@@ -195,7 +195,7 @@ def test_a_list_of_runs_is_checked_for_its_order(of_array):
         dcjax.fit(XS[1:], [runs[::-1]])
     with pytest.warns(UserWarning, match="in degC in run 7, and before that in K"):
         dcjax.fit(XS[1:], [[*runs[:7], runs[7].assign_attrs(units="degC")]])
-    with pytest.warns(UserWarning, match="other values of time in run 7"):
+    with pytest.raises(ValueError, match="run 7, does not lie on the cells of run 0.*values of time"):
         dcjax.fit(XS[1:], [[*runs[:7], runs[7].assign_coords(time=2 * TIMES)]])
 
 

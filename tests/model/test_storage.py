@@ -180,7 +180,7 @@ def test_foreign_newer_and_inconsistent_files_are_named(saved, tmp_path):
     cases = {
         tmp_path / "foreign.npz": "not a dcjax model",
         tmp_path / "text.npz": "not a dcjax model",
-        rewritten(saved, tmp_path / "newer.npz", {"version": 3}): "version 3.*upgrade",
+        rewritten(saved, tmp_path / "newer.npz", {"version": 4}): "version 4.*upgrade",
         rewritten(saved, tmp_path / "shape.npz", centre=np.ones(3)): "centre",
         rewritten(saved, tmp_path / "nan.npz", centre=np.full(2, np.nan)): "not finite",
         rewritten(saved, tmp_path / "pickle.npz", centre=np.array([{}, {}])): "centre",

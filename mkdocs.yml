@@ -4,7 +4,9 @@ nav:
   - Start: index.md
   - Tutorial: tutorial.md
   - Your own data: data.md
-  - Tables, NetCDF, VTK and scikit-learn: adapters.md
+  - Tables, xarray and scikit-learn: adapters.md
+  - Tables in files: tables.md
+  - VTK files: vtk.md
   - The method: method.md
   - Uncertainty quantification: uq.md
   - Scale and accelerators: scale.md

@@ -2,12 +2,14 @@
 
 import re
 import sys
+import warnings
 from importlib.resources import files
 from pathlib import Path
 
 import jax
 import numpy as np
 
+warnings.filterwarnings("error", module="dcjax")  # Such as of a name that this version of JAX deprecates.
 readme = (Path(__file__).resolve().parents[1] / "README.md").read_text(encoding="utf-8")
 example: dict = {}
 exec(re.search(r"^```python\n(.*?)^```", readme, re.DOTALL | re.MULTILINE)[1], example)
@@ -16,6 +18,9 @@ dcjax, model, x = example["dcjax"], example["model"], np.array([0.7, -0.4, 0.03]
 truth = example["heat"](x[None], mesh=32)[0]
 assert dcjax.metrics.rmse(example["mean"], truth) < 0.01 * truth.std()
 assert dcjax.metrics.coverage(example["mean"], example["var"], truth) > 0.8
+
+with jax.set_mesh(jax.make_mesh((1,), ("cells",))):
+    assert dcjax.metrics.rmse(example["mean"], truth) < 0.01 * truth.std()
 
 dcjax.save(model, "model.npz")
 traced = jax.jit(dcjax.predict)(dcjax.load("model.npz"), x)

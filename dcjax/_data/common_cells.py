@@ -4,24 +4,31 @@ from collections.abc import Sequence
 from typing import Any
 
 from dcjax._data.cells import in_cell_order
-from dcjax._data.rows import in_common_rows, is_pandas, permutation
+from dcjax._data.legend import Legend
+from dcjax._data.rows import in_common_rows, is_pandas
 from dcjax._data.stored import is_dataset, is_labelled
 from dcjax._data.units import check_run_units
 from dcjax._data.xarrays import describing, is_list_of_xarrays, legend_in, with_cf_coordinates
 from dcjax._runtime.reporting import progress
 
 
-def _in_index_order(values: Any, first: Any) -> Any:
-    """For the indexes that hold no positions, such as the tuples of a stacked dimension."""
+def _in_index_order(values: Any, first: Any, legend: Legend) -> tuple[Any, str | None]:
+    """By indexes of any kind, such as intervals or tuples, and how one differs that nothing else will match."""
+    difference, placed = None, {dim for dims in legend.places for dim in dims}
     for dim in (dim for dim in first.dims if dim in first.indexes and dim in values.indexes):
         own, wanted = values.indexes[dim], first.indexes[dim]
+        if len(own) != len(wanted) or len(own) == 1 or own.equals(wanted):
+            continue
         if (
-            wanted.nlevels > 1
-            and not own.equals(wanted)
-            and (order := permutation(list(own), list(wanted))) is not None
+            own.dtype == wanted.dtype
+            and own.is_unique
+            and wanted.is_unique
+            and (order := own.get_indexer(wanted)).min() >= 0
         ):
             values = values.isel({dim: order})
-    return values
+        elif str(dim) not in placed and legend.labels(str(dim)) is None:
+            difference = f"has other values of {dim}"
+    return values, difference
 
 
 def _on_first_runs_cells(runs: Sequence[Any], what: str) -> list[Any]:
@@ -29,8 +36,9 @@ def _on_first_runs_cells(runs: Sequence[Any], what: str) -> list[Any]:
     first, ordered = runs[0], [runs[0]]
     legend = legend_in(first)
     for run, one in enumerate(progress(runs[1:], "matching cells"), 1):
-        one, matched, difference, _ = in_cell_order(_in_index_order(one, first), legend)
-        if difference:
+        one, of_index = _in_index_order(one, first, legend)
+        one, matched, of_positions, _ = in_cell_order(one, legend)
+        if difference := of_positions or of_index:
             raise ValueError(
                 f"{what}, run {run}, does not lie on the cells of run 0: it {difference}. The runs of a level must "
                 "share their cells. If each has its own mesh or time steps, interpolate all to one that they cover, as "

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 Points = Float[np.ndarray, "points dimensions"]
@@ -35,7 +35,7 @@ class Match:
         return self.difference is None and bool((self.index == np.arange(len(self.index))).all())
 
 
-def is_even(values: Float[np.ndarray, " values"]) -> bool:
+def _is_even(values: Float[np.ndarray, " values"]) -> bool:
     """Whether the distinct values are evenly spaced."""
     steps = np.diff(np.unique(values).astype(float))
     return len(steps) < 2 or bool(np.ptp(steps) <= NEGLIGIBLE * steps.min())
@@ -44,7 +44,7 @@ def is_even(values: Float[np.ndarray, " values"]) -> bool:
 def _last_digit(column: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
     """The unit of each value's last digit, if all have few decimals, few significant digits, or those of float32."""
     values, unit = column.astype(float), np.zeros(len(column))
-    if is_even(values):  # Such as 0, 0.1, 0.2: these are short because they are exact.
+    if _is_even(values):  # Such as 0, 0.1, 0.2: these are short because they are exact.
         return unit
     if is_single := np.array_equal(values, values.astype(np.float32)):
         unit = np.spacing(abs(values).astype(np.float32)).astype(float)
@@ -57,6 +57,10 @@ def _last_digit(column: Float[np.ndarray, " points"]) -> Float[np.ndarray, " poi
                 unit = np.maximum(unit, step)
                 break
     return unit
+
+
+def _last_digits(points: Points) -> Float[np.ndarray, "points dimensions"]:
+    return np.stack([_last_digit(column) for column in points.T], axis=1)
 
 
 def _stored_precision(points: Points) -> Float[np.ndarray, "points dimensions"]:
@@ -88,30 +92,35 @@ def match_cells(own: Points, wanted: Points, periods: Sequence[float | None] = (
         periods: For each dimension, its period or None, such as 360 for a longitude.
         noun: What the cells are called in the `difference`.
     """
-    as_many = len(own) == len(wanted)
+    as_many, in_place = len(own) == len(wanted), np.arange(len(own))
     if as_many and np.array_equal(own, wanted):
-        return Match(np.arange(len(own)), None)
+        return Match(in_place, None)
     here, there = own.astype(float), wanted.astype(float)
     for k, period in enumerate(periods):
         here[:, k] = nearest_turn(here[:, k], there[:, k], period) if period else here[:, k]
-    tree = KDTree(here)
-    index = tree.query(there)[1]
-    if as_many and np.array_equal(here[index], there) and len(np.unique(index)) == len(own):
-        return Match(index, None)
-
-    spacing = _spacing(tree, np.arange(len(own)))[:, None]
-    own_digit, wanted_digit = (np.stack([_last_digit(column) for column in one.T], axis=1) for one in (own, wanted))
     own_precision, wanted_precision = _stored_precision(own), _stored_precision(wanted)
 
-    def agrees(cells: Int[np.ndarray, " wanted"]) -> np.ndarray:
-        rounding = np.maximum((own_digit[cells] + wanted_digit) / 2, SIX_DIGITS * np.ptp(there, axis=0).max())
-        tolerance = NEGLIGIBLE * spacing[cells] + np.minimum(rounding, MOST_ROUNDING * spacing[cells])
-        return (abs(here[cells] - there) <= tolerance + np.maximum(own_precision[cells], wanted_precision)).all(1)
+    def misses(cells: Int[np.ndarray, " wanted"]) -> Float[np.ndarray, "wanted dimensions"]:
+        return abs(here[cells] - there) - np.maximum(own_precision[cells], wanted_precision)
+
+    if as_many and (misses(in_place) <= 0).all():
+        return Match(in_place, None)
+    tree = KDTree(here)
+    index = tree.query(there)[1]
+
+    def agrees(cells: Int[np.ndarray, " wanted"]) -> Bool[np.ndarray, " wanted"]:
+        miss = misses(cells)
+        if (off := (miss > 0).any(1)).any():
+            spacing = _spacing(tree, cells[off])[:, None]
+            digit = (_last_digits(own)[cells[off]] + _last_digits(wanted)[off]) / 2
+            rounding = np.maximum(digit, SIX_DIGITS * np.ptp(there, axis=0).max())
+            miss[off] -= NEGLIGIBLE * spacing + np.minimum(rounding, MOST_ROUNDING * spacing)
+        return (miss <= 0).all(1)
 
     is_permutation = as_many and len(np.unique(index)) == len(own)
     # Cells that share a place, as on the two faces of a crack, can be told apart only by their order.
-    if as_many and not is_permutation and agrees(np.arange(len(own))).all():
-        return Match(np.arange(len(own)), None)
+    if as_many and not is_permutation and agrees(in_place).all():
+        return Match(in_place, None)
     found, difference = agrees(index), None
     if not as_many:
         difference = f"has {len(own)} {noun}, not {len(wanted)}"

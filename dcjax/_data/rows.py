@@ -28,7 +28,7 @@ def row_labels(values: Any, dim: Any = None) -> Any:
     return values.index if is_pandas(values) else None
 
 
-def permutation(own: list[Any], wanted: list[Any]) -> Int[np.ndarray, " rows"] | None:
+def _permutation(own: list[Any], wanted: list[Any]) -> Int[np.ndarray, " rows"] | None:
     """Where each wanted label stands, if these are the same distinct labels."""
     place = {label: k for k, label in enumerate(own)}
     return (
@@ -42,7 +42,7 @@ def row_order(own: Any, wanted: Any, both: str) -> Int[np.ndarray, " rows"] | No
         return None
     # An index of 0, 1, 2, … is as likely to be pandas' default as the runs' own numbers.
     is_default = list(range(len(own))) in (own, wanted)
-    if not is_default and (order := permutation(own, wanted)) is not None:
+    if not is_default and (order := _permutation(own, wanted)) is not None:
         return order
     if Counter(own) == Counter(wanted):
         warn(f"{both} have the same labels for their runs, in different orders. {BY_POSITION}")
@@ -58,7 +58,7 @@ def in_common_rows(arrays: Sequence[Any], what: str) -> list[Any]:
     for values in arrays:
         own = row_labels(values)
         if own is not None and len(own) == len(first) and not own.equals(first):
-            if (order := permutation(list(own), list(first))) is None:
+            if (order := _permutation(list(own), list(first))) is None:
                 warn(f"{what} has series with different labels, so they are paired by position. Give them one index.")
             else:
                 values = values.iloc[order] if is_pandas(values) else values[order]

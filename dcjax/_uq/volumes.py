@@ -11,7 +11,7 @@ from dcjax._data.matching import Points
 from dcjax._motion.curves import NARROW, arc_lengths, curve_through
 
 # Beyond this many points a triangulation takes too long, and the distance to their neighbours serves instead.
-MOST_TRIANGULATED = 100_000
+MOST_TRIANGULATED = 50_000
 NEIGHBOURS = 12
 # A simplex that is this many times as long as the shortest at each of its corners bridges a hole or a notch.
 BRIDGE = 3.0

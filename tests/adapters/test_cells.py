@@ -118,6 +118,13 @@ def test_curvilinear_and_stacked_grids():
     np.testing.assert_array_equal(read([run[::-1] if k else run for k, run in enumerate(stacked)])[0], stacked)
 
 
+def test_an_index_of_intervals():
+    level = climate(XS[1]).assign_coords(lat=pd.interval_range(0, 7))
+    np.testing.assert_array_equal(read([run[::-1] if k else run for k, run in enumerate(level)])[0], level)
+    with pytest.raises(ValueError, match="run 7, .*other values of lat"):
+        read([*level[:7], level[7].assign_coords(lat=pd.interval_range(1, 8))])
+
+
 def test_a_level_in_another_convention_is_lifted_exactly():
     coarse = climate(XS[0], 0.5)
     np.testing.assert_array_equal(lifted(restated(coarse), climate(XS[1])), coarse)

@@ -1,0 +1,162 @@
+"""The runs of a level, from their files to one xarray on the first one's mesh."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+import numpy as np
+import pyvista
+import xarray
+from jaxtyping import Float, Shaped
+
+from dcjax._adapters.vtk_files import PLACES, MeshFile, Place, Step, arrays_on
+from dcjax._adapters.vtk_matching import OtherMesh, order_of
+from dcjax._adapters.vtk_places import Places, Sites, split_by_values
+from dcjax._data.matching import match_cells
+from dcjax._runtime.reporting import progress
+
+Time = float | Literal["first", "last"] | None
+# The names of the coordinates of the points, and of the cells' centres.
+POSITIONS = {"point": ("x", "y", "z"), "cell": ("cell_x", "cell_y", "cell_z")}
+# Of the way from a point to its cells. These must not look like the names of positions.
+SIDES = ("side_0", "side_1", "side_2")
+# The attributes by which `write` knows a time axis that was read from files.
+STEPS = {"axis": "T", "source": "dcjax.vtk.read"}
+
+
+def _place_of(mesh: pyvista.DataSet, name: str, on: Place | None, where: str) -> Place:
+    """Whether an array belongs to the points or to the cells."""
+    found = [place for place in PLACES if name in arrays_on(mesh, place) and on in (None, place)]
+    if not found:
+        raise ValueError(
+            f"{where} has no {on or 'point or cell'} array {name!r}, only the point arrays {mesh.point_data.keys()} "
+            f"and the cell arrays {mesh.cell_data.keys()}; name one of those, or write that run again."
+        )
+    if len(found) > 1:
+        raise ValueError(f"{where} has {name!r} on both its points and its cells; pass on='point' or on='cell'.")
+    return found[0]
+
+
+def _span(times: Sequence[float] | Float[np.ndarray, " steps"]) -> str:
+    return f"{len(times)} times from {times[0]:g} to {times[-1]:g}" if len(times) > 1 else "one step"
+
+
+def _steps(file: MeshFile, names: Sequence[str], time: Time) -> Iterator[tuple[float, Step]]:
+    """The chosen steps, with their times."""
+    chosen: Sequence[int] = file.steps
+    if isinstance(time, str):
+        chosen = [file.steps[0 if time == "first" else -1]]
+    elif time is not None:
+        chosen = match_cells(file.times[:, None], np.array([[time]])).index.tolist() if len(file.times) else [-1]
+        if chosen[0] < 0:
+            raise ValueError(
+                f"{file.path} has no step at the time {time:g}, only {_span(file.times)}; pass one of its times, "
+                "'first' or 'last'."
+            )
+    for index in chosen:
+        step, now = file.step(index), file.times[index] if len(file.times) else 0.0
+        # Initial conditions, such as OpenFOAM's folder 0, lack the fields that the solver derives.
+        if len(chosen) == 1 or now != 0 or set(names) <= set(step.mesh.array_names):
+            yield now, step
+
+
+def _check_times(times: list[float], wanted: list[float], path: str, first: str) -> None:
+    is_steady = len(times) == len(wanted) == 1
+    if not is_steady and not match_cells(np.array(times)[:, None], np.array(wanted)[:, None]).in_order:
+        odd = next((f", with {a:g} for {b:g}" for a, b in zip(times, wanted, strict=False) if a != b), "")
+        raise ValueError(
+            f"{path} has other times than {first}: {_span(times)} in place of {_span(wanted)}{odd}. Write every run "
+            "at the same times, or choose one step, as with time='last' for a steady case."
+        )
+
+
+def _values(own: Places, name: str, earlier: list[np.ndarray], where: str) -> Shaped[np.ndarray, "places *components"]:
+    stored = arrays_on(own.step.mesh, _place_of(own.step.mesh, name, own.place, where))[name]
+    if stored.dtype.kind not in "biuf" or earlier and stored.shape[1:] != earlier[0].shape[1:]:
+        raise ValueError(
+            f"{where} has {name!r} as {stored.dtype} of shape {stored.shape}; write it as numbers, with the same "
+            "components in every run."
+        )
+    return own.values(name)
+
+
+def _other_mesh(where: str, first: str, cause: OtherMesh, is_later: bool) -> ValueError:
+    if is_later:
+        return ValueError(
+            f"{where} is on another mesh than at its first time, so the mesh moves or changes: it {cause}. Sample "
+            "every step onto one common mesh, as with PyVista's sample, or choose one step with time=."
+        )
+    return ValueError(
+        f"{where} is on another mesh than {first}: it {cause}. Sample every run onto one common mesh, as with "
+        "PyVista's sample."
+    )
+
+
+def _unused(name: str, arrays: Sequence[str]) -> str:
+    """A name for a dimension or a coordinate that gives way to the user's arrays. `z_` is still that of a position."""
+    while name in arrays:
+        name += "_"
+    return name
+
+
+def _on_places(
+    fields: dict[str, Shaped[np.ndarray, "runs steps places *components"]], first: Places, names: Sequence[str]
+) -> xarray.Dataset:
+    """Some arrays with their coordinates, and with one entry for the copies that partitions make of a place."""
+    place, dim, kept = first.place, _unused(first.place, names), Sites(*[np.arange(len(first.rows))] * 2)
+    if first.partitioned:
+        kept = split_by_values(first.sites, [np.moveaxis(run, 1, 0) for values in fields.values() for run in values])
+    level, attrs = xarray.Dataset(), {}
+    stored = {"stored_as": "float32"} if first.step.dtype == np.float32 else {}
+    for name, column in zip(POSITIONS[place], first.everywhere[first.rows[kept.first]].T, strict=True):
+        level.coords[_unused(name, names)] = dim, column, stored
+    if place == "point" and len(kept.first) > len(first.sites.first):
+        for name, column in zip(SIDES, first.sides(kept.of).T, strict=True):
+            level.coords[_unused(name, names)] = dim, column
+    if measured := first.sizes():
+        (measure, sizes), name = measured, _unused(f"{place}_size", names)
+        level.coords[name] = dim, np.bincount(kept.of, sizes) if place == "point" else sizes[kept.first]
+        attrs["cell_measures"] = f"{measure}: {name}"
+    for name, values in fields.items():
+        dims = [_unused("run", names), _unused("time", names), dim]
+        for count in values.shape[3:]:
+            dims.append(_unused("component" if count == 3 else f"component_of_{count}", names))
+            level.coords[dims[-1]] = list("xyz") if count == 3 else list(map(str, range(count)))
+        level[name] = dims, values if len(kept.first) == len(kept.of) else values[:, :, kept.first], attrs
+    return level
+
+
+def read_level(paths: list[str], names: list[str], on: Place | None, time: Time) -> xarray.Dataset:
+    """The named arrays of each file, at each time or at the chosen one."""
+    first, places = dict[Place, Places](), dict[str, Place]()
+    found: dict[str, list[np.ndarray]] = {name: [] for name in names}
+    first_times = list[float]()
+    for path in progress(paths, "reading meshes"):
+        file, times = MeshFile(path), list[float]()
+        for now, step in _steps(file, names, time):
+            where = f"{path} at the time {now:g}" if len(file.times) > 1 else path
+            places = places or {name: _place_of(step.mesh, name, on, where) for name in names}
+            for place in dict.fromkeys(places.values()):
+                own = Places(step, place)
+                arrays = {name: _values(own, name, found[name], where) for name in places if places[name] == place}
+                wanted = first.setdefault(place, own)
+                try:
+                    order = order_of(own, wanted, list(arrays.values()))
+                except OtherMesh as cause:
+                    raise _other_mesh(where, paths[0], cause, is_later=bool(times)) from None
+                for name, values in arrays.items():
+                    found[name].append(values[order])
+                # A run with fewer copies of its places shows that those of the first are no part of the mesh.
+                wanted.partitioned |= len(own.rows) < len(wanted.rows)
+            times.append(now)
+        first_times = first_times or times
+        _check_times(times, first_times, path, paths[0])
+
+    run_dim, time_dim = _unused("run", names), _unused("time", names)
+    level = xarray.Dataset(coords={_unused("file", names): (run_dim, paths)})
+    for place, own in first.items():
+        stacked = {name: np.stack(found.pop(name)) for name in places if places[name] == place}
+        fields = {name: values.reshape(len(paths), -1, *values.shape[1:]) for name, values in stacked.items()}
+        level.update(_on_places(fields, own, names))
+    if len(first_times) == 1:
+        return level[list(places)].squeeze(time_dim)
+    return level[list(places)].assign_coords({time_dim: (time_dim, first_times, STEPS)})

@@ -1,0 +1,122 @@
+"""Which point or cell of one mesh is which of another. Positions decide, and the cells around points that share one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+from scipy.spatial import KDTree
+
+from dcjax._adapters.vtk_places import Places, agree, sites_of, split_by_values
+from dcjax._data.matching import match_cells
+
+
+class OtherMesh(ValueError):
+    """Its message says how a mesh differs, in words that follow "it"."""
+
+
+def _nearest_at_site(
+    sites: Int[np.ndarray, " n"],
+    ways: Float[np.ndarray, "n 3"],
+    wanted_sites: Int[np.ndarray, " wanted"],
+    wanted_ways: Float[np.ndarray, "wanted 3"],
+) -> tuple[Float[np.ndarray, " wanted"], Int[np.ndarray, " wanted"]]:
+    """Among the entries at each wanted site, the one whose way is most like the wanted one, after its distance."""
+    apart = 4 * max(abs(ways).max(), abs(wanted_ways).max()) or 1
+    return KDTree(np.c_[sites * apart, ways]).query(np.c_[wanted_sites * apart, wanted_ways])
+
+
+def _counterparts(own: Places, wanted: Places, sites: Int[np.ndarray, " sites"]) -> Int[np.ndarray, " wanted"]:
+    """For each wanted place, the own one that touches the same cell. `sites` has the own site of each wanted one."""
+    index = own.sites.first[sites[wanted.sites.of]]
+    in_doubt = own.sites.copies[index] > 1
+    if in_doubt.any():
+        (places, ways), one_way = own.corners, np.zeros((len(index), 3))
+        one_way[wanted.corners[0]] = wanted.corners[1]
+        shared = np.flatnonzero(own.sites.copies[places] > 1)
+        asked = own.sites.of[index[in_doubt]], one_way[in_doubt]
+        index[in_doubt] = places[shared[_nearest_at_site(own.sites.of[places[shared]], ways[shared], *asked)[1]]]
+    return index
+
+
+def _snapped(own: Places, wanted: Places) -> Places:
+    """The cells on the other mesh's points, if they have those. A centre does not show how its corners were rounded."""
+    points, wanted_points = (np.asarray(one.grid.points, one.step.dtype) for one in (own, wanted))
+    index = match_cells(wanted_points, points).index
+    if index.min() < 0:
+        return own
+    snapped = Places(own.step, own.place)
+    snapped.grid = own.grid.copy()
+    snapped.grid.points = wanted.grid.points[index]
+    return snapped
+
+
+def order_of(
+    own: Places, wanted: Places, arrays: Sequence[Shaped[np.ndarray, "own ..."]]
+) -> Int[np.ndarray, " wanted"]:
+    """For each wanted place, the own one. None of the arrays loses a value by it."""
+    noun, is_plain = f"{own.place}s", len(wanted.sites.first) == len(wanted.rows)
+    if len(own.rows) == len(wanted.rows) and (is_plain or np.array_equal(own.links, wanted.links)):
+        match = match_cells(own.positions, wanted.positions)
+        if match.in_order or is_plain and match.difference is None:
+            return match.index
+    distinct = wanted.positions[wanted.sites.first]
+    match = match_cells(own.positions[own.sites.first], distinct, noun=noun)
+    if match.difference and own.place == "cell":
+        own = _snapped(own, wanted)
+        match = match_cells(own.positions[own.sites.first], distinct, noun=noun)
+    if match.difference:
+        raise OtherMesh(match.difference)
+    index, back = _counterparts(own, wanted, match.index), _counterparts(wanted, own, np.argsort(match.index))
+    lost = np.sum(~agree(arrays, index[back], np.arange(len(back))))
+    if lost:
+        raise OtherMesh(f"has {lost} {noun} that share a place with one of another value, and have no counterpart")
+    return index
+
+
+def _in_order(own: Float[np.ndarray, "own 3"], wanted: Float[np.ndarray, "wanted 3"]) -> bool:
+    return len(own) == len(wanted) and bool(np.isfinite(own).all()) and match_cells(own, wanted).in_order
+
+
+def sources_for(
+    donor: Places,
+    names: Sequence[str],
+    positions: Float[np.ndarray, "fitted 3"],
+    sides: Float[np.ndarray, "fitted 3"],
+    results: Sequence[Shaped[np.ndarray, "fitted ..."]],
+) -> Int[np.ndarray, " all"]:
+    """For each of a mesh's places, ghosts included, the one of a model that gives its value, or −1.
+
+    Args:
+        donor: The mesh's places.
+        names: Its arrays that the model emulates.
+        positions: Of the model's places.
+        sides: The mean way from each of those to its cells, or zeros if the model does not know it.
+        results: What is to be written.
+    """
+    sites, everywhere = sites_of(positions.astype(float)), donor.everywhere.astype(donor.step.dtype)
+    exists, site = np.isfinite(everywhere).all(1), np.full(len(everywhere), -1)
+    site[exists] = match_cells(positions[sites.first], everywhere[exists]).index
+    if site[donor.rows].min() < 0 or len(np.unique(site[site >= 0])) < len(sites.first):
+        match = match_cells(donor.positions[donor.sites.first], positions[sites.first], noun=f"{donor.place}s")
+        raise OtherMesh(match.difference or f"has its {donor.place}s elsewhere")
+    index = np.where(site < 0, -1, sites.first[site])
+    if len(sites.first) == len(positions):
+        return index
+
+    # A partition's copy of a point has only some of its cells. The copies that have its values have the rest.
+    groups = split_by_values(donor.sites, [donor.values(name) for name in names])
+    ways = donor.sides(np.arange(len(donor.rows))), donor.sides(groups.of)[groups.of]
+    (miss, alone), (joint_miss, joint) = (_nearest_at_site(sites.of, sides, site[donor.rows], way) for way in ways)
+    index[donor.rows] = np.where(miss <= joint_miss, alone, joint)
+    alike = sites_of(positions + sides / 2)
+    if len(alike.first) < len(positions):  # Only their order can tell these apart.
+        if _in_order(everywhere, positions):
+            return donor.owners
+        if _in_order(donor.positions[groups.first], positions):
+            index[donor.rows] = groups.of
+        elif not agree(results, alike.first[alike.of], np.arange(len(positions))).all():
+            raise OtherMesh(
+                f"is numbered otherwise than the model's runs, whose {donor.place}s share places, differ in value "
+                "there, and can be told apart only by their order"
+            )
+    return index[donor.owners]

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +39,8 @@ def read(
         files: Paths in the order of the rows of inputs. Or a pattern such as `"fine/run*.vtu"`, whose matches are
             taken in the order of their numbers.
         array: The name of a scalar or vector array, or several names.
-        on: `"point"` or `"cell"`. It is needed only if both have an array of that name.
+        on: `"point"` or `"cell"`. It is needed only if both have an array of that name. An OpenFOAM case gives
+            its cells by default.
         time: The time of the one step to read, or `"first"` or `"last"`. By default all steps are read.
 
     Returns:
@@ -56,10 +56,11 @@ def read(
         raise FileNotFoundError(f"files is {files!r}, which names no file; pass one for each run.")
     if not names or on not in (None, *PLACES):
         raise ValueError(f"array is {array!r} and on is {on!r}; name an array, and pass 'point', 'cell' or None.")
-    is_time = np.isfinite(time) if isinstance(time, Real) else str(time) in ("first", "last")
-    if time is not None and not is_time:
+    given = np.asarray(time)
+    is_number = given.shape == () and given.dtype.kind in "iuf" and np.isfinite(given)
+    if time is not None and not is_number and str(time) not in ("first", "last"):
         raise ValueError(f"time is {time!r}; pass the time of one step, 'first', 'last', or None for all steps.")
-    level = read_level(paths, names, on, time)
+    level = read_level(paths, names, on, float(given) if is_number else time)
     return level[array] if isinstance(array, str) else level
 
 

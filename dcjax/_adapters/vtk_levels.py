@@ -134,6 +134,9 @@ def read_level(paths: list[str], names: list[str], on: Place | None, time: Time)
         file, times = MeshFile(path), list[float]()
         for now, step in _steps(file, names, time):
             where = f"{path} at the time {now:g}" if len(file.times) > 1 else path
+            # OpenFOAM solves on cells, and its reader interpolates every array to the points as well.
+            if on is None and path.endswith(".foam") and set(names) <= set(step.mesh.cell_data.keys()):
+                on = "cell"
             places = places or {name: _place_of(step.mesh, name, on, where) for name in names}
             for place in dict.fromkeys(places.values()):
                 own = Places(step, place)

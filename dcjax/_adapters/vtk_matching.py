@@ -1,6 +1,6 @@
 """Which point or cell of one mesh is which of another. Positions decide, and the cells around points that share one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
@@ -69,7 +69,7 @@ def order_of(
     index, back = _counterparts(own, wanted, match.index), _counterparts(wanted, own, np.argsort(match.index))
     lost = np.sum(~agree(arrays, index[back], np.arange(len(back))))
     if lost:
-        raise OtherMesh(f"has {lost} {noun} that share a place with one of another value, and have no counterpart")
+        raise OtherMesh(f"has {lost} {noun} that share a place with one of another value, and no clear counterpart")
     return index
 
 
@@ -82,7 +82,7 @@ def sources_for(
     names: Sequence[str],
     positions: Float[np.ndarray, "fitted 3"],
     sides: Float[np.ndarray, "fitted 3"],
-    results: Sequence[Shaped[np.ndarray, "fitted ..."]],
+    fields: Iterable[Shaped[np.ndarray, "fitted ..."]],
 ) -> Int[np.ndarray, " all"]:
     """For each of a mesh's places, ghosts included, the one of a model that gives its value, or −1.
 
@@ -91,7 +91,7 @@ def sources_for(
         names: Its arrays that the model emulates.
         positions: Of the model's places.
         sides: The mean way from each of those to its cells, or zeros if the model does not know it.
-        results: What is to be written.
+        fields: Some that the model predicts. They are needed only where neither sides nor order can decide.
     """
     sites, everywhere = sites_of(positions.astype(float)), donor.everywhere.astype(donor.step.dtype)
     exists, site = np.isfinite(everywhere).all(1), np.full(len(everywhere), -1)
@@ -114,7 +114,7 @@ def sources_for(
             return donor.owners
         if _in_order(donor.positions[groups.first], positions):
             index[donor.rows] = groups.of
-        elif not agree(results, alike.first[alike.of], np.arange(len(positions))).all():
+        elif not agree(fields, alike.first[alike.of], np.arange(len(positions))).all():
             raise OtherMesh(
                 f"is numbered otherwise than the model's runs, whose {donor.place}s share places, differ in value "
                 "there, and can be told apart only by their order"

@@ -1,6 +1,6 @@
 """The points or the cells of one mesh: where they lie, how large they are, and which are hidden or repeated."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -42,7 +42,7 @@ def sites_of(positions: Float[np.ndarray, "places 3"]) -> Sites:
 
 
 def agree(
-    arrays: Sequence[Shaped[np.ndarray, "places ..."]], some: Int[np.ndarray, " n"], others: Int[np.ndarray, " n"]
+    arrays: Iterable[Shaped[np.ndarray, "places ..."]], some: Int[np.ndarray, " n"], others: Int[np.ndarray, " n"]
 ) -> Bool[np.ndarray, " n"]:
     """Whether pairs of places have the same values in every array, but for round-off."""
     same = np.ones(len(some), bool)

@@ -14,10 +14,12 @@ from dcjax._adapters.vtk_levels import POSITIONS, SIDES, STEPS
 from dcjax._adapters.vtk_matching import OtherMesh, sources_for
 from dcjax._adapters.vtk_places import DUPLICATE, Places
 from dcjax._adapters.vtk_saving import Arrays, save, save_collection
+from dcjax._data.box import unwarp
 from dcjax._data.legend import Coordinate, Legend
 from dcjax._labelled import to_xarray
 from dcjax._model.model import Model, legend_for
-from dcjax._runtime.reporting import warn
+from dcjax._predict.prediction import predict_mean
+from dcjax._runtime.reporting import quietly, warn
 
 # Indices for a whole field have no place on the mesh.
 OVERALL = r"overall_(first|total)(_std)?$"
@@ -66,7 +68,22 @@ def _columns(legend: Legend, names: Sequence[str], place: Place) -> Float[np.nda
     return np.stack(found, axis=1) if len(found) == len(names) else None
 
 
-def _by_position(donor: Step, legend: Legend, statistics: Statistics) -> Sources:
+def _typical(model: Model, level: int, dim: str) -> Iterator[Float[np.ndarray, "places ..."]]:
+    """The mean fields along a dimension, off the middle of the design, where a symmetric load may vanish.
+
+    They show whether copies of a place differ. The result need not, since a draw has its own noise in each.
+    """
+    legend, box = legend_for(model, level), model.box
+    x = unwarp(np.asarray(box.centre + box.radius / 3), np.asarray(box.knee))
+    with quietly():
+        fields = np.asarray(predict_mean(model, x[None], level=level))[0]
+    for variable, values in zip(legend.variables, legend.split(fields), strict=True):
+        if dim in variable.dims:
+            yield np.moveaxis(values, variable.dims.index(dim), 0)
+
+
+def _by_position(donor: Step, model: Model, level: int) -> Sources:
+    legend = legend_for(model, level)
     sources: Sources = {}
     for place in PLACES:
         x, positions = _coordinate(legend, POSITIONS[place][0], place), _columns(legend, POSITIONS[place], place)
@@ -78,9 +95,8 @@ def _by_position(donor: Step, legend: Legend, statistics: Statistics) -> Sources
             positions = positions[: len(own.everywhere)]
         positions = positions.astype(x.attrs.get("stored_as", positions.dtype))
         names = [one.name for one in legend.variables if one.name and one.name in arrays_on(donor.mesh, place)]
-        results = [array.transpose(dim, ...).values for _, array in statistics if dim in array.dims]
         sides = np.zeros(positions.shape) if sides is None else sides
-        sources[dim] = place, sources_for(own, names, positions, sides, results)
+        sources[dim] = place, sources_for(own, names, positions, sides, _typical(model, level, dim))
     return sources
 
 
@@ -116,14 +132,15 @@ def _slices(name: str, array: xarray.DataArray, leading: Sequence[Any]) -> Itera
         yield from _slices(name if alone else f"{name}_{label}", array.isel({dim: k}), leading[1:])
 
 
-def _placed(donor: Step, legend: Legend, statistics: Statistics, time: Coordinate | None) -> dict[str, Placed]:
+def _placed(
+    donor: Step, model: Model, level: int, statistics: Statistics, time: Coordinate | None
+) -> dict[str, Placed]:
     """The arrays to write, each under a name of its own."""
-    known, found = _by_position(donor, legend, statistics), dict[str, Placed]()
-    field_dims = {dim for variable in legend.variables for dim in variable.dims}
+    known, found = _by_position(donor, model, level), dict[str, Placed]()
+    field_dims = {dim for variable in legend_for(model, level).variables for dim in variable.dims}
+    spatial_dims = field_dims - set(time.dims if time else ())
     for statistic, array in statistics:
-        sizes = {
-            dim: size for dim, size in array.sizes.items() if dim in field_dims and not (time and dim in time.dims)
-        }
+        sizes = {dim: size for dim, size in array.sizes.items() if dim in spatial_dims}
         sources = {dim: known[dim] for dim in sizes if dim in known} or (_by_count(donor, sizes) if sizes else {})
         for name, own in _slices(statistic, array, [dim for dim in array.dims if dim not in field_dims]):
             label = name
@@ -169,7 +186,7 @@ def write_result(path: Path, model: Model, result: Any, level: int, donors: Iter
     statistics, time = _statistics_of(model, result, legend, level), _time_axis(legend, path.suffix == ".pvd")
     for donor in donors:
         try:
-            results = _placed(donor, legend, statistics, time)
+            results = _placed(donor, model, level, statistics, time)
             break
         except OtherMesh as cause:
             difference = str(cause)

@@ -240,7 +240,9 @@ def test_any_run_can_give_the_mesh(cracked, tmp_path):
 @pytest.mark.parametrize(("name", "place"), [("T", "point"), ("q", "cell")])
 def test_a_model_of_the_first_release_has_copies_and_ghosts(name, place, ghosts, tmp_path):
     files = [saved(tmp_path / f"{k}.pvtu", partitions(plate(x), 0, ghosts)) for k, x in enumerate(X[:, 0])]
-    model = dcjax.fit([X], [as_first_released(files, name, place)])
+    level = as_first_released(files, name, place)
+    # What the basis cannot hold gives each copy its own noise in a draw.
+    model = dcjax.fit([X], [level * (1 + 1e-3 * np.sin(99 * level))], dcjax.Config(rank=1))
     others = [plate(), run(tmp_path, 3, ".vtm"), run(tmp_path, 4, "ghosts.pvtu")]
     for donor in [files[2]] + others * (ghosts != "stale"):
         found = written(tmp_path, model, donor)

@@ -200,7 +200,7 @@ FOAM = {0: {"T": [0, 0, 0, 0]}, 1: {"T": [1, 2, 3, 4], "q": [4, 3, 2, 1]}, 2: {"
 def test_an_openfoam_case_has_times_and_no_boundary_faces(tmp_path):
     cases = [foam_case(tmp_path / "a", FOAM, [[1, 2, 3], [0]]), foam_case(tmp_path / "b", FOAM)]
     for name, times in (("T", [0, 1, 2]), ("q", [1, 2])):
-        level = dcjax.vtk.read(cases, name, on="cell").sortby("cell_x")
+        level = dcjax.vtk.read(cases, name).sortby("cell_x")
         np.testing.assert_array_equal(level, [[FOAM[time][name] for time in times]] * 2)
         np.testing.assert_array_equal(level.time, times)
     np.testing.assert_allclose(level.cell_size, 1)

@@ -91,9 +91,10 @@ def as_step(data: Any, partitioned: bool = False) -> Step:
 @contextmanager
 def _reading(path: str | os.PathLike) -> Iterator[None]:
     unreadable = ValueError(f"{path} is empty, cut short, damaged or not a mesh file; {REMEDY}.")
+    caught = pyvista.VtkErrorCatcher(send_to_logging=False)
     try:
         # VTK only logs its errors, and returns what it has read so far.
-        with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as caught:
+        with pyvista.vtk_verbosity("off"), caught:
             yield
     except Exception as cause:  # Each of PyVista's readers has errors of its own.
         raise unreadable from cause

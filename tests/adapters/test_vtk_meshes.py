@@ -20,7 +20,7 @@ def field(points):
 def plate(x=1.0, cracked=False):
     """6 by 4 unit squares. The crack runs along y = 2 from x = 0 to 4, and T jumps by 100 (x - 1) across it."""
     mesh = pv.ImageData(dimensions=(7, 5, 1)).cast_to_unstructured_grid()
-    points, cells = mesh.points, mesh.cells_dict[pv.CellType.PIXEL][:, [0, 1, 3, 2]]
+    points, cells = mesh.points.astype(float), mesh.cells_dict[pv.CellType.PIXEL][:, [0, 1, 3, 2]]
     if cracked:
         points = np.r_[points, points[14:18]]
         cells[12:] = np.where((cells[12:] >= 14) & (cells[12:] < 18), cells[12:] + 21, cells[12:])

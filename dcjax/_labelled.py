@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._adapters.netcdf_names import unused, with_legal_names
+from dcjax._adapters.naming import unused, with_legal_names
 from dcjax._data.conventions import DECODED_UNITS
 from dcjax._data.legend import DATE_UNITS, Coordinate, Legend, Variable
 from dcjax._data.reals import real_array

@@ -8,6 +8,7 @@ import pyvista
 import xarray
 from jaxtyping import Float, Shaped
 
+from dcjax._adapters.naming import unused
 from dcjax._adapters.vtk_files import PLACES, MeshFile, Place, Step, arrays_on
 from dcjax._adapters.vtk_matching import OtherMesh, order_of
 from dcjax._adapters.vtk_places import Places, Sites, split_by_values
@@ -91,35 +92,29 @@ def _other_mesh(where: str, first: str, cause: OtherMesh, is_later: bool) -> Val
     )
 
 
-def _unused(name: str, arrays: Sequence[str]) -> str:
-    """A name for a dimension or a coordinate that gives way to the user's arrays. `z_` is still that of a position."""
-    while name in arrays:
-        name += "_"
-    return name
-
-
 def _on_places(
     fields: dict[str, Shaped[np.ndarray, "runs steps places *components"]], first: Places, names: Sequence[str]
 ) -> xarray.Dataset:
     """Some arrays with their coordinates, and with one entry for the copies that partitions make of a place."""
-    place, dim, kept = first.place, _unused(first.place, names), Sites(*[np.arange(len(first.rows))] * 2)
+    place, dim, kept = first.place, unused(first.place, names), Sites(*[np.arange(len(first.rows))] * 2)
     if first.partitioned:
         kept = split_by_values(first.sites, [np.moveaxis(run, 1, 0) for values in fields.values() for run in values])
     level, attrs = xarray.Dataset(), {}
+    # Coordinates give way to the user's arrays, and `z_` is still the name of a position.
     stored = {"stored_as": "float32"} if first.step.dtype == np.float32 else {}
     for name, column in zip(POSITIONS[place], first.everywhere[first.rows[kept.first]].T, strict=True):
-        level.coords[_unused(name, names)] = dim, column, stored
+        level.coords[unused(name, names)] = dim, column, stored
     if place == "point" and len(kept.first) > len(first.sites.first):
         for name, column in zip(SIDES, first.sides(kept.of).T, strict=True):
-            level.coords[_unused(name, names)] = dim, column
+            level.coords[unused(name, names)] = dim, column
     if measured := first.sizes():
-        (measure, sizes), name = measured, _unused(f"{place}_size", names)
+        (measure, sizes), name = measured, unused(f"{place}_size", names)
         level.coords[name] = dim, np.bincount(kept.of, sizes) if place == "point" else sizes[kept.first]
         attrs["cell_measures"] = f"{measure}: {name}"
     for name, values in fields.items():
-        dims = [_unused("run", names), _unused("time", names), dim]
+        dims = [unused("run", names), unused("time", names), dim]
         for count in values.shape[3:]:
-            dims.append(_unused("component" if count == 3 else f"component_of_{count}", names))
+            dims.append(unused("component" if count == 3 else f"component_of_{count}", names))
             level.coords[dims[-1]] = list("xyz") if count == 3 else list(map(str, range(count)))
         level[name] = dims, values if len(kept.first) == len(kept.of) else values[:, :, kept.first], attrs
     return level
@@ -154,8 +149,8 @@ def read_level(paths: list[str], names: list[str], on: Place | None, time: Time)
         first_times = first_times or times
         _check_times(times, first_times, path, paths[0])
 
-    run_dim, time_dim = _unused("run", names), _unused("time", names)
-    level = xarray.Dataset(coords={_unused("file", names): (run_dim, paths)})
+    run_dim, time_dim = unused("run", names), unused("time", names)
+    level = xarray.Dataset(coords={unused("file", names): (run_dim, paths)})
     for place, own in first.items():
         stacked = {name: np.stack(found.pop(name)) for name in places if places[name] == place}
         fields = {name: values.reshape(len(paths), -1, *values.shape[1:]) for name, values in stacked.items()}

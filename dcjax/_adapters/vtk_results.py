@@ -9,6 +9,7 @@ import numpy as np
 import xarray
 from jaxtyping import Float, Int
 
+from dcjax._adapters.naming import unused
 from dcjax._adapters.vtk_files import GHOSTS, PLACES, UNMASKED, Place, Step, arrays_on
 from dcjax._adapters.vtk_levels import POSITIONS, SIDES, STEPS
 from dcjax._adapters.vtk_matching import OtherMesh, sources_for
@@ -16,7 +17,7 @@ from dcjax._adapters.vtk_places import DUPLICATE, Places
 from dcjax._adapters.vtk_saving import Arrays, save, save_collection
 from dcjax._data.box import unwarp
 from dcjax._data.legend import Coordinate, Legend
-from dcjax._labelled import to_xarray
+from dcjax._labelled import labelled
 from dcjax._model.model import Model, legend_for
 from dcjax._predict.prediction import predict_mean
 from dcjax._runtime.reporting import quietly, warn
@@ -39,7 +40,7 @@ class Placed(NamedTuple):
 
 def _statistics_of(model: Model, result: Any, legend: Legend, level: int) -> Statistics:
     """The result's fields with their names, and a standard deviation in place of each variance."""
-    found, own = to_xarray(model, result, level=level), legend.variables[0].name
+    found, own = labelled(model, result, level=level), legend.variables[0].name
     if isinstance(found, xarray.DataArray):
         return [(own or "values", found)]
     arrays = [(str(name), array) for name, array in found.data_vars.items()]
@@ -90,7 +91,7 @@ def _by_position(donor: Step, model: Model, level: int) -> Sources:
         if x is None or positions is None or not legend.placing(x.dims[0]):
             continue
         dim, own, sides = x.dims[0], Places(donor, place), _columns(legend, SIDES, place)
-        # A model of the first release has a case's boundaries after its body.
+        # A model in a file of version 2 has a case's boundaries after its body.
         if donor.trimmed and _coordinate(legend, f"{place}_size", place) is None:
             positions = positions[: len(own.everywhere)]
         positions = positions.astype(x.attrs.get("stored_as", positions.dtype))
@@ -143,10 +144,7 @@ def _placed(
         sizes = {dim: size for dim, size in array.sizes.items() if dim in spatial_dims}
         sources = {dim: known[dim] for dim in sizes if dim in known} or (_by_count(donor, sizes) if sizes else {})
         for name, own in _slices(statistic, array, [dim for dim in array.dims if dim not in field_dims]):
-            label = name
-            while label in found:
-                label += "_"
-            if label != name:
+            if (label := unused(name, found)) != name:
                 warn(f"Two results would be named {name!r}, so that of {statistic} is {label!r}; rename an input.")
             found[label] = Placed(own.transpose(*sources, ...), next(iter(sources.values()), None))
     return found

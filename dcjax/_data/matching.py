@@ -115,7 +115,7 @@ def match_cells(own: Points, wanted: Points, periods: Sequence[float | None] = (
             digit = (_last_digits(own)[cells[off]] + _last_digits(wanted)[off]) / 2
             rounding = np.maximum(digit, SIX_DIGITS * np.ptp(there, axis=0).max())
             miss[off] -= NEGLIGIBLE * spacing + np.minimum(rounding, MOST_ROUNDING * spacing)
-        return (miss <= 0).all(1)
+        return miss.max(1) <= 0
 
     is_permutation = as_many and len(np.unique(index)) == len(own)
     # Cells that share a place, as on the two faces of a crack, can be told apart only by their order.

@@ -1,4 +1,4 @@
-"""Users' names as a NetCDF file can hold them."""
+"""Names that clash with no others, and that a NetCDF file can hold."""
 
 import re
 from collections.abc import Collection

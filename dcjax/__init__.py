@@ -8,6 +8,7 @@ import importlib
 from types import ModuleType
 
 from dcjax import gp, kernels, metrics, respca
+from dcjax._adapters.table_files import read_table
 from dcjax._fit.fitting import fit, fit_traceable, refit
 from dcjax._labelled import to_xarray
 from dcjax._model.model import Model
@@ -51,6 +52,7 @@ __all__ = [
     "predict_mean",
     "probe",
     "propagate",
+    "read_table",
     "refit",
     "respca",
     "sample",

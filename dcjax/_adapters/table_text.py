@@ -1,0 +1,163 @@
+"""The rows of a text file: its encoding, its separator and its comments."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from statistics import mode
+
+import charset_normalizer
+import clevercsv
+
+from dcjax._adapters.table_cells import ERROR, MAX_CELLS, Row, check_size, kind_of
+from dcjax._runtime.reporting import warn
+
+SEPARATORS = "\t;|,:&~^"
+SPACES, ONE_COLUMN = " ", "\0"
+SAMPLE_LINES, SAMPLE_WIDTH = 40, 1000
+COMMENT = re.compile(r"\s*(?:(?:#+(?![#,;\t]| of )|!|//)\s*|%+(?:\s+|$))")
+# Runs of accents, and Windows-1252's rare letters, are what other code pages look like in it.
+NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81-\x84\x86-\x88\x8a-\x90\x98\x9a-\x9f]")
+CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+WORD = re.compile(r"""(?:"(?:[^"\\]|\\.)*"|'[^']*')(?!\S)|(?i:DP|run|case) \d+(?=  )|[^ \t]+""")
+
+
+def _encoding(data: bytes, name: str) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    even, odd = data[::2].count(0), data[1::2].count(0)
+    if abs(even - odd) > len(data) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if data.decode(errors="ignore").encode() == data or CONTROL.search(data.decode("latin-1")):
+        return "utf-8"
+    # A table has too few letters for a detector, which takes "Länge" for Urdu. So it has only the last word.
+    if not NOT_WESTERN.search(data):
+        return "cp1252"
+    letters = [line[:SAMPLE_WIDTH] for line in data.splitlines() if not line.isascii()]
+    guess = charset_normalizer.from_bytes(b"\n".join(letters[:SAMPLE_LINES])).best()
+    if guess:
+        warn(f"{name} is not in UTF-8, and is read as {guess.encoding}. Check its names and text, and pass encoding=.")
+    return guess.encoding if guess else "utf-8"
+
+
+def _decode(data: bytes, encoding: str) -> str:
+    if CONTROL.search(data[:SAMPLE_WIDTH].decode(encoding, "replace")):
+        raise ValueError("it is a binary file, or in another encoding; save it as CSV or .xlsx, or pass encoding=.")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as fault:
+        line, value = data.count(b"\n", 0, fault.start) + 1, data[fault.start : fault.end]
+        raise ValueError(f"line {line} holds {value!r}, which is not {encoding}; pass the right encoding=.") from None
+    return unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\0", " ").rstrip("\x1a")
+
+
+def _words(line: str) -> list[str]:
+    """Split at runs of spaces. Fortran lets full fields touch, and may write 2*0.5 for a value that repeats."""
+    line = re.sub(r"(?<=\d)(?=-\d*\.\d|\*{3})|(?<=\*{3})(?=[-\d])", " ", line)
+    line = re.sub(r"(?<!\S)(\d\d?)\*([-.\d]\S*)", lambda found: f"{found[2]} " * int(found[1]), line)
+    # A no-break space groups digits, unless it is the only kind.
+    words = WORD.findall(re.sub(r"(?<!\d)\s|\s(?!\d{3})" if " " in line else r"\s", " ", line))
+    return [word[1:-1].strip() if word[0] == word[-1] and word[0] in "\"'" else word for word in words]
+
+
+def _split(line: str, separator: str, quote: str = '"', rest: Iterable[str] = ()) -> list[str]:
+    if separator == SPACES:
+        return _words(line)
+    if quote not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    lines = chain([line], rest)  # A quoted cell may hold line breaks.
+    try:
+        cells = next(csv.reader(lines, delimiter=separator, quotechar=quote, skipinitialspace=True))
+    except csv.Error as fault:
+        raise ValueError(f"{line[:80]!r} cannot be split ({fault}); close its quote.") from None
+    return [cell.strip() for cell in cells]
+
+
+def _count_numbers(text: str, separators: str = "\t;|,") -> int:
+    return sum(kind_of(part) == "number" for part in re.split(rf"""[\s"'{separators}]+""", text))
+
+
+def _mostly(truths: Iterable[bool]) -> bool:
+    found = list(truths)
+    return 2 * sum(found) >= len(found) > 0
+
+
+def _is_one_column(sample: list[str], runs: list[str], decimal: str | None) -> bool:
+    """Lines such as 1,5 and 1 200 are one number or two, and only the line above them can tell."""
+    bare = [line for line in runs if not re.search(r"[^\W\d]{2}", line)]
+    if 2 * len(bare) < len(runs) or not bare or any(kind_of(line.strip()) != "number" for line in bare):
+        return False
+    above = ["", *sample][sample.index(bare[0])]
+    with_comma = next((line for line in bare if "," in line), None)
+    if with_comma is None:
+        return len(above.split()) == 1 or not any(" " in line.strip() for line in bare)
+    if decimal != "," and "," in above:
+        return False
+    if decimal is None and not above:
+        raise ValueError(f"{with_comma!r} may be one number or two; pass decimal=',' for one, or decimal='.' for two.")
+    return decimal == "," or bool(above)
+
+
+def _dialect(sample: list[str], decimal: str | None) -> tuple[str, str]:
+    """The separator and the quote."""
+    runs = [line for line in sample if _count_numbers(line, SEPARATORS)]
+    if _is_one_column(sample, runs, decimal):
+        return ONE_COLUMN, '"'
+    tabs = {line.count("\t") for line in sample}
+    if len(tabs) > 1 and min(tabs) and len({len(_words(line)) for line in sample}) == 1:
+        return SPACES, '"'  # Columns that are lined up with as many tabs as it takes.
+    candidates = [mark for mark in SEPARATORS if _mostly(mark in line for line in runs)]
+    while candidates:
+        found = clevercsv.Detector().detect("\n".join(sample), delimiters=candidates)
+        separator = found.delimiter if found and found.delimiter in candidates else candidates[0]
+        quote = "'" if found and found.quotechar == "'" else '"'
+        # CleverCSV knows no runs of spaces, and splits "1,5 2,5" at its commas. A wrong split leaves numbers joined.
+        rows = [_split(line, separator, quote) for line in runs]
+        if not _mostly(any(kind_of(cell) == "word" and _count_numbers(cell) > 1 for cell in row) for row in rows):
+            return separator, quote
+        candidates.remove(separator)
+    return SPACES, '"'
+
+
+def _comment_mark(line: str) -> re.Match[str] | None:
+    return None if ERROR.match(line.lstrip()) else COMMENT.match(line)
+
+
+def _continuation(numbered: Iterator[tuple[int, str]], start: int) -> Iterator[str]:
+    for _, line in numbered:
+        yield line
+    raise ValueError(f"line {start} opens a quote that is never closed; close it, or remove it.")
+
+
+def text_rows(data: bytes, name: str, encoding: str | None, decimal: str | None) -> tuple[list[Row], str]:
+    """The rows, and their separator."""
+    text = _decode(data, encoding or _encoding(data, name))
+    check_size(max(text.count("\n"), text.count("\r")), MAX_CELLS, "lines")
+    lines = io.StringIO(text, newline=None).readlines() or [""]
+    plain = [line.rstrip("\n") for line in lines if line.strip() and not _comment_mark(line)]
+    sample = plain[:SAMPLE_LINES] + plain[SAMPLE_LINES :: len(plain) // SAMPLE_LINES + 1]
+    declared = re.match(r'"?sep=(.)', lines[0], re.I)
+    separator, quote = (declared[1], '"') if declared else _dialect([line[:SAMPLE_WIDTH] for line in sample], decimal)
+    runs = [line for line in sample if _count_numbers(line[:SAMPLE_WIDTH], SEPARATORS)]
+    width = mode([len(_split(line, separator, quote)) for line in runs] or [0])
+    rows, count, numbered = [], 0, enumerate(lines, 1)
+    for number, line in numbered:
+        mark = _comment_mark(line)
+        # "% Cr" is a name, wherever names may hold spaces.
+        content = line[mark.end() :] if mark and (separator == SPACES or "%" not in mark[0]) else line
+        content = content if quote in line else re.sub(r"(?<=\d) +[#!] .*", "", content)
+        cells = _split(content, separator, quote, () if mark else _continuation(numbered, number))
+        if len(cells) != width and (mark or separator == SPACES):
+            # Names may hold spaces or units, and NumPy's header need not have the separator of its rows.
+            ways = (r"\s{2,}|\t", r"\s*[,;]\s+|(?<!\d)[,;]|[,;](?!\d)", r"\s(?![\[(])")
+            others = (re.split(way, content.strip()) for way in ways)
+            cells = next((other for other in others if len(other) == width and all(other)), cells)
+        count += len(cells)
+        check_size(count, MAX_CELLS, "cells")
+        rows.append(Row(number, cells, line.strip(), bool(mark)))
+    return rows[1:] if declared else rows, separator

@@ -25,10 +25,11 @@ class Stored(str):
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?P<gap>[{other} '])\d{{3}}(?:(?P=gap)\d{{3}})*)"
-    fraction = r"\.\d*" if mark == "." else r",\d+"
+    fraction = r"\.\d*+" if mark == "." else r",\d++"
+    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{other} '])\d{{3}}(?:(?P=gap)\d{{3}})*(?:{fraction})?"
+    plain = rf"(?:\d++(?:{fraction})?|[{mark}]\d+)(?:[edq][-+]?\d+)?"
     fortran = rf"\d?[{mark}]\d+[-+]\d{{3}}"  # An exponent of three digits takes the place of the E.
-    return re.compile(rf"[-+]?(?:(?:{whole}(?:{fraction})?|[{mark}]\d+)(?:[edq][-+]?\d+)?(?: ?%)?|{fortran})", re.I)
+    return re.compile(rf"[-+]?(?:{plain}|{grouped}|{fortran})(?: ?%)?", re.I)
 
 
 NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}

@@ -7,7 +7,7 @@ from dcjax._runtime.reporting import warn
 
 
 def _cell(run: Row, place: int) -> str:
-    return f"line {run.line} holds {run.cells[place]!r} in column {place + 1}"
+    return f"line {run.line} holds {run.cells[place][:80]!r} in column {place + 1}"
 
 
 def _is_numeric(runs: list[Row], place: int, name: str) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from itertools import takewhile
 from typing import NamedTuple
 
 from dcjax._adapters.table_cells import Row, kind_of
@@ -10,7 +11,7 @@ from dcjax._data.counters import RUN_LABEL
 RULE = re.compile(r"[-=_+:|]{3,}|```\w*|")
 SYMBOL = r"[kMGcmµμun]?(m|g|s|N|Pa|W|J|Hz|V|A|K|l|mol|bar|rad|Nm)|°[CF]?|deg(rees?|C|F)?|rpm|[pk]si|ft|in|lbf?|h|min|1"
 POWER = rf"({SYMBOL})(\^?-?[\d²³])?"
-UNIT = re.compile(rf"\[.*\]|\(.*\)|[-\u2013%]|[Uu]nits?|{POWER}([ */·.]\(?{POWER}\)?)*")
+UNIT = re.compile(rf"\[.*\]|\(.*\)|[-\u2013%$€£]|[Uu]nits?|{POWER}([ */·.]\(?{POWER}\)?)*")
 TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|somme)\W*", re.I)
 STATISTIC = re.compile(r"(mean|average|avg|median|min(imum)?|max(imum)?|std?\.? ?(dev)?|count|mittelwert)\W*", re.I)
 PARAMETER = re.compile(r"\b(P\d+) - (.{1,200}?)(?: \[([^\]]*)\])?(?=[\s,;\"]+P\d+ - |[\s,;\"]*$)")
@@ -42,7 +43,7 @@ def _count(row: Row, kind: str) -> int:
 def _is_units(row: Row) -> bool:
     cells = _filled(row)
     others = [cell for cell in cells if not UNIT.fullmatch(cell)]
-    has_numbers = any(kind_of(cell) != "word" for cell in others) or set(cells) == {"1"}
+    has_numbers = any(kind_of(cell) != "word" for cell in others) or set(cells) - {"-"} == {"1"}
     return 2 * len(others) < len(cells) and not has_numbers
 
 
@@ -129,9 +130,9 @@ def _without_footer(body: list[Row], run: Row) -> list[Row]:
     return kept
 
 
-def _check_shape(header: Row | None, runs: list[Row], typical: Row) -> int:
+def _check_shape(header: Row | None, runs: list[Row], run: Row) -> int:
     """The number of columns."""
-    usual, words = len(typical.cells), _count(typical, "word")
+    usual, words = len(run.cells), _count(run, "word")
     width = _extent(header) if header else min(max(map(_extent, runs)), usual)
     for row in runs:
         # Where rows end in a separator, one that has lost a cell is as long as the header.
@@ -140,7 +141,7 @@ def _check_shape(header: Row | None, runs: list[Row], typical: Row) -> int:
             fault = f"has {_extent(row)} cells, and the table has {width} columns"
             remedy = "give each column one name and one cell, quote cells that hold the separator, and keep one table"
             raise row.refusal(f"{fault}; {remedy}")
-        if _count(row, "word") > words + 1 and _extent(row) >= _extent(typical) and not _numeric(row):
+        if not any(map(str.isdigit, row.text)) and _count(row, "word") > words + 1:
             raise row.refusal("has text for numbers; keep one table, name each column, and empty a failed run's cells")
     return width
 
@@ -165,24 +166,42 @@ def _usual_runs(rows: list[Row]) -> list[Row]:
     return shapes[numeric, length]
 
 
+def _start(above: list[Row], header: Row | None) -> int:
+    """The place of the first row after the titles and the header."""
+    titles = takewhile(lambda row: row.comment or len(_filled(row)) == 1 == _count(row, "word"), above)
+    start = above.index(header) + 1 if header else len(list(titles))
+    for row in above[:start]:
+        if not row.comment and _count(row, "number") > _count(row, "word"):
+            raise row.refusal("holds numbers above the table; keep one table, or start the line with #")
+    return start
+
+
+def _body(rows: list[Row], heads: list[Row], run: Row) -> list[Row]:
+    """The runs among the rows below the header, without comments, repeated headers and the footer."""
+    for row in rows if kind_of(run.cells[0]) == "word" else ():
+        if row.comment and re.match(r"#\w", row.text) and _numeric(row)[-1:] == _numeric(run)[-1:]:
+            raise row.refusal("may be a run or a comment; quote its first cell, or put a space after the #")
+    repeats = list(map(_filled, heads))
+    plain = [row for row in rows if not row.comment and _filled(row) not in repeats]
+    body = _without_footer(plain, run)
+    if not heads and _count(run, "word") and 2 * len(body) <= len(plain):
+        raise body[0].refusal("may be a title, but no table is found below it; delete the title and the footer")
+    return body
+
+
 def find_table(rows: list[Row]) -> Layout:
     """Every row between the header and the footer is a run or a fault, so that none is skipped for being odd."""
     rows = [row for row in rows if not all(RULE.fullmatch(cell) for cell in row.cells)]
     runs = _usual_runs([row for row in rows if not row.comment])
-    run, first = runs[0], rows.index(runs[0])
-    above = rows[: max(first - 1, 0)] + [_with_row_names(row, runs) for row in rows[:first][-1:]]
+    run, first, numeric = runs[0], rows.index(runs[0]), _numeric(runs[0])
+    nearest = first - 2 if first > 1 and _is_units(rows[first - 1]) else first - 1
+    above = [_with_row_names(row, runs) if place >= nearest else row for place, row in enumerate(rows[:first])]
     header = _header(above, run)
-    if header:
-        start = above.index(header) + 1
-    else:
-        is_title = (row.comment or len(_filled(row)) == 1 == _count(row, "word") for row in above)
-        start = next((place for place, title in enumerate(is_title) if not title), first)
-    for row in above[:start]:
-        if not row.comment and _count(row, "number") > _count(row, "word"):
-            raise row.refusal("holds numbers above the table; keep one table, or start the line with #")
-    units = rows[start] if header and start < first and _is_units(rows[start]) else None
-    repeats = [_filled(row) for row in (header, units) if row]
-    body = _without_footer([row for row in rows[start:] if not row.comment and _filled(row) not in repeats], run)
+    start = _start(above, header)
+    units = above[start] if header and start < first and _is_units(above[start]) else None
+    if units and not any(cell for place, cell in enumerate(units.cells) if place in numeric):
+        units = None  # A run that lacks its numbers, and whose text is A or N.
+    body = _body(rows[start:], [row for row in (header, units) if row], run)
     if not header and _has_default_labels(body[0], body[1:]):
         header, body = body[0], body[1:]
     width = _check_shape(header, body, run)

@@ -6,7 +6,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, filterfalse, pairwise
 from statistics import mode
 
 import charset_normalizer
@@ -22,6 +22,9 @@ COMMENT = re.compile(r"\s*(?:(?:#+(?![#,;\t]| of )|!|//)\s*|%+(?:\s+|$))")
 # Runs of accents, and Windows-1252's rare letters, are what other code pages look like in it.
 NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81-\x84\x86-\x88\x8a-\x90\x98\x9a-\x9f]")
 CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+UNUSUAL = re.compile(r"""[^-+.,\deE\t\n ]|\d-""", re.ASCII)
+ENCLOSED = re.compile(r'"[^"]*"|\([^()\d]*\)')
+DETAIL = re.compile(r"[^\W\d][^,;|\t]{0,40}[:=] [^,;|\t]*$")  # "Runs: 12" tells nothing of the table's separator.
 WORD = re.compile(r"""(?:"(?:[^"\\]|\\.)*"|'[^']*')(?!\S)|(?i:DP|run|case) \d+(?=  )|[^ \t]+""")
 
 
@@ -58,14 +61,16 @@ def _decode(data: bytes, encoding: str) -> str:
 
 def _words(line: str) -> list[str]:
     """Split at runs of spaces. Fortran lets full fields touch, and may write 2*0.5 for a value that repeats."""
+    if not UNUSUAL.search(line):  # Most lines, and several times faster.
+        return line.split()
     line = re.sub(r"(?<=\d)(?=-\d*\.\d|\*{3})|(?<=\*{3})(?=[-\d])", " ", line)
     line = re.sub(r"(?<!\S)(\d\d?)\*([-.\d]\S*)", lambda found: f"{found[2]} " * int(found[1]), line)
     # A no-break space groups digits, unless it is the only kind.
     words = WORD.findall(re.sub(r"(?<!\d)\s|\s(?!\d{3})" if " " in line else r"\s", " ", line))
-    return [word[1:-1].strip() if word[0] == word[-1] and word[0] in "\"'" else word for word in words]
+    return [word[1:-1].strip() if word[0] == word[-1] and word[0] in "\"'" else word.rstrip(",") for word in words]
 
 
-def _split(line: str, separator: str, quote: str = '"', rest: Iterable[str] = ()) -> list[str]:
+def _split(line: str, separator: str, quote: str, rest: Iterable[str] = ()) -> list[str]:
     if separator == SPACES:
         return _words(line)
     if quote not in line:
@@ -78,8 +83,13 @@ def _split(line: str, separator: str, quote: str = '"', rest: Iterable[str] = ()
     return [cell.strip() for cell in cells]
 
 
-def _count_numbers(text: str, separators: str = "\t;|,") -> int:
-    return sum(kind_of(part) == "number" for part in re.split(rf"""[\s"'{separators}]+""", text))
+def _has_number(line: str) -> bool:
+    return any(kind_of(part) == "number" for part in re.split(rf"""[\s"'{SEPARATORS}]+""", line[:SAMPLE_WIDTH]))
+
+
+def _joins_numbers(cell: str) -> bool:
+    kinds = map(kind_of, re.split(r"\s+|[;|,]", cell))
+    return kind_of(cell) == "word" and ("number", "number") in pairwise(kinds)
 
 
 def _mostly(truths: Iterable[bool]) -> bool:
@@ -90,38 +100,51 @@ def _mostly(truths: Iterable[bool]) -> bool:
 def _is_one_column(sample: list[str], runs: list[str], decimal: str | None) -> bool:
     """Lines such as 1,5 and 1 200 are one number or two, and only the line above them can tell."""
     bare = [line for line in runs if not re.search(r"[^\W\d]{2}", line)]
-    if 2 * len(bare) < len(runs) or not bare or any(kind_of(line.strip()) != "number" for line in bare):
+    if not bare or 2 * len(bare) < len(runs) or any(kind_of(line) != "number" for line in bare):
         return False
     above = ["", *sample][sample.index(bare[0])]
+    if any(" " in line for line in bare):
+        return len(above.split()) == 1 and "," not in above
     with_comma = next((line for line in bare if "," in line), None)
-    if with_comma is None:
-        return len(above.split()) == 1 or not any(" " in line.strip() for line in bare)
-    if decimal != "," and "," in above:
-        return False
+    if with_comma is None or decimal == ",":
+        return True
     if decimal is None and not above:
         raise ValueError(f"{with_comma!r} may be one number or two; pass decimal=',' for one, or decimal='.' for two.")
-    return decimal == "," or bool(above)
+    return bool(above) and "," not in above
 
 
-def _dialect(sample: list[str], decimal: str | None) -> tuple[str, str]:
-    """The separator and the quote."""
-    runs = [line for line in sample if _count_numbers(line, SEPARATORS)]
+def _separates(separator: str, quote: str, runs: list[str], others: list[str]) -> bool:
+    """A check on CleverCSV, which knows no runs of spaces and splits "1,5 2,5" at its commas."""
+    spaced = all(" " in run and all(kind_of(word) == "number" for word in run.split() if "," in word) for run in runs)
+    if separator == "," and spaced and not any("," in line for line in others):
+        return False
+    rows = [_split(run, separator, quote) for run in runs]
+    return _mostly("number" in map(kind_of, row) and not any(map(_joins_numbers, row)) for row in rows)
+
+
+def _dialect(lines: list[str], decimal: str | None) -> tuple[str, str]:
+    """The separator and the quote. CleverCSV chooses among the marks that most lines of numbers have."""
+    tabs = {line.rstrip().count("\t") for line in lines}
+    if len(tabs) > 1 and min(tabs) and len({len(_words(line)) for line in lines}) == 1:
+        return SPACES, '"'  # Columns that are lined up with as many tabs as it takes.
+    sample = [ENCLOSED.sub(_mask, line).strip(" ") for line in lines]
+    runs, others = list(filter(_has_number, sample)), list(filterfalse(_has_number, sample))
     if _is_one_column(sample, runs, decimal):
         return ONE_COLUMN, '"'
-    tabs = {line.count("\t") for line in sample}
-    if len(tabs) > 1 and min(tabs) and len({len(_words(line)) for line in sample}) == 1:
-        return SPACES, '"'  # Columns that are lined up with as many tabs as it takes.
     candidates = [mark for mark in SEPARATORS if _mostly(mark in line for line in runs)]
     while candidates:
         found = clevercsv.Detector().detect("\n".join(sample), delimiters=candidates)
         separator = found.delimiter if found and found.delimiter in candidates else candidates[0]
         quote = "'" if found and found.quotechar == "'" else '"'
-        # CleverCSV knows no runs of spaces, and splits "1,5 2,5" at its commas. A wrong split leaves numbers joined.
-        rows = [_split(line, separator, quote) for line in runs]
-        if not _mostly(any(kind_of(cell) == "word" and _count_numbers(cell) > 1 for cell in row) for row in rows):
+        if _separates(separator, quote, runs, others):
             return separator, quote
         candidates.remove(separator)
     return SPACES, '"'
+
+
+def _mask(enclosed: re.Match[str]) -> str:
+    """Quotes and brackets hide separators, so that only the kind of their contents matters."""
+    return "0.0" if kind_of(enclosed[0].strip('"')) == "number" else "text"
 
 
 def _comment_mark(line: str) -> re.Match[str] | None:
@@ -139,11 +162,11 @@ def text_rows(data: bytes, name: str, encoding: str | None, decimal: str | None)
     text = _decode(data, encoding or _encoding(data, name))
     check_size(max(text.count("\n"), text.count("\r")), MAX_CELLS, "lines")
     lines = io.StringIO(text, newline=None).readlines() or [""]
-    plain = [line.rstrip("\n") for line in lines if line.strip() and not _comment_mark(line)]
+    plain = [line.rstrip("\n") for line in lines if line.strip() and not (_comment_mark(line) or DETAIL.match(line))]
     sample = plain[:SAMPLE_LINES] + plain[SAMPLE_LINES :: len(plain) // SAMPLE_LINES + 1]
     declared = re.match(r'"?sep=(.)', lines[0], re.I)
     separator, quote = (declared[1], '"') if declared else _dialect([line[:SAMPLE_WIDTH] for line in sample], decimal)
-    runs = [line for line in sample if _count_numbers(line[:SAMPLE_WIDTH], SEPARATORS)]
+    runs = [line for line in sample if _has_number(line)]
     width = mode([len(_split(line, separator, quote)) for line in runs] or [0])
     rows, count, numbered = [], 0, enumerate(lines, 1)
     for number, line in numbered:
@@ -154,8 +177,8 @@ def text_rows(data: bytes, name: str, encoding: str | None, decimal: str | None)
         cells = _split(content, separator, quote, () if mark else _continuation(numbered, number))
         if len(cells) != width and (mark or separator == SPACES):
             # Names may hold spaces or units, and NumPy's header need not have the separator of its rows.
-            ways = (r"\s{2,}|\t", r"\s*[,;]\s+|(?<!\d)[,;]|[,;](?!\d)", r"\s(?![\[(])")
-            others = (re.split(way, content.strip()) for way in ways)
+            ways = (r"\s{2,}|\t", r"(?:(?<!\d)[,;]|[,;](?!\d))(?!\w*\))", r"\s(?![\[(])")
+            others = ([cell.strip() for cell in re.split(way, content.strip())] for way in ways)
             cells = next((other for other in others if len(other) == width and all(other)), cells)
         count += len(cells)
         check_size(count, MAX_CELLS, "cells")

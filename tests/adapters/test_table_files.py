@@ -67,6 +67,7 @@ FORMS = {
     "lined up with tabs": CSV.replace(",", "\t").replace("3\t50", "3\t\t50"),
     "Markdown": "|speed|angle|load|\n|---|---|---|\n|1.5|20|0.003|\n|2.25|-35|1250.5|\n|3|50|0.005|\n",
     "Fortran": "speed angle load\n-----  -----\n 1.5D+00 2.0d1 .3E-02\n 2.25-35.00 1.2505+003\n 3. 50. 5.0-003\n",
+    "commas in the header only": "speed, angle, load\n" + BODY.replace(",", " "),
     "Dakota without ids": "%   speed angle load\n" + BODY.replace(",", " "),
     "Dakota's interface": labelled("%interface", ["CFD"] * 3, " "),
 }
@@ -80,7 +81,7 @@ def test_a_table_is_the_same_in_every_form(read, form):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 def test_names_keep_their_text(read, encoding):
     names = ["%load", "T<wall>", "U(m/s)", "Größe [µm]", "f'"]
-    assert list(read((",".join(names) + "\n1,2,3,4,5.5\n" * 1).encode(encoding))) == names
+    assert list(read((",".join(names) + "\n1,2,3,4,5.5\n").encode(encoding))) == names
 
 
 def test_another_code_page_is_guessed_aloud(read):
@@ -99,6 +100,12 @@ SMALL = {
     "1.0-100 2*0.5\n2.0+100 1.0 2.0\n": {0: [1e-100, 2e100], 1: [0.5, 1], 2: [0.5, 2]},
     "1 NO_ID 0.5\n2 NO_ID 0.7\n": {0: [0.5, 0.7]},
     "a,b\n0,0\n0,1\n1,0\n1,1\n": {"a": [0, 0, 1, 1], "b": [0, 1, 0, 1]},
+    "a;b\n1.500e+02;2.500e-01\n": {"a": [150], "b": [0.25]},
+    "m x\nsteel 1,5\nwood 2,5\n": {"m": ["steel", "wood"], "x": [1.5, 2.5]},
+    "f(x,y)\n1,5\n2,5\n": {"f(x,y)": [1.5, 2.5]},
+    "Name,x\nDP 0,1\nDP 1,2\n": {"x": [1, 2]},
+    "Runs: 1\nSeed: 7\nAt: 12:00\nx,day\n1.5,5 Jan 2024\n": {"x": [1.5], "day": ["5 Jan 2024"]},
+    "grade,x\nA,\nB,2\n": {"grade": ["A", "B"], "x": [NAN, 2]},
     "nan nan\n1 2.5\n": {0: [NAN, 1], 1: [NAN, 2.5]},
     "a;b\n1.234;0,5\n": {"a": [1234], "b": [0.5]},
     "a,b\n1,5\n2,5\n": {"a": [1, 2], "b": [5, 5]},
@@ -232,6 +239,8 @@ REFUSALS = {
     "m,x\nsteel,NA\nwood,failed\niron,1\n": "line 3.*header",
     "m x\nsteel 1\nwood 2\ncast iron 3\n": "line 4.*3 cells",
     "x\n1.5\n2.5\nnot run\n": "line 4",
+    "a,b\n1,-\n2,3\n": "line 2 holds '-'",
+    "m,x\noak,1\n#2 pine,2\n": "line 3.*comment",
     "x\nfailed\n1.5\n2.5\n": "line 2.*header",
     "x\n1.5\n2.5\nfailed\n": "line 4 holds 'failed'",
     CSV + "failed,failed,failed\n": "line 5",
@@ -343,7 +352,7 @@ def test_a_missing_extra_is_named(read, monkeypatch):
 
 @pytest.mark.slow
 def test_importing_dcjax_leaves_the_extra_alone():
-    """JAX itself loads charset-normalizer, through requests, wherever that is installed."""
+    """SciPy itself loads charset-normalizer, through NumPy's f2py, wherever that is installed."""
     extra = {"clevercsv", "openpyxl", "pandas"}
     assert toys.python("-c", f"import sys, dcjax; print(*{extra} & sys.modules.keys())").strip() == ""
 

@@ -102,7 +102,7 @@ def by_kernel(
 def blend(weights: Float[Any, "candidates rank"], values: Float[Any, "candidates rank m"]) -> Float[Any, "rank m"]:
     """The weighted mean over candidates."""
     # Written out, since XLA reduces along a short leading axis many times more slowly.
-    return reduce(operator.add, (weights[c, :, None] * values[c] for c in range(len(weights))))
+    return reduce(operator.add, (weights[c][:, None] * values[c] for c in range(len(weights))))
 
 
 def mixture(

@@ -95,5 +95,6 @@ def test_the_readmes_ten_lines(inputs, fields, tmp_path, monkeypatch):
     mean = dcjax.to_xarray(found["model"], dcjax.predict_mean(found["model"], query))
     mean = mean.temperature[0] if isinstance(mean, xr.Dataset) else mean
     np.testing.assert_allclose(mean, solved("fine", list(query.values()), mean.x), rtol=0, atol=2e-3)
-    np.testing.assert_allclose(found["indices"].overall_total, [0.5, 0.5, 0], atol=0.02)
+    totals = dcjax.to_xarray(found["model"], found["indices"]).overall_total
+    np.testing.assert_allclose(totals.sel(input=NAMES), [0.5, 0.5, 0], atol=0.02)
     assert (tmp_path / "sensitivity.png").stat().st_size > 5000

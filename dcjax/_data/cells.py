@@ -17,12 +17,13 @@ Places = Mapping[tuple[str, ...], list[Coordinate]]
 """As in `Legend.places`."""
 
 
-class Ordered(NamedTuple):
-    """An xarray in the order of some wanted cells, as far as its coordinates tell."""
+class Ordering(NamedTuple):
+    """What puts some cells in the wanted order, as far as their coordinates tell."""
 
-    values: Any
+    moves: dict[Any, Int[np.ndarray, " _"]]
+    """The order along each dimension that needs another."""
     matched: list[Coordinate]
-    """The wanted coordinates that it agrees with."""
+    """The wanted coordinates that they agree with."""
     difference: str | None
     """How others differ."""
     is_misleading: bool
@@ -33,6 +34,7 @@ class _Comparison(NamedTuple):
     match: Match
     wanted: list[Coordinate]
     with_counter: bool
+    shape: tuple[int, ...]
 
 
 def _points(coordinates: list[Coordinate], references: list[Coordinate]) -> Points | None:
@@ -79,7 +81,7 @@ def _best_match(own: Legend, dims: tuple[str, ...], choices: list[list[Coordinat
         counters = sum(len(side) == 1 and side[0].only_counts for side in (here, there))
         if not here or counters == 2:
             continue
-        found = _Comparison(_match(here, there), there, counters > 0)
+        found = _Comparison(_match(here, there), there, counters > 0, here[0].values.shape)
         if found.match.difference is None or any(one.is_spatial for one in there):
             return found
         failed = failed or found
@@ -93,25 +95,30 @@ def _partners(values: Any, legend: Legend) -> dict[str, Any]:
     return {dim: own for dim, own in in_place.items() if own not in wanted} | {str(dim): dim for dim in values.dims}
 
 
-def in_cell_order(values: Any, legend: Legend, places: Places | None = None) -> Ordered:
-    """An xarray with its cells in the order of a legend's. Other `places` may stand in for the legend's own."""
-    own, partners, places = legend_in(values), _partners(values, legend), legend.places if places is None else places
-    matched, differences, is_misleading = list[Coordinate](), [], False
+def compare_cells(own: Legend, wanted: Legend, places: Places, partners: Mapping[str, Any]) -> Ordering:
+    """How to put some cells in the order of the wanted places. `partners` has the own dimension for each wanted one."""
+    moves, matched, differences, is_misleading = dict[Any, np.ndarray](), list[Coordinate](), [], False
     for dims, coordinates in places.items():
         if not all(dim in partners for dim in dims):
             continue
-        index = legend.index(dims[0]) if len(dims) == 1 else None
+        index = wanted.index(dims[0]) if len(dims) == 1 else None
         choices = [coordinates, [index]] if index and index.is_finite and index.is_whole else [coordinates]
         if (found := _best_match(own, tuple(str(partners[dim]) for dim in dims), choices)) is None:
             continue
         match, shape = found.match, coordinates[0].values.shape
         if match.difference is None and (orders := _along_axes(match, shape)) is not None:
-            moves = {} if match.in_order else {partners[dim]: order for dim, order in zip(dims, orders, strict=True)}
-            values, matched = values.isel(moves), matched + found.wanted
+            moves |= {} if match.in_order else {partners[dim]: order for dim, order in zip(dims, orders, strict=True)}
+            matched += found.wanted
         else:
             differences.append(match.difference or f"has its grid of {', '.join(dims)} laid out in another way")
-            is_misleading |= not found.with_counter and tuple(values.sizes[partners[dim]] for dim in dims) == shape
-    return Ordered(values, matched, next(iter(differences), None), is_misleading)
+            is_misleading |= not found.with_counter and found.shape == shape
+    return Ordering(moves, matched, next(iter(differences), None), is_misleading)
+
+
+def ordering_of(values: Any, legend: Legend, places: Places | None = None) -> Ordering:
+    """Of an xarray's cells against a legend's. Other `places` may stand in for the legend's own."""
+    places = legend.places if places is None else places
+    return compare_cells(legend_in(values), legend, places, _partners(values, legend))
 
 
 def on_cells(values: Any, legend: Legend, what: str, places: Places | None = None) -> Any:
@@ -122,13 +129,13 @@ def on_cells(values: Any, legend: Legend, what: str, places: Places | None = Non
         return values
     if is_dataset(values):
         values = with_cf_coordinates(values.set_coords([name for name in values if legend.named(str(name))]))
-    ordered = in_cell_order(values, legend, places)
-    if ordered.is_misleading:
+    ordering = ordering_of(values, legend, places)
+    if ordering.is_misleading:
         warn(
-            f"{what} does not lie on the same cells: it {ordered.difference}. It is taken by position. Interpolate it "
+            f"{what} does not lie on the same cells: it {ordering.difference}. It is taken by position. Interpolate it "
             "to the field's coordinates, or drop its own if the positions do correspond."
         )
-    return ordered.values
+    return values.isel(ordering.moves)
 
 
 def at_sensors(values: Any, legend: Legend, cells: Sequence[Any], what: str) -> Any:

@@ -106,9 +106,8 @@ def _paired_rows(x: Float[Any, "runs inputs"], table: Any, y: Any, run: Any, nam
     order = row_order(rows, run_labels(y, run, rows), f"ys[{level}] and xs[{level}]")
     x = x if order is None else x[order]
     if not is_traced(x):
-        check_run_order(
-            y, run, dict(zip(input_labels(names), x.T, strict=False)), rows if order is None else None, level
-        )
+        columns = dict(zip(input_labels(names), x.T, strict=False))
+        check_run_order(y, run, columns, rows if order is None else None, level)
     return x
 
 
@@ -130,13 +129,15 @@ def _named_field(y: Any, wanted: Names, level: int) -> tuple[Any, Names, Arrange
     return y, names, Arrangement(field_axes, order.entries[1:])
 
 
-def _runs_first(ys: Sequence, tables: Sequence, counts: Sequence[int]) -> tuple[list[Any], list[Any]]:
+def _runs_first(
+    ys: Sequence, tables: Sequence, counts: Sequence[int], earlier: Sequence[Legend | None]
+) -> tuple[list[Any], list[Any]]:
     """The levels with all runs on the same cells, and the dimension of the runs, which in a DataArray comes first."""
     levels, dims = [], list[Any]()
     for f, (y, table, count) in enumerate(zip(ys, tables, counts, strict=True)):
         run = run_dimension(y, table, count, dims) if is_xarray(y) or is_dataset(y) else None
         y = y.transpose(run, ...) if is_xarray(y) and y.dims and run != y.dims[0] else y
-        levels.append(with_common_cells(y, run, f"ys[{f}]"))
+        levels.append(with_common_cells(y, run, earlier[f], f"ys[{f}]"))
         dims.append("run" if run is None else run)
     return levels, dims
 
@@ -155,13 +156,17 @@ def check_data(
     inputs: Names = NO_NAMES,
     fields: Sequence[Names] = (),
     earlier: Sequence[Legend | None] = (),
+    in_own_order: bool = False,
 ) -> Data:
-    """The user's data. Named axes follow an earlier model's names and legends, or else the highest named level."""
+    """The user's data. Named axes follow an earlier model's names and legends, or else the highest named level.
+
+    Cells follow those legends too, unless they must stay `in_own_order` for something that is given beside them.
+    """
     check_levels(xs, ys)
     tables = xs
     xs, inputs = _named_inputs(tables, inputs)
-    given, runs = _runs_first(ys, tables, list(map(len, xs)))
     earlier = [*earlier, *[None] * len(ys)][: len(ys)]
+    given, runs = _runs_first(ys, tables, list(map(len, xs)), [None] * len(ys) if in_own_order else earlier)
     top = _array_legend(given[-1], runs[-1]) if any(map(holds_datasets, given)) else None
     ys, legends = without_datasets(given, runs, input_labels(inputs), [own or top for own in earlier])
     found = [legend.names if legend else names_of(y).without_runs() for y, legend in zip(ys, legends, strict=True)]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dcjax._data.cells import in_cell_order
+from dcjax._data.cells import ordering_of
 from dcjax._data.legend import Legend
 from dcjax._data.rows import in_common_rows, is_pandas
 from dcjax._data.stored import is_dataset, is_labelled
@@ -31,13 +31,13 @@ def _in_index_order(values: Any, first: Any, legend: Legend) -> tuple[Any, str |
     return values, difference
 
 
-def _on_first_runs_cells(runs: Sequence[Any], what: str) -> list[Any]:
+def _on_first_runs_cells(runs: Sequence[Any], earlier: Legend | None, what: str) -> list[Any]:
     check_run_units(runs, what)
-    first, ordered = runs[0], [runs[0]]
-    legend = legend_in(first)
+    first = _as_earlier(runs[0], earlier)
+    legend, ordered = legend_in(first), [first]
     for run, one in enumerate(progress(runs[1:], "matching cells"), 1):
         one, of_index = _in_index_order(one, first, legend)
-        one, matched, of_positions, _ = in_cell_order(one, legend)
+        moves, matched, of_positions, _ = ordering_of(one, legend)
         if difference := of_positions or of_index:
             raise ValueError(
                 f"{what}, run {run}, does not lie on the cells of run 0: it {difference}. The runs of a level must "
@@ -45,6 +45,7 @@ def _on_first_runs_cells(runs: Sequence[Any], what: str) -> list[Any]:
                 "with xarray's interp_like. If the nodes do correspond, as on a mesh that only deforms, drop those "
                 "coordinates."
             )
+        one = one.isel(moves)
         # The same positions may have been stored with other digits, or from another epoch.
         names = [name for coordinate in matched for name in (coordinate.name, coordinate.attrs.get("bounds"))]
         restated = [name for name in names if name in first.coords and name in one.coords]
@@ -63,10 +64,18 @@ def _with_shared_coordinates(y: Any, run: Any) -> Any:
     return y
 
 
-def with_common_cells(y: Any, run: Any, what: str) -> Any:
+def _as_earlier(y: Any, earlier: Legend | None) -> Any:
+    """In the order of an earlier model's cells, if these are the same."""
+    if earlier is None:
+        return y
+    ordering = ordering_of(y, earlier)
+    return y if ordering.difference else y.isel(ordering.moves)
+
+
+def with_common_cells(y: Any, run: Any, earlier: Legend | None, what: str) -> Any:
     """A level whose runs all have their cells in the first one's order. It raises if their positions truly differ."""
     if is_list_of_xarrays(y):
-        return _on_first_runs_cells(list(map(with_cf_coordinates, y)), what)
+        return _on_first_runs_cells(list(map(with_cf_coordinates, y)), earlier, what)
     if isinstance(y, list | tuple) and y and all(is_pandas(one) and one.ndim == 1 for one in y):
         return in_common_rows(y, what) if y[0].index.dtype.kind != "O" else y  # Text is matched with the other names.
     if not is_labelled(y) or not y.sizes.get(run):
@@ -76,5 +85,5 @@ def with_common_cells(y: Any, run: Any, what: str) -> Any:
         y = y.set_coords([name for name, array in y.data_vars.items() if run not in array.dims])
     own = {name for name, array in y.coords.items() if run in array.dims and array.ndim > 1}
     if own and own & {one.name for found in legend_in(y.isel({run: 0})).places.values() for one in found}:
-        return _on_first_runs_cells([y.isel({run: k}) for k in range(y.sizes[run])], what)
-    return y
+        return _on_first_runs_cells([y.isel({run: k}) for k in range(y.sizes[run])], earlier, what)
+    return _as_earlier(y, earlier)

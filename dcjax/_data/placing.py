@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
+from dcjax._data.cells import compare_cells
 from dcjax._data.conventions import are_dates, positions_beside
 from dcjax._data.legend import Coordinate, Legend
 from dcjax._data.meshes import Mesh, Points, plain_mesh
@@ -56,6 +58,18 @@ def _along_axis(placings: dict[int, list[Coordinate]]) -> dict[int, Points]:
     return found
 
 
+def _by_top_index(legend: Legend | None, top: Legend | None) -> dict[str, Int[np.ndarray, " cells"]]:
+    """Each cell's index in the top level, along the axes without positions that hold its cells in another order.
+
+    Such are the axes of a curvilinear grid.
+    """
+    if legend is None or top is None or legend is top:
+        return {}
+    places = {dims: found for dims, found in top.places.items() if len(dims) > 1 or not top.placing(dims[0])}
+    moves = compare_cells(legend, top, places, {dim: dim for dim in legend.axis_names}).moves
+    return {dim: np.argsort(order) for dim, order in moves.items()}
+
+
 def _positions(legends: Sequence[Legend | None]) -> list[dict[str | None, Axes]]:
     """For each level, along the axes of each joined variable, or under None along those that its variables share."""
     placings: dict[Any, dict[int, list[Coordinate]]] = defaultdict(dict)
@@ -67,6 +81,12 @@ def _positions(legends: Sequence[Legend | None]) -> list[dict[str | None, Axes]]
                 if legend and (columns := legend.placing(dim)):
                     placings[name, len(own), axis][f] = columns
     found = defaultdict(dict, {key: _along_axis(levels) for key, levels in placings.items()})
+    for f, legend in enumerate(legends):
+        indices = _by_top_index(legend, legends[-1])
+        for name, own in dims[f].items():
+            for axis in (axis for axis, dim in enumerate(own) if dim in indices):
+                index = indices[own[axis]][:, None].astype(float)
+                found[name, len(own), axis] |= {f: index, len(legends) - 1: np.sort(index, axis=0)}
     return [
         {name: tuple(found[name, len(own), axis].get(f) for axis in range(len(own))) for name, own in level.items()}
         for f, level in enumerate(dims)

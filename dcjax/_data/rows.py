@@ -31,9 +31,9 @@ def row_labels(values: Any, dim: Any = None) -> Any:
 def _permutation(own: list[Any], wanted: list[Any]) -> Int[np.ndarray, " rows"] | None:
     """Where each wanted label stands, if these are the same distinct labels."""
     place = {label: k for k, label in enumerate(own)}
-    return (
-        np.array([place[label] for label in wanted]) if place.keys() == set(wanted) and len(place) == len(own) else None
-    )
+    if len(place) < len(own) or place.keys() != set(wanted):
+        return None
+    return np.array([place[label] for label in wanted])
 
 
 def row_order(own: Any, wanted: Any, both: str) -> Int[np.ndarray, " rows"] | None:
@@ -79,11 +79,9 @@ def carried(y: Any, run: Any, name: Any) -> np.ndarray | None:
     if not (isinstance(y, list | tuple) and y and all(map(is_labelled, y))):
         return None
     each = [_held(one, name) for one in y]
-    return (
-        np.array([np.ravel(one)[0] for one in each])
-        if all(np.size(one) == 1 and one is not None for one in each)
-        else None
-    )
+    if any(one is None or np.size(one) != 1 for one in each):
+        return None
+    return np.array([np.ravel(one)[0] for one in each])
 
 
 def run_labels(y: Any, run: Any, rows: Any) -> Any:
@@ -105,11 +103,6 @@ def check_run_order(y: Any, run: Any, columns: Mapping[str, np.ndarray], rows: A
             warn(f"ys[{level}] and xs[{level}] have the values of {name} in different orders. {BY_POSITION}")
             return
     files, counter = carried(y, run, "file"), [] if rows is None else list(rows)
-    for numbers in zip(
-        *(map(int, re.findall(r"\d+", str(file))) for file in (() if files is None else files)), strict=False
-    ):
-        if list(numbers) != counter and Counter(numbers) == Counter(counter):
-            warn(
-                f"The files of ys[{level}] and the index of xs[{level}] are numbered in different orders. {BY_POSITION}"
-            )
-            return
+    numbers = [list(map(int, re.findall(r"\d+", str(file)))) for file in (() if files is None else files)]
+    if any(list(own) != counter and Counter(own) == Counter(counter) for own in zip(*numbers, strict=False)):
+        warn(f"The files of ys[{level}] and the index of xs[{level}] are numbered in different orders. {BY_POSITION}")

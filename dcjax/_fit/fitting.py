@@ -102,7 +102,7 @@ def refit(
         quantities: As in `fit`. By default, those that the model was given.
     """
     model = to_start_from(usable(model))
-    data = check_same_problem(model, xs, ys)
+    data = check_same_problem(model, xs, ys, coords, quantities)
     schema = schema_for(data, coords, quantities, model.plan.schema)
     if not is_traced((model, data.xs, data.ys)):
         check_limits(data.ys, model.plan.transform)
@@ -168,10 +168,13 @@ def fit_traceable(xs: Sequence[Any], ys: Sequence[Any], config: Config, *, optim
     return _traced(plan, data, None, [None] * len(xs), True, optimizer)
 
 
-def check_same_problem(model: Model, xs: Sequence[Any], ys: Sequence[Any]) -> Data:
-    """The checked data in the model's order of names, if it has the model's levels and inputs."""
+def check_same_problem(
+    model: Model, xs: Sequence[Any], ys: Sequence[Any], coords: Any = None, quantities: Any = None
+) -> Data:
+    """The checked data in the model's order of names and cells, if it has the model's levels and inputs."""
     schema = model.plan.schema
-    data = check_data(xs, ys, schema.inputs, *(() if schema.view else (schema.fields, schema.legends)))
+    fields, legends = ((), ()) if schema.view else (schema.fields, schema.legends)
+    data = check_data(xs, ys, schema.inputs, fields, legends, in_own_order=coords is not None or quantities is not None)
     if len(xs) != len(model.levels) or data.xs[0].shape[1] != len(model.box.centre):
         raise ValueError(
             f"The model has {len(model.levels)} levels and {len(model.box.centre)} inputs, and xs has {len(xs)} and "

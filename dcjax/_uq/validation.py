@@ -127,7 +127,7 @@ def leave_one_out(
     if is_traced((model, xs, ys)):
         raise TypeError("leave_one_out plans each fold in plain Python; call it outside jit, vmap and grad.")
     model = to_start_from(usable(model))
-    data = check_same_problem(model, xs, ys)
+    data = check_same_problem(model, xs, ys, coords, quantities)
     xs, ys, schema = data.xs, data.ys, schema_for(data, coords, quantities, model.plan.schema)
     designs = pair_runs(xs, enclosing_box(xs))
     top, count = designs[-1], len(designs[-1].x)

@@ -130,6 +130,26 @@ def test_a_level_in_another_convention_is_lifted_exactly():
     np.testing.assert_array_equal(lifted(restated(coarse), climate(XS[1])), coarse)
 
 
+def test_so_is_one_whose_cells_have_no_positions_along_its_axes():
+    def curvilinear(level):
+        lat, lon = (one.values for one in xr.broadcast(level.lat + level.lon / 100, level.lon))
+        return xr.DataArray(level.values, {"lat": (("j", "i"), lat), "lon": (("j", "i"), lon)}, ("run", "j", "i"))
+
+    coarse = curvilinear(climate(XS[0], 0.5))
+    np.testing.assert_array_equal(
+        lifted(coarse[:, ::-1].roll(i=5, roll_coords=True), curvilinear(climate(XS[1]))), coarse
+    )
+    coarse, fine = (xr.concat([on_nodes(row, names=("eta", "xi")) for row in x], "run") for x in XS)
+    np.testing.assert_array_equal(lifted(coarse[:, RNG.permutation(30)], fine), coarse)
+
+
+def test_a_refit_and_a_validation_keep_the_models_order_of_cells(globe):
+    ys = [climate(XS[0], 0.5), climate(XS[1])]
+    others = [restated(ys[0]), list(restated(ys[1]))]
+    toys.assert_alike(*(dcjax.predict(dcjax.refit(globe, XS, own), toys.QUERY) for own in (others, ys)))
+    np.testing.assert_array_equal(dcjax.leave_one_out(globe, XS, others, folds=2).truth, ys[1])
+
+
 def test_a_region_that_straddles_the_seam():
     west, east = np.linspace(-20, 20, 21), np.linspace(-19, 19, 12)
     found = lifted(climate(XS[0], lon=west), climate(XS[1], lon=east % 360))

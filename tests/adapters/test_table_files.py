@@ -7,10 +7,10 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from dcjax._data.counters import counts_runs
 
 import dcjax
 from dcjax._adapters.table_cells import MAX_BYTES
+from dcjax._data.counters import counts_runs
 from tests import toys
 
 NAN = np.nan

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from dcjax._adapters.pipelines import held_out_twins, warn_if_rescaled
 from dcjax._data.reals import real_array
+from dcjax._data.rows import row_labels, row_order
 from dcjax._data.stored import is_labelled
 from dcjax._data.tables import arranged_inputs
 from dcjax._fit.fitting import check_same_problem, fit, refit
@@ -28,6 +29,12 @@ except ImportError as cause:
     raise ImportError("dcjax.sklearn needs scikit-learn 1.6 or newer; install dcjax's `sklearn` extra.") from cause
 
 __all__ = ["Emulator"]
+
+
+def _order_of(X: Any, y: Any) -> Any:
+    """What puts the rows of X in the order of the runs of y, if both have labels."""
+    order = row_order(row_labels(X), row_labels(y), "X and y")
+    return slice(None) if order is None else order
 
 
 class Emulator(RegressorMixin, BaseEstimator):
@@ -75,9 +82,9 @@ class Emulator(RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def _table(self, X: Any, reset: bool) -> tuple[Float[np.ndarray, "runs inputs"], Any]:
+    def _table(self, X: Any, reset: bool, order: Any = slice(None)) -> tuple[Float[np.ndarray, "runs inputs"], Any]:
         """The checked inputs, and the same with their names if they have any."""
-        x = validate_data(self, X, reset=reset, dtype=np.float64)
+        x = validate_data(self, X, reset=reset, dtype=np.float64)[order]
         names = getattr(self, "feature_names_in_", None)
         return x, x if names is None else dict(zip(names, x.T, strict=True))
 
@@ -88,7 +95,7 @@ class Emulator(RegressorMixin, BaseEstimator):
         cheap = [] if self.cheap is None else list(self.cheap)
         if not all(isinstance(level, list | tuple) and len(level) == 2 for level in cheap):
             raise ValueError("cheap must be a list of (inputs, fields) pairs, such as [(x0, y0)]; pass one a level.")
-        x, table = self._table(X, reset=True)
+        x, table = self._table(X, reset=True, order=_order_of(X, y))
         if not (is_labelled(y) or hasattr(y, "columns") or np.ma.isMaskedArray(y)):
             y = check_array(y, ensure_2d=False, allow_nd=True, ensure_all_finite="allow-nan", input_name="y")
         config = Config() if self.config is None else self.config
@@ -134,7 +141,7 @@ class Emulator(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R², averaged over the cells that have a value in every run, and without the cheap twins of held-out runs."""
-        query = self._query(X)
+        query = self._query(X)[_order_of(X, y)]
         with jax.enable_x64(True):
             mean = np.array(predict_mean(self._without_twins(query) if self._has_twins(query) else self.model_, query))
         truth = np.asarray(as_field(self.model_, -1, y, "y"))

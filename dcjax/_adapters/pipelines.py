@@ -4,24 +4,34 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.spatial import KDTree
 
 from dcjax._data.box import enclosing_box
-from dcjax._data.pairing import pair_runs
 from dcjax._runtime.reporting import warn
 
 Inputs = Float[np.ndarray, "runs inputs"]
+# An input that is this much nearer to a run than any other run is, such as by rounding, is as good as that run's.
+NEAR = 0.02
+# A query with a smaller share of twins may have them by chance.
+LEAST_TWINS = 0.25
 
 
-def twins(x: Inputs, others: Inputs) -> Bool[np.ndarray, " runs"]:
-    """Whether each run of the first table has the same input as a row of the second."""
-    lower, upper = pair_runs([x, others], enclosing_box([x, others]))
-    return np.isin(lower.group, upper.pairs[0])
+def twins(x: Inputs, query: Inputs) -> tuple[Bool[np.ndarray, " runs"], float]:
+    """Whether each run lies at one of a query's inputs, and the share of those that have such a twin."""
+    box = enclosing_box([x])
+    distinct, place = np.unique(box.standardise(x), axis=0, return_inverse=True)
+    tree = KDTree(distinct)
+    distance, nearest = tree.query(box.standardise(query))
+    spacing = tree.query(distinct[nearest], [2])[0][:, 0].clip(max=2)
+    is_near = distance <= NEAR * spacing
+    return np.isin(place.ravel(), nearest[is_near]), float(is_near.mean())
 
 
 def held_out_twins(xs: Sequence[Inputs], query: Inputs) -> list[Bool[np.ndarray, " runs"]]:
-    """Each level's runs at a query's inputs, if it shares none with the top level, as a held-out fold does not."""
-    is_held_out = not twins(xs[-1], query).any()
-    return [twins(x, query) & is_held_out for x in xs]
+    """Each level's runs at a query's inputs, if it looks like a held-out fold: many in cheap levels, few in the top."""
+    found = [twins(x, query) for x in xs]
+    in_cheap, in_top = max(share for _, share in found), found[-1][1]
+    return [runs & (in_cheap >= LEAST_TWINS and in_top < LEAST_TWINS * in_cheap) for runs, _ in found]
 
 
 def _marks_of_scalers(x: Inputs) -> Bool[np.ndarray, " marks"]:
@@ -35,7 +45,7 @@ def _marks_of_scalers(x: Inputs) -> Bool[np.ndarray, " marks"]:
 def warn_if_rescaled(x: Inputs, cheap: Sequence[Inputs]) -> None:
     """A step of a `Pipeline` changes X, and never sees the cheap runs."""
     for f, lower in enumerate(cheap):
-        if twins(x, lower).mean() > 1 / 2:
+        if twins(lower, x)[1] > 1 / 2:
             continue
         low, high = lower.min(0), lower.max(0)
         outside = (x < low - (high - low) / 4) | (x > high + (high - low) / 4)

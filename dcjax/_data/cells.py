@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from dcjax._data.conventions import on_scale_of, periods_of
+from dcjax._data.conventions import longitude_turn, on_scale_of, role_of
 from dcjax._data.legend import Coordinate, Legend
 from dcjax._data.matching import Match, Points, match_cells
+from dcjax._data.rows import is_pandas
 from dcjax._data.stored import is_dataset, is_labelled
-from dcjax._data.xarrays import is_list_of_xarrays, legend_in, with_cf_coordinates
+from dcjax._data.units import units_differ
+from dcjax._data.xarrays import legend_in, legend_in_table, with_cf_coordinates
 from dcjax._runtime.reporting import warn
 
 Places = Mapping[tuple[str, ...], list[Coordinate]]
@@ -47,7 +49,10 @@ def _match(own: list[Coordinate], wanted: list[Coordinate]) -> Match:
     here, there = _points(own, wanted), _points(wanted, wanted)
     if here is None or there is None:
         return Match(np.arange(0), f"has {names} since another epoch, or in a calendar that cftime cannot convert")
-    match = match_cells(here, there, periods_of(wanted), f"values of {names}")
+    for one, other in zip(own, wanted, strict=True):
+        if role_of(other) is None and units_differ(*(units := (one.attrs.get("units"), other.attrs.get("units")))):
+            return Match(np.arange(0), f"has {one.name} in {units[0]}, not in {units[1]}")
+    match = match_cells(here, there, list(map(longitude_turn, wanted)), f"values of {names}")
     if match.difference is None and shapes[0] != shapes[1]:
         return Match(match.index, f"has {names} in the shape {shapes[0]}, not {shapes[1]}")
     return match
@@ -121,21 +126,41 @@ def ordering_of(values: Any, legend: Legend, places: Places | None = None) -> Or
     return compare_cells(legend_in(values), legend, places, _partners(values, legend))
 
 
+def _with_dims_of(legend: Legend, values: Any) -> Any:
+    """With a latitude, a longitude or a date under the legend's name for it, as `lat` for `latitude`."""
+
+    def strangers(some: Legend, other: Legend) -> dict[str | None, str]:
+        indexes = [one for one in some.coordinates if one.dims == (one.name,) and one.is_finite]
+        return {role_of(one): one.name for one in indexes if one.name not in other.axis_names}
+
+    own = legend_in(values)
+    spare, wanted = strangers(own, legend), strangers(legend, own)
+    renames = {name: wanted[role] for role, name in spare.items() if role and role in wanted}
+    return values.rename(renames) if renames else values
+
+
 def on_cells(values: Any, legend: Legend, what: str, places: Places | None = None) -> Any:
     """Fields with their cells in a legend's order. Coordinates that differ get a warning."""
-    if is_list_of_xarrays(values):
+    if isinstance(values, list | tuple) and values and all(is_labelled(one) or is_pandas(one) for one in values):
         return [on_cells(one, legend, what, places) for one in values]
-    if not is_labelled(values):
+    if is_pandas(values):
+        dims = ("", "", *legend.variables[0].dims)[-values.ndim :]
+        ordering = compare_cells(legend_in_table(values, dims), legend, legend.places, {dim: dim for dim in dims})
+        values = values.iloc[tuple(ordering.moves.get(dim, slice(None)) for dim in dims)]
+    elif is_labelled(values):
+        if is_dataset(values):
+            values = with_cf_coordinates(values.set_coords([name for name in values if legend.named(str(name))]))
+        values = _with_dims_of(legend, values)
+        ordering = ordering_of(values, legend, places)
+        values = values.isel(ordering.moves)
+    else:
         return values
-    if is_dataset(values):
-        values = with_cf_coordinates(values.set_coords([name for name in values if legend.named(str(name))]))
-    ordering = ordering_of(values, legend, places)
     if ordering.is_misleading:
         warn(
             f"{what} does not lie on the same cells: it {ordering.difference}. It is taken by position. Interpolate it "
             "to the field's coordinates, or drop its own if the positions do correspond."
         )
-    return values.isel(ordering.moves)
+    return values
 
 
 def at_sensors(values: Any, legend: Legend, cells: Sequence[Any], what: str) -> Any:

@@ -15,6 +15,7 @@ from dcjax._data.reals import as_real, check_real, in_place
 from dcjax._data.rows import check_run_order, row_labels, row_order, run_labels
 from dcjax._data.stored import is_dataset, is_labelled, is_stored, is_xarray
 from dcjax._data.tables import arranged_inputs, check_frame, input_labels, input_name, table_names, warn_of_counters
+from dcjax._data.units import check_units, units_of
 from dcjax._data.xarrays import is_list_of_xarrays, legend_of, one_run, run_dimension
 from dcjax._runtime.arrays import is_traced, working_dtype
 
@@ -107,7 +108,7 @@ def _paired_rows(x: Float[Any, "runs inputs"], table: Any, y: Any, run: Any, nam
     x = x if order is None else x[order]
     if not is_traced(x):
         columns = dict(zip(input_labels(names), x.T, strict=False))
-        check_run_order(y, run, columns, rows if order is None else None, level)
+        check_run_order(y, run, columns, rows if order is None else rows[order], level)
     return x
 
 
@@ -137,6 +138,7 @@ def _runs_first(
     for f, (y, table, count) in enumerate(zip(ys, tables, counts, strict=True)):
         run = run_dimension(y, table, count, dims) if is_xarray(y) or is_dataset(y) else None
         y = y.transpose(run, ...) if is_xarray(y) and y.dims and run != y.dims[0] else y
+        check_units(y, units_of(own) if (own := earlier[f]) else {}, f"ys[{f}]")
         levels.append(with_common_cells(y, run, earlier[f], f"ys[{f}]"))
         dims.append("run" if run is None else run)
     return levels, dims

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from dcjax._data.cells import ordering_of
-from dcjax._data.legend import Legend
-from dcjax._data.rows import in_common_rows, is_pandas
+from dcjax._data.legend import Legend, is_marked_as_position
+from dcjax._data.names import names_of
+from dcjax._data.rows import in_common_rows, is_pandas, permutation
 from dcjax._data.stored import is_dataset, is_labelled
 from dcjax._data.units import check_run_units
 from dcjax._data.xarrays import describing, is_list_of_xarrays, legend_in, with_cf_coordinates
-from dcjax._runtime.reporting import progress
+from dcjax._runtime.reporting import progress, warn
 
 
 def _in_index_order(values: Any, first: Any, legend: Legend) -> tuple[Any, str | None]:
@@ -31,10 +32,24 @@ def _in_index_order(values: Any, first: Any, legend: Legend) -> tuple[Any, str |
     return values, difference
 
 
+def _in_name_order(values: Any, first: Any, dims: set[Any]) -> tuple[Any, list[Any]]:
+    """By the names that a coordinate has for the entries of these dimensions, and the coordinates that still differ."""
+    shared = [name for name, own in first.coords.items() if dims & set(own.dims) and name in values.coords]
+    for name in (name for name in shared if first[name].ndim == 1 and first[name].dtype.kind in "OSUT"):
+        order = permutation(values[name].values.tolist(), first[name].values.tolist())
+        values = (
+            values if order is None or len(order) != values[name].size else values.isel({first[name].dims[0]: order})
+        )
+    return values, [name for name in shared if not first[name].variable.equals(values[name].variable)]
+
+
 def _on_first_runs_cells(runs: Sequence[Any], earlier: Legend | None, what: str) -> list[Any]:
     check_run_units(runs, what)
     first = _as_earlier(runs[0], earlier)
     legend, ordered = legend_in(first), [first]
+    told_apart = {*first.indexes, *(dim for dims in legend.places for dim in dims)}
+    bare = {dim for variable in legend.variables for dim in variable.dims if first.sizes[dim] > 1} - told_apart
+    unexplained = dict[Any, int]()
     for run, one in enumerate(progress(runs[1:], "matching cells"), 1):
         one, of_index = _in_index_order(one, first, legend)
         moves, matched, of_positions, _ = ordering_of(one, legend)
@@ -45,13 +60,33 @@ def _on_first_runs_cells(runs: Sequence[Any], earlier: Legend | None, what: str)
                 "with xarray's interp_like. If the nodes do correspond, as on a mesh that only deforms, drop those "
                 "coordinates."
             )
-        one = one.isel(moves)
+        one, others = _in_name_order(one.isel(moves), first, bare)
+        unexplained = dict.fromkeys(others, run) | unexplained
         # The same positions may have been stored with other digits, or from another epoch.
         names = [name for coordinate in matched for name in (coordinate.name, coordinate.attrs.get("bounds"))]
         restated = [name for name in names if name in first.coords and name in one.coords]
         restated = [name for name in restated if not first[name].variable.equals(one[name].variable)]
         ordered.append(one.assign_coords({name: first[name].variable for name in restated}))
+    for name, run in unexplained.items():
+        warn(
+            f"{what} has other values of {name} in run {run} than in run 0, and its cells are matched by position. If "
+            "it says where they lie, split it into coordinates such as x and y. If not, drop it."
+        )
     return ordered
+
+
+def _with_static_coordinates(runs: list[Any]) -> list[Any]:
+    """Datasets with their positions, sizes, dates and text as coordinates, where those are the same in every run."""
+    if not all(map(is_dataset, runs)):
+        return runs
+    sizes, static = {name for variable in legend_in(runs[0]).variables for name in variable.measures}, []
+    for name, array in runs[0].data_vars.items():
+        describes = (
+            name in sizes or is_marked_as_position(array.attrs) or array.ndim and array.dtype.kind not in "biufc"
+        )
+        if describes and all(name in one and array.variable.equals(one[name].variable) for one in runs[1:]):
+            static.append(name)
+    return [one.set_coords(static) for one in runs]
 
 
 def _with_shared_coordinates(y: Any, run: Any) -> Any:
@@ -62,6 +97,22 @@ def _with_shared_coordinates(y: Any, run: Any) -> Any:
             first = own.variable.isel({run: 0})
             y = y.assign_coords({name: first}) if own.variable.broadcast_equals(first) else y
     return y
+
+
+def _in_first_runs_rows(runs: Sequence[Any], what: str) -> Sequence[Any]:
+    """Series or data frames, aligned by their indexes."""
+    first = runs[0]
+    if first.ndim == 1 and names_of(first).any():  # These are matched with the other names.
+        return runs
+    if first.index.dtype.kind not in "iu" or first.index.name is not None:
+        return in_common_rows(runs, what)
+    # Sorting each run by its positions leaves such an index in another order, and the rows in the right one.
+    if any(len(one) == len(first) and not one.index.equals(first.index) for one in runs):
+        warn(
+            f"{what} has runs with different indexes, and their cells are matched by position. If the index numbers "
+            "the cells, give it a name to have them matched by it. If not, reset it."
+        )
+    return runs
 
 
 def _as_earlier(y: Any, earlier: Legend | None) -> Any:
@@ -75,9 +126,9 @@ def _as_earlier(y: Any, earlier: Legend | None) -> Any:
 def with_common_cells(y: Any, run: Any, earlier: Legend | None, what: str) -> Any:
     """A level whose runs all have their cells in the first one's order. It raises if their positions truly differ."""
     if is_list_of_xarrays(y):
-        return _on_first_runs_cells(list(map(with_cf_coordinates, y)), earlier, what)
-    if isinstance(y, list | tuple) and y and all(is_pandas(one) and one.ndim == 1 for one in y):
-        return in_common_rows(y, what) if y[0].index.dtype.kind != "O" else y  # Text is matched with the other names.
+        return _on_first_runs_cells(_with_static_coordinates(list(map(with_cf_coordinates, y))), earlier, what)
+    if isinstance(y, list | tuple) and y and all(map(is_pandas, y)):
+        return _in_first_runs_rows(y, what)
     if not is_labelled(y) or not y.sizes.get(run):
         return y
     y = _with_shared_coordinates(with_cf_coordinates(y), run)

@@ -10,36 +10,45 @@ from jaxtyping import Float
 from dcjax._data.legend import Coordinate
 from dcjax._data.matching import nearest_turn
 
-FULL_TURN = 360.0
 # What `Coordinate.numbers` counts for a date that xarray has decoded.
 DECODED_UNITS = "seconds since 1970-01-01"
 CALENDARS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 
 
-def _is_angle(coordinate: Coordinate, name: str, direction: str) -> bool:
-    units = coordinate.attrs.get("units", "degrees")
-    is_named = re.fullmatch(rf"(.*_|r)?({name[:3]}|{name})(_.*)?", coordinate.name, re.IGNORECASE) is not None
-    is_named |= coordinate.attrs.get("standard_name", "").endswith(name)
-    is_marked = re.fullmatch(rf"degrees?_?({direction}|{direction[0]})", units, re.IGNORECASE) is not None
-    return is_marked or is_named and units.lower().startswith(("deg", "°"))
+def _turn(coordinate: Coordinate, name: str, direction: str) -> float | None:
+    """A full turn in its own units, if this is a latitude or a longitude."""
+    units = coordinate.attrs.get("units", "degrees").lower()
+    is_named = re.fullmatch(rf"(.*_|r|x)?({name[:3]}|{name})(_.*|cell|vertex)?", coordinate.name, re.IGNORECASE)
+    is_marked = re.fullmatch(rf"degrees?_?({direction}|{direction[0]})", units)
+    if not (is_marked or is_named or coordinate.attrs.get("standard_name", "").endswith(name)):
+        return None
+    turn = 360.0 if units.startswith(("deg", "°")) else 2 * np.pi if units.startswith("rad") else None
+    return turn if turn and abs(coordinate.numbers).max() <= turn * (2 if name == "longitude" else 0.2501) else None
 
 
-def is_longitude(coordinate: Coordinate) -> bool:
-    """Whether this is a longitude in degrees."""
-    return _is_angle(coordinate, "longitude", "east") and bool(abs(coordinate.numbers).max() <= 2 * FULL_TURN)
+def longitude_turn(coordinate: Coordinate) -> float | None:
+    """360 or 2π for a longitude, and None for anything else."""
+    return _turn(coordinate, "longitude", "east")
 
 
-def is_latitude(coordinate: Coordinate) -> bool:
-    """Whether this is a latitude in degrees."""
-    return _is_angle(coordinate, "latitude", "north") and bool(abs(coordinate.numbers).max() <= FULL_TURN / 4)
+def latitude_turn(coordinate: Coordinate) -> float | None:
+    """The same for a latitude."""
+    return _turn(coordinate, "latitude", "north")
 
 
-def _in_one_piece(longitudes: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+def role_of(coordinate: Coordinate) -> str | None:
+    """What it is, if that is known whatever its name."""
+    if _clock(coordinate):
+        return "date"
+    return "longitude" if longitude_turn(coordinate) else "latitude" if latitude_turn(coordinate) else None
+
+
+def _in_one_piece(longitudes: Float[np.ndarray, "*shape"], turn: float) -> Float[np.ndarray, "*shape"]:
     """A region that straddles its convention's seam, such as 350° to 10°, on one side of it."""
     values = np.unique(longitudes)
-    gaps = np.diff(values, append=values[0] + FULL_TURN)
+    gaps = np.diff(values, append=values[0] + turn)
     is_split = len(gaps) > 1 and gaps.max() > 2 * np.sort(gaps)[-2]
-    return np.where(is_split & (longitudes > values[gaps.argmax()]), longitudes - FULL_TURN, longitudes)
+    return np.where(is_split & (longitudes > values[gaps.argmax()]), longitudes - turn, longitudes)
 
 
 def _clock(coordinate: Coordinate) -> tuple[str, str] | None:
@@ -76,16 +85,6 @@ def _on_clock(numbers: np.ndarray, own: tuple[str, str], wanted: tuple[str, str]
         return None
 
 
-def are_dates(*coordinates: Coordinate) -> bool:
-    """Whether all of these are dates, decoded or not."""
-    return all(map(_clock, coordinates))
-
-
-def periods_of(coordinates: list[Coordinate]) -> list[float | None]:
-    """As `match_cells` takes them."""
-    return [FULL_TURN if is_longitude(one) else None for one in coordinates]
-
-
 def on_scale_of(reference: Coordinate, coordinate: Coordinate) -> Float[np.ndarray, "*shape"] | None:
     """A coordinate's numbers, from the reference's epoch and in its calendar. None if dates cannot be converted.
 
@@ -99,7 +98,7 @@ def on_scale_of(reference: Coordinate, coordinate: Coordinate) -> Float[np.ndarr
 
 def positions_beside(reference: Coordinate, coordinate: Coordinate) -> Float[np.ndarray, "*shape"] | None:
     """`on_scale_of`, and with longitudes in the reference's convention, so that one can interpolate between the two."""
-    if is_longitude(reference) and is_longitude(coordinate):
-        return nearest_turn(coordinate.numbers, _in_one_piece(reference.numbers), FULL_TURN)
+    if (turn := longitude_turn(reference)) and turn == longitude_turn(coordinate):
+        return nearest_turn(coordinate.numbers, _in_one_piece(reference.numbers, turn), turn)
     numbers = on_scale_of(reference, coordinate)
     return None if numbers is None else numbers.astype(float)

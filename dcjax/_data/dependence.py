@@ -18,7 +18,7 @@ LEAST_BREAK = 0.02
 
 
 class Relation(NamedTuple):
-    """In the runs, `weights @ (t − centre)` is near zero, where t is the input, or in places its logarithm."""
+    """In the runs, `weights @ (t − centre)` is near zero, where t is the input x, or in places log |x|."""
 
     column: int
     """The input that the others explain."""
@@ -34,16 +34,17 @@ class Relation(NamedTuple):
 
 
 def _scaled(x: Float[np.ndarray, "m varying"], logarithmic: Bool[np.ndarray, " varying"]) -> np.ndarray:
-    return np.where(logarithmic, np.log(np.maximum(x, np.finfo(float).tiny)), x)
+    return np.where(logarithmic, np.log(np.maximum(abs(x), np.finfo(float).tiny)), x)
 
 
 def relations_among(x: Float[np.ndarray, "rows varying"], varying: Sequence[int], runs: int) -> list[Relation]:
     """The sums, or else the products, that hold in all rows. `runs` counts the rows that were chosen independently."""
-    inputs, positive = x.shape[1], x.min(0) > 0
+    inputs, least, most = x.shape[1], abs(x).min(0), abs(x).max(0)
+    has_logarithm = (least > 1e-6 * most) & (least < (1 - 1e-4) * most)  # Its size is never zero, and does vary.
     if runs <= inputs or not np.isfinite(x).all():
         return []
     found: dict[int, Relation] = {}
-    for logarithmic in (np.zeros(inputs, bool), positive):
+    for logarithmic in (np.zeros(inputs, bool), has_logarithm):
         t = _scaled(x, logarithmic)
         centre, spread = t.mean(0), np.maximum(np.ptp(t, axis=0), np.finfo(float).tiny)
         spread *= np.maximum(

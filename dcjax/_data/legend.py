@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -16,10 +17,20 @@ from dcjax._data.names import NO_NAMES, Labels, Names
 COORDINATE_KINDS = "biufMmU"
 # Of the dates in a calendar that NumPy lacks.
 DATE_UNITS = "microseconds since 1970-01-01"
-SPATIAL_NAME = re.compile(r"(.*_)?(x|y|z|r|lat|lon|latitude|longitude|easting|northing)(_.*)?", re.IGNORECASE)
-SPATIAL_UNITS = re.compile(r"degrees?_?(north|east|n|e)", re.IGNORECASE)
+SPATIAL_NAME = re.compile(
+    r"(.*_)?(x|y|z|r|lat|lon|latitude|longitude|easting|northing)(_.*|cell|vertex)?", re.IGNORECASE
+)
+# CF marks a position by its units or by its standard name.
+SPATIAL_MARK = re.compile(
+    r"degrees?_?(north|east|n|e)|(grid_)?l(at|ong)itude|projection_[xy]_coordinate", re.IGNORECASE
+)
 NumericAttrs = dict[str, tuple[str, tuple[float, ...]]]
 """Attributes that are numbers: the NumPy type and the values of each."""
+
+
+def is_marked_as_position(attrs: Mapping[Any, Any]) -> bool:
+    """Whether these are the attributes of one, by the CF conventions."""
+    return "axis" in attrs or any(SPATIAL_MARK.fullmatch(str(attrs.get(key))) for key in ("units", "standard_name"))
 
 
 class Variable(NamedTuple):
@@ -65,13 +76,17 @@ class Coordinate(NamedTuple):
     @property
     def only_counts(self) -> bool:
         """Whether it counts from zero or one, which says nothing of where the cells lie."""
-        return self.is_whole and self.values.flat[0] in (0, 1) and bool((np.diff(self.values) == 1).all())
+        return self.is_whole and self._counts
+
+    @property
+    def _counts(self) -> bool:
+        is_bare = self.values.dtype.kind in "iuf" and "units" not in self.attrs
+        return is_bare and self.values.flat[0] in (0, 1) and bool((np.diff(self.values) == 1).all())
 
     @property
     def is_spatial(self) -> bool:
         """Whether its name or its attributes make it a position in space."""
-        is_marked = "axis" in self.attrs or SPATIAL_UNITS.fullmatch(self.attrs.get("units", ""))
-        return bool(is_marked or SPATIAL_NAME.fullmatch(self.name))
+        return is_marked_as_position(self.attrs) or bool(SPATIAL_NAME.fullmatch(self.name))
 
     @property
     def is_finite(self) -> bool:
@@ -189,7 +204,11 @@ class Legend:
         """For each dimension that has them, or for those of a curvilinear grid together, the locating coordinates."""
         dims = dict.fromkeys(dim for variable in self.variables for dim in variable.dims)
         lines = {dim: self.locating(dim) for dim in dims if self.labels(dim) is None}
-        free = {dim for dim, found in lines.items() if all(one.is_whole and one.name == dim for one in found)}
+        free = {
+            dim
+            for dim, found in lines.items()
+            if all((one.is_whole or one._counts) and one.name == dim for one in found)
+        }
         places: dict[tuple[str, ...], list[Coordinate]] = {}
         for one in sorted(self.coordinates, key=lambda one: (-len(one.dims), one.name)):
             if one.dims in places and one.is_spatial and one.is_finite:

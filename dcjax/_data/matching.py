@@ -125,8 +125,7 @@ def match_cells(own: Points, wanted: Points, periods: Sequence[float | None] = (
     if not as_many:
         difference = f"has {len(own)} {noun}, not {len(wanted)}"
     elif not found.all():
-        farthest = np.linalg.norm(here[index] - there, axis=1)[~found].max()
-        difference = f"has {np.sum(~found)} of its {len(own)} {noun} elsewhere, by up to {farthest:.3g}"
+        difference = f"has {np.sum(~found)} of its {len(own)} {noun} elsewhere"
     elif not is_permutation:
         difference = f"has its {noun} in another order, and some share a place, so that they cannot be told apart"
     return Match(np.where(found, index, -1), difference)

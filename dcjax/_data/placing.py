@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from dcjax._data.cells import compare_cells
-from dcjax._data.conventions import are_dates, positions_beside
+from dcjax._data.conventions import positions_beside, role_of
 from dcjax._data.legend import Coordinate, Legend
 from dcjax._data.meshes import Mesh, Points, plain_mesh
 from dcjax._data.units import units_differ
@@ -33,7 +33,11 @@ def _beside(own: list[Coordinate], highest: list[Coordinate]) -> Points | str:
         low, high = wanted.min(), wanted.max()
         overlap = (min(values.max(), high) - max(values.min(), low)) / (high - low)
         # Two spellings of one unit span the same range.
-        alike = are_dates(one, other) or not units_differ(*units) or 0.7 < np.ptp(values) / (high - low) * overlap < 1.4
+        alike = (
+            role_of(one) == role_of(other) == "date"
+            or not units_differ(*units)
+            or 0.7 < np.ptp(values) / (high - low) * overlap < 1.4
+        )
         if not alike:
             return f"has {one.name} in {units[0]}, not in {units[1]}"
         if overlap < LEAST_OVERLAP or np.sum((values >= low) & (values <= high)) < 2:

@@ -3,6 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import product
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -28,7 +30,7 @@ def row_labels(values: Any, dim: Any = None) -> Any:
     return values.index if is_pandas(values) else None
 
 
-def _permutation(own: list[Any], wanted: list[Any]) -> Int[np.ndarray, " rows"] | None:
+def permutation(own: list[Any], wanted: list[Any]) -> Int[np.ndarray, " rows"] | None:
     """Where each wanted label stands, if these are the same distinct labels."""
     place = {label: k for k, label in enumerate(own)}
     if len(place) < len(own) or place.keys() != set(wanted):
@@ -36,30 +38,41 @@ def _permutation(own: list[Any], wanted: list[Any]) -> Int[np.ndarray, " rows"] 
     return np.array([place[label] for label in wanted])
 
 
+def _spelt_alike(label: Any) -> str:
+    """NetCDF gives text as bytes, and a spreadsheet gives 7 as 7.0."""
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    return text.strip().casefold().removesuffix(".0")
+
+
 def row_order(own: Any, wanted: Any, both: str) -> Int[np.ndarray, " rows"] | None:
     """The order that gives rows the wanted labels, or None to leave them. It warns where the labels leave a doubt."""
-    if own is None or wanted is None or len(own) != len(wanted) or (own := list(own)) == (wanted := list(wanted)):
+    if own is None or wanted is None or len(own) != len(wanted) or list(own) == list(wanted):
         return None
-    # An index of 0, 1, 2, … is as likely to be pandas' default as the runs' own numbers.
-    is_default = list(range(len(own))) in (own, wanted)
-    if not is_default and (order := _permutation(own, wanted)) is not None:
-        return order
+    if set(own) != set(wanted):
+        own, wanted = map(_spelt_alike, own), map(_spelt_alike, wanted)
+    own, wanted = list(own), list(wanted)
+    # A plain count is as likely to be a default as the runs' own numbers.
+    counts = [[str(start + k) for k in range(len(own))] for start in (0, 1)]
+    is_default = any(list(map(str, labels)) in counts for labels in (own, wanted))
+    if own == wanted or not is_default and permutation(own, wanted) is not None:
+        return permutation(own, wanted)
     if Counter(own) == Counter(wanted):
-        warn(f"{both} have the same labels for their runs, in different orders. {BY_POSITION}")
-    elif not is_default and (shared := set(own) & set(wanted)):
-        lone = next(label for label in own + wanted if label not in shared or own.count(label) != wanted.count(label))
+        remedy = f"{BY_POSITION} If they already are, reset the index."
+        warn(f"{both} have the same labels for their runs, in different orders. {remedy}")
+    elif not is_default and set(own) & set(wanted):
+        lone = next(iter(Counter(own) - Counter(wanted)))
         warn(f"{both} differ in the labels of their runs, such as {lone!r}. {BY_POSITION}")
     return None
 
 
 def in_common_rows(arrays: Sequence[Any], what: str) -> list[Any]:
-    """With each Series or DataArray in the order of the first one's index, as a data frame would align them."""
+    """With each table or DataArray in the order of the first one's index, as a data frame would align them."""
     first, aligned = row_labels(dict(enumerate(arrays))), []
     for values in arrays:
         own = row_labels(values)
         if own is not None and len(own) == len(first) and not own.equals(first):
-            if (order := _permutation(list(own), list(first))) is None:
-                warn(f"{what} has series with different labels, so they are paired by position. Give them one index.")
+            if (order := permutation(list(own), list(first))) is None:
+                warn(f"{what} has entries with different indexes, so they are paired by position. Give them one index.")
             else:
                 values = values.iloc[order] if is_pandas(values) else values[order]
         aligned.append(values)
@@ -84,13 +97,38 @@ def carried(y: Any, run: Any, name: Any) -> np.ndarray | None:
     return np.array([np.ravel(one)[0] for one in each])
 
 
+def _files(y: Any, run: Any) -> list[str]:
+    """The file that each run was read from, if that is known."""
+    if (files := carried(y, run, "file")) is not None:
+        return list(map(str, files))
+    is_listed = isinstance(y, list | tuple) and all(is_labelled(one) and "source" in one.encoding for one in y)
+    return [str(one.encoding["source"]) for one in y] if is_listed else []
+
+
+def _in_paths(files: list[str], rows: Any) -> list[Any] | None:
+    """The rows' labels in the order of the files, if they are the files' names, or those of their folders."""
+    labels = {_spelt_alike(label): label for label in (() if rows is None else rows)}
+    paths = [PurePath(file) for file in files]
+    for names in zip(*((path.stem, *reversed(path.parts)) for path in paths), strict=False):
+        if set(map(_spelt_alike, names)) == labels.keys():
+            return [labels[_spelt_alike(name)] for name in names]
+    return None
+
+
 def run_labels(y: Any, run: Any, rows: Any) -> Any:
-    """Of a level's runs: what it holds under the name of the table's `rows`, or else its own index."""
-    if (named := carried(y, run, getattr(rows, "name", None) or run)) is not None:
-        return named.tolist() if named.dtype.kind != "M" else row_labels(y, run)
+    """Of a level's runs: what it holds under the name of the table's `rows`, or else its own index, or its files."""
+    named = carried(y, run, getattr(rows, "name", None) or run or "run")
+    if named is not None and named.dtype.kind != "M":
+        return named.tolist()
     if isinstance(y, list | tuple) and y and all(is_pandas(one) and one.ndim == 1 for one in y):
         return [one.name for one in y]
-    return row_labels(y, run)
+    own = row_labels(y, run)
+    return _in_paths(_files(y, run), rows) if own is None else own
+
+
+def _numbers_in(texts: Any) -> list[tuple[int, ...]]:
+    """The first whole number in each text, then the second, and so on."""
+    return list(zip(*(map(int, re.findall(r"\d+", str(text))) for text in texts), strict=False))
 
 
 def check_run_order(y: Any, run: Any, columns: Mapping[str, np.ndarray], rows: Any, level: int) -> None:
@@ -102,7 +140,8 @@ def check_run_order(y: Any, run: Any, columns: Mapping[str, np.ndarray], rows: A
         if np.allclose(np.sort(own), np.sort(column), 1e-5, 0) and not np.allclose(own, column, 1e-5, 0):
             warn(f"ys[{level}] and xs[{level}] have the values of {name} in different orders. {BY_POSITION}")
             return
-    files, counter = carried(y, run, "file"), [] if rows is None else list(rows)
-    numbers = [list(map(int, re.findall(r"\d+", str(file)))) for file in (() if files is None else files)]
-    if any(list(own) != counter and Counter(own) == Counter(counter) for own in zip(*numbers, strict=False)):
+    files = _files(y, run)
+    pairs = list(product(_numbers_in(files), _numbers_in(rows))) if files and rows is not None else []
+    alike = [own == counter for own, counter in pairs if len(set(own)) > 1 and sorted(own) == sorted(counter)]
+    if alike and not any(alike):
         warn(f"The files of ys[{level}] and the index of xs[{level}] are numbered in different orders. {BY_POSITION}")

@@ -15,7 +15,12 @@ SPELLINGS = {
     "degC": r"(deg(rees?)?_?|°)?(C|celsius)|℃",
     "m": r"met(er|re)s?",
     "s": r"sec(ond)?s?",
+    "h": r"h(ou)?rs?",
+    "d": r"days?",
     "Pa": r"pascals?",
+    "hPa": r"m(illi)?bars?",
+    "%": r"percent",
+    "psu": r"psu",
 }
 
 

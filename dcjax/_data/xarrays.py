@@ -82,9 +82,18 @@ def _attributes(array: Any) -> tuple[dict[str, str], NumericAttrs]:
     return texts, numeric
 
 
+def _plain_values(array: Any) -> np.ndarray:
+    """Periods become their starts, and times in a zone become universal."""
+    if array.ndim == 1 and hasattr(array.dtype, "tz"):
+        return np.array(array.to_index().tz_convert(None))
+    if array.ndim == 1 and hasattr(array.dtype, "freq"):
+        return np.array(array.to_index().to_timestamp())
+    return np.array(array.values)
+
+
 def _coordinate(name: Any, array: Any) -> Coordinate | None:
     """None for values that a file cannot hold, such as tuples."""
-    values, calendar = np.array(array.values), None
+    values, calendar = _plain_values(array), None
     if values.dtype.kind in "OST" and all(isinstance(value, str | bytes) for value in values.flat):
         texts = [value.decode(errors="replace") if isinstance(value, bytes) else value for value in values.flat]
         values = np.array(texts, str).reshape(values.shape)
@@ -120,6 +129,16 @@ def legend_in(values: Any) -> Legend:
         return legend_of({values.name: values}, "")
     values = with_cf_coordinates(values)
     return legend_of(dict(values.data_vars), "", values, joined=True)
+
+
+def legend_in_table(table: Any, dims: Sequence[str]) -> Legend:
+    """Of a Series or a DataFrame whose axes have these names. Integers count only in an index of that name."""
+    coordinates = []
+    for dim, index in zip(dims, table.axes, strict=True):
+        index = index.tz_convert(None) if getattr(index, "tz", None) else index
+        if index.dtype.kind in "fMm" or index.dtype.kind in "iu" and index.name == dim:
+            coordinates.append(Coordinate(dim, (dim,), np.array(index), {}))
+    return Legend("", (Variable(None, tuple(dims), table.shape, {}),), tuple(coordinates))
 
 
 def first_legend(*fields: Any) -> Legend | None:

@@ -1,13 +1,17 @@
 """How much each cell counts in a sum over the field: its length, area or volume, wherever positions are known."""
 
+import re
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._data.conventions import FULL_TURN, is_latitude, is_longitude
+from dcjax._data.conventions import latitude_turn, longitude_turn
 from dcjax._data.legend import Coordinate, Legend, Variable
 from dcjax._data.schema import Schema
 from dcjax._uq.volumes import volumes_at, volumes_of_grid
 
+DIRECTION = re.compile(r"(t|time|year|day|hour|depth|height|altitude|distance|position|radius)s?", re.IGNORECASE)
 Factors = dict[tuple[str, ...], np.ndarray]
 """The sizes along single dimensions or groups of them. A cell's size is their product."""
 
@@ -20,12 +24,16 @@ def _stated(variable: Variable, legend: Legend) -> Factors:
     return {} if chosen is None else {chosen.dims: abs(np.nan_to_num(chosen.numbers))}
 
 
+def _radians(coordinates: list[Coordinate], turn_of: Callable[[Coordinate], float | None]) -> np.ndarray | None:
+    """The latitude or the longitude among these."""
+    return next((one.numbers * (2 * np.pi / turn) for one in coordinates if (turn := turn_of(one))), None)
+
+
 def _in_space(coordinates: list[Coordinate]) -> Float[np.ndarray, "*grid dimensions"]:
     """A latitude and a longitude become a point on the unit sphere."""
-    latitudes, longitudes = (list(filter(kind, coordinates)) for kind in (is_latitude, is_longitude))
-    if not (latitudes and longitudes):
+    north, east = _radians(coordinates, latitude_turn), _radians(coordinates, longitude_turn)
+    if north is None or east is None:
         return np.stack([one.numbers for one in coordinates], axis=-1)
-    north, east = np.radians(latitudes[0].numbers), np.radians(longitudes[0].numbers)
     return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
 
 
@@ -34,19 +42,26 @@ def _between_bounds(coordinate: Coordinate, legend: Legend) -> Float[np.ndarray,
     bounds = legend.named(coordinate.attrs.get("bounds"))
     if bounds is None or bounds.values.shape != (len(coordinate.values), 2) or not bounds.is_finite:
         return None
-    widths = np.ptp(np.sin(np.radians(bounds.numbers)) if is_latitude(coordinate) else bounds.numbers, axis=1)
-    if is_longitude(coordinate):
-        widths = np.minimum(widths, FULL_TURN - widths)
+    edges = np.sin(bounds.numbers * (2 * np.pi / turn)) if (turn := latitude_turn(coordinate)) else bounds.numbers
+    widths = np.ptp(edges, axis=1)
+    if turn := longitude_turn(coordinate):
+        widths = np.minimum(widths, turn - widths)
     return widths if widths.all() else None
+
+
+def _are_ids(coordinate: Coordinate) -> bool:
+    """Integers without a unit name stations or nodes, unless they are called by a direction."""
+    return coordinate.is_whole and not coordinate.is_spatial and not DIRECTION.fullmatch(coordinate.name)
 
 
 def _along(dim: str, points: np.ndarray, legend: Legend) -> Float[np.ndarray, " cells"]:
     columns = legend.placing(dim)
     if len(columns) == 1 and (widths := _between_bounds(columns[0], legend)) is not None:
         return widths
-    # Meridians draw together toward the poles.
-    latitude = next(filter(is_latitude, columns), None)
-    return volumes_at(points) * (1 if latitude is None else np.cos(np.radians(latitude.numbers)))
+    if len(columns) == 1 and _are_ids(columns[0]) and np.array_equal(points[:, 0], columns[0].numbers):
+        return np.ones(len(points))
+    north = _radians(columns, latitude_turn)  # Meridians draw together toward the poles.
+    return volumes_at(points) * (1 if north is None else abs(np.cos(north)))
 
 
 def _of_variable(

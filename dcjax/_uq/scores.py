@@ -13,7 +13,7 @@ from dcjax._data.names import arranged, names_of
 from dcjax._data.reals import in_place
 from dcjax._data.rows import is_pandas, row_order
 from dcjax._data.units import check_units, units_of
-from dcjax._data.xarrays import first_legend
+from dcjax._data.xarrays import first_legend, legend_in_table
 from dcjax._runtime.arrays import namespace
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.devices import eagerly, most_spread, sharding_of
@@ -28,6 +28,7 @@ def in_order_of(mean: Any, values: Any, name: str) -> Any:
     elif is_pandas(mean) and is_pandas(values):
         order = row_order(values.index, mean.index, f"mean and {name}")
         values = values if order is None else values.iloc[order]
+        values = on_cells(values, legend_in_table(mean, ("row", "column")[: mean.ndim]), name)
     return arranged(values, names_of(mean), name)
 
 

@@ -216,6 +216,62 @@ def test_every_field_that_a_call_takes_is_matched(globe, call):
         call(globe, lambda field: field.assign_coords(lat=LAT + 5))
 
 
+@pytest.mark.parametrize("name", ["weights", "readings", "known", "metrics"])
+def test_a_latitude_is_known_under_another_name(globe, name):
+    found = CALLS[name](globe, lambda field: restated(field).rename(lat="latitude", lon="longitude"))
+    np.testing.assert_allclose(found, CALLS[name](globe, np.asarray), rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["weights", "readings"])
+def test_a_data_frame_is_matched_by_its_index_and_its_columns(globe, name):
+    found = CALLS[name](globe, lambda field: restated(field).T.to_pandas())
+    np.testing.assert_allclose(found, CALLS[name](globe, np.asarray), rtol=1e-12)
+    frame = FIELD[0].to_pandas()
+    assert dcjax.metrics.rmse(frame, frame.iloc[::-1, ::-1]) == 0
+
+
+TIMES = {
+    "dates": pd.date_range("2001-03-01", periods=20),
+    "periods": pd.period_range("2001-03", periods=20, freq="M"),
+    "a time zone": pd.date_range("2001-03-01", periods=20, tz="Asia/Tokyo"),
+}
+
+
+@pytest.mark.parametrize("times", TIMES.values(), ids=TIMES)
+def test_times_of_every_kind_are_matched(times):
+    series = daily(XS[1], times)[0]
+    assert dcjax.metrics.rmse(series, series[::-1]) == 0
+    with pytest.warns(UserWarning, match="values of time elsewhere"):
+        dcjax.metrics.rmse(series, series.assign_coords(time=times.shift(40)))
+
+
+def test_other_things_that_tell_cells_apart():
+    values, order = toys.at_points(XS[1], *NODES.T), RNG.permutation(30)
+    named = xr.DataArray(values, {"name": ("station", [f"s{k}" for k in range(30)])}, ("run", "station"))
+    np.testing.assert_array_equal(read([run[order] if k else run for k, run in enumerate(named)])[0], values)
+    frames = [pd.DataFrame({"T": row}, pd.RangeIndex(100, 130, name="node")) for row in values]
+    np.testing.assert_array_equal(read([frames[0], *(frame.iloc[order] for frame in frames[1:])])[0][..., 0], values)
+    runs = [xr.Dataset({"T": ("node", row)}, {"place": (("node", "axis"), NODES)}) for row in values]
+    with pytest.warns(UserWarning, match="other values of place in run 7"):
+        read([*runs[:7], runs[7].isel(node=order)])
+    with pytest.raises(ValueError, match="run 1, .*has x in km, not in m"):
+        read([xr.DataArray(values[0], {"x": ("x", NODES[:, 0], {"units": "km" if k else "m"})}) for k in range(8)])
+
+
+def test_static_variables_of_each_runs_file_are_not_emulated():
+    static = {
+        "lat": ("ncol", 90 * NODES[:, 0], {"units": "degrees_north"}),
+        "area": ("ncol", NODES[:, 1]),
+        "Times": ("time", np.array(["2001-01", "2001-02"], "S")),
+    }
+    runs = [
+        xr.Dataset({"T": (("time", "ncol"), np.full((2, 30), k), {"cell_measures": "area: area"})} | static)
+        for k in range(8)
+    ]
+    legend = read(runs)[1]
+    assert ([one.name for one in legend.variables], {one.name for one in legend.coordinates}) == (["T"], set(static))
+
+
 def test_positions_that_were_given_as_coords_count_too():
     model = dcjax.fit(XS[1:], [climate(XS[1]).values], coords=[(LAT, LON)])
     weights = FIELD[0].isel(lat=slice(None, None, -1))
@@ -248,6 +304,7 @@ def test_fields_in_other_units_get_a_warning(globe, tmp_path):
         lambda: dcjax.log_likelihood(dcjax.load(tmp_path / "probe.npz"), x, celsius[0, 0], 0.1),
         lambda: dcjax.predict_mean(globe, x, known=celsius),
         lambda: dcjax.metrics.rmse(FIELD, celsius),
+        lambda: dcjax.refit(globe, XS, [climate(XS[0], 0.5), climate(XS[1]).assign_attrs(units="degC")]),
     ):
         with pytest.warns(UserWarning, match="in the units degC, and the field in K"):
             call()
@@ -255,7 +312,11 @@ def test_fields_in_other_units_get_a_warning(globe, tmp_path):
 
 
 def test_a_unit_has_many_spellings():
-    for spellings in (("m/s", "m s-1", "m s**-1", "meters/second", "m·s⁻¹"), ("°C", "degC", "degrees Celsius")):
+    for spellings in (
+        ("m/s", "m s-1", "m s**-1", "meters/second", "m·s⁻¹"),
+        ("°C", "degC", "degrees Celsius"),
+        ("mm/day", "mm d-1"),
+    ):
         assert not any(units_differ(spellings[0], other) for other in spellings)
     for pair in (("Pa", "hPa"), ("mPa", "MPa"), ("m/s", "m s"), ("m2", "m"), ("1", "%"), ("K", "degC"), ("1e-3", "1")):
         assert units_differ(*pair)

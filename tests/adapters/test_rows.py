@@ -94,6 +94,15 @@ LEVELS = {
     "a list of rows": [row for _, row in SHUFFLED.iterrows()],
     "a DataArray": xr.DataArray(SHUFFLED, dims=("case", "cell")).T,
     "a Dataset": xr.DataArray(SHUFFLED, dims=("case", "cell")).to_dataset(name="T"),
+    "characters in another case": xr.DataArray(
+        SHUFFLED.values, {"run": np.array(SHUFFLED.index.str.upper(), "S")}, ("run", "cell")
+    ),
+    "the names of files": xr.DataArray(
+        SHUFFLED.values, {"file": ("run", [f"fine/{run}.vtu" for run in SHUFFLED.index])}, ("run", "cell")
+    ),
+    "the names of folders": xr.DataArray(
+        SHUFFLED.values, {"file": ("run", [f"{run}/a/out.vtu" for run in SHUFFLED.index])}, ("run", "cell")
+    ),
     "a list of DataArrays": list(xr.DataArray(SHUFFLED, dims=("run", "cell"))),
 }
 
@@ -120,14 +129,20 @@ def test_labels_that_leave_a_doubt_get_a_warning():
     check_data([TABLE.set_axis(range(1, 9))], [files])
     with pytest.warns(UserWarning, match="files of ys.* numbered in different orders"):
         check_data([TABLE.set_axis(range(1, 9)).iloc[ORDER]], [files])
+    with pytest.warns(UserWarning, match="files of ys.* numbered in different orders"):
+        check_data([TABLE.set_axis([f"DP {k + 1}" for k in ORDER])], [files])
+    with pytest.warns(UserWarning, match="in different orders"):
+        data = check_data([TABLE.set_axis(range(1, 9)).iloc[ORDER]], [SHUFFLED.set_axis(range(1, 9))])
+    np.testing.assert_array_equal(data.xs[0], X1[ORDER])
 
 
 def test_series_are_aligned_by_their_node_numbers():
-    runs = [
-        pd.Series(row, range(100, 130)).sample(frac=1, random_state=k) if k else pd.Series(row, range(100, 130))
-        for k, row in enumerate(FIELDS.values)
-    ]
-    np.testing.assert_array_equal(check_data([X1], [runs]).ys[0], FIELDS)
+    runs = [pd.Series(row, pd.RangeIndex(100, 130, name="node")) for row in FIELDS.values]
+    shuffled = [runs[0], *(run.sample(frac=1, random_state=k) for k, run in enumerate(runs[1:]))]
+    np.testing.assert_array_equal(check_data([X1], [shuffled]).ys[0], FIELDS)
+    with pytest.warns(UserWarning, match="different indexes.*give it a name"):
+        data = check_data([X1], [[run.rename_axis(None) for run in shuffled]])
+    np.testing.assert_array_equal(data.ys[0], [run.values for run in shuffled])
 
 
 def test_known_fields_and_scores_follow_the_runs_labels(named):

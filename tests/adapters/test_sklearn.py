@@ -84,6 +84,7 @@ def test_a_held_out_run_is_scored_without_its_cheap_twin():
         assert r2_score(1.1 * rough(X1[5:]), fitted.predict(X1[5:])) > 0.99
     unseen = Emulator(cheap=[(own := np.delete(X0, [5, 6, 7], 0), rough(own))]).fit(X1[:5], 1.1 * rough(X1[:5]))
     assert fitted.score(X1[5:], 1.1 * rough(X1[5:])) < 0.5 > unseen.score(X1[5:], 1.1 * rough(X1[5:]))
+    assert fitted.score(X1[5:].round(3), 1.1 * rough(X1[5:])) < 0.5
     assert fitted.score(X0, 1.1 * rough(X0)) > 0.99
 
 
@@ -93,6 +94,13 @@ def test_that_score_is_the_one_that_a_fit_without_the_twins_has():
         for rows in (slice(None), np.r_[:5, 8:24])
     )
     assert 1 - found == pytest.approx(1 - expected, rel=0.5)
+
+
+def test_labelled_runs_are_paired_by_their_labels():
+    x, y = (pd.DataFrame(values.reshape(8, -1), list("abcdefgh")) for values in (X1, Y1))
+    fitted = Emulator().fit(x, y[::-1])
+    np.testing.assert_allclose(fitted.predict(x), y, atol=0.05)
+    assert fitted.score(x, y[::-1]) > 0.99
 
 
 SCALERS = [MinMaxScaler(), MaxAbsScaler(), RobustScaler(), StandardScaler(with_std=False), Normalizer(), PCA()]

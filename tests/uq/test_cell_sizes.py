@@ -87,8 +87,17 @@ def test_on_the_globe_the_tropics_are_half():
     north, east = np.meshgrid(lat, lon, indexing="ij")
     curvilinear = xr.DataArray(level.values, {"lat": (("j", "i"), north), "lon": (("j", "i"), east)}, ("run", "j", "i"))
     nodes = {"lat": ("node", north.ravel()), "lon": ("node", east.ravel())}
-    for form in (level, curvilinear, xr.DataArray(level.values.reshape(32, -1), nodes, ("run", "node"))):
+    in_radians = {f"{name}Cell": ("node", np.radians(own), {"units": "rad"}) for name, (_, own) in nodes.items()}
+    scattered = [xr.DataArray(level.values.reshape(32, -1), own, ("run", "node")) for own in (nodes, in_radians)]
+    for form in (level, curvilinear, curvilinear.assign_coords(j=np.arange(90.0), i=np.arange(36.0)), *scattered):
         assert share(sizes_of(form).reshape(90, 36), abs(north) < 30) == pytest.approx(0.5, abs=0.002)
+
+
+def test_the_numbers_of_stations_are_no_positions():
+    for dim, expected in (("station", [1, 1, 1]), ("depth", [0.5, 1, 1.5])):
+        np.testing.assert_allclose(
+            sizes_of(xr.DataArray(np.zeros((32, 3)), {dim: [10, 20, 50]}, ("run", dim))), expected
+        )
 
 
 def test_stated_sizes_and_bounds_come_first():

@@ -1,5 +1,7 @@
 """Inputs that depend on each other are named wherever that would mislead, and nowhere else."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +21,7 @@ def test_sums_products_and_strong_correlations_are_found():
     a, b, c = 10 ** RNG.uniform(0, 2, (3, 40))
     assert related(np.c_[c, (100 * RNG.dirichlet([1, 1, 1], 40)).round()]) == [1, 2, 3]
     assert related(np.c_[a, b, 1e6 * a / b, c]) == [0, 1, 2]
+    assert related(np.c_[a - 20, b - 20, (a - 20) * (b - 20)]) == [0, 1, 2]
     assert related(RNG.multivariate_normal([0, 0, 0], [[1, 0, 0.97], [0, 1, 0], [0.97, 0, 1]], 40)) == [0, 2]
 
 
@@ -27,6 +30,17 @@ def test_independent_inputs_never_are(runs, inputs):
     for seed in range(100):
         assert not related(np.random.default_rng(seed).random((runs, inputs)))
         assert not related(dcjax.nested_design([1] * inputs, [9] * inputs, [runs], seed)[0])
+        assert not related(np.random.default_rng(seed).normal(size=(runs, inputs)))
+
+
+@pytest.mark.parametrize("centre", [0, 5])
+def test_nor_are_those_of_classical_designs(centre):
+    corners, star = (
+        np.array(list(itertools.product([-1.0, 1], repeat=5))),
+        np.r_[np.eye(5), -np.eye(5), np.zeros((1, 5))],
+    )
+    for design in (corners, star, np.r_[corners, 2 * star]):
+        assert not related(centre + design)
 
 
 def test_fractions_that_sum_to_one():

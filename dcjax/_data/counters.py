@@ -9,7 +9,8 @@ NUMBER_WORD = r"[-_. ]?(id|index|idx|no\.?|nr\.?|num|number|#)"
 RUN_NAME = re.compile(rf"{RUN_WORD}({NUMBER_WORD})?|(sample|design|point|row|test){NUMBER_WORD}|#|n[or]\.|№", re.I)
 # These may also name an input: ID is an inner diameter, NO a gas, and dp a drop in pressure.
 DOUBTFUL_NAME = re.compile(r"id|index|idx|no|nr|dp|sample|design|point|row|test", re.I)
-ID_NAME = re.compile(rf"(.*[_ ])?(id|index|run|case|sample)({NUMBER_WORD})?|Unnamed: \d+", re.I)
+ORDER_WORD = rf"(std|standard|random(i[sz]ed)?|test|{RUN_WORD})[-_. ]*(ord(er)?|seq(uence)?)"
+ID_NAME = re.compile(rf"(.*[_ ])?(id|index|run|case|sample|{ORDER_WORD})({NUMBER_WORD})?|Unnamed: \d+", re.I)
 RUN_LABEL = re.compile(rf"({RUN_WORD}|sample|design|point|test)[-_.#\s]*\d+( \(current\))?", re.I)
 TELLING_ROWS = 8  # A real input may well be 1, 2, 3, 4 in a small study.
 

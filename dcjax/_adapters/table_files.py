@@ -46,6 +46,9 @@ def _roles(layout: Layout, columns: list[np.ndarray]) -> tuple[list[int], list[i
         if after_dakota or is_default or (place == 0 and name == "%interface"):
             inputs, counters = [], counters + inputs  # Only the counter comes before Dakota's interface.
             continue
+        blank = next((k for k, run in enumerate(layout.runs) if not run.cells[place]), 0)
+        if 2 * blank > len(values) and surely_counts_runs(name, values[:blank]):
+            raise layout.runs[blank].refusal(f"has no {name!r}, so it may be a statistic; delete it, or number it")
         unnamed = layout.header_line and ((not name and place == used[0]) or re.fullmatch(r"Unnamed: 0(\.\d+)?", name))
         is_index = unnamed and (values.dtype.kind == "O" or are_whole(values))
         is_counter = is_index or name == "%eval_id" or surely_counts_runs(name, values)
@@ -64,12 +67,16 @@ def _check_names(layout: Layout, inputs: list[int]) -> None:
 
 
 def _check_last_run(runs: list[Row], numbers: dict[int, np.ndarray]) -> None:
-    """It gives away totals that have no known label, and tables of different lengths that stand side by side."""
+    """It gives away totals and means with no known label, and tables of different lengths that stand side by side."""
     last, lists = runs[-1], (values.tolist() for values in numbers.values())
     # In a design of noughts and ones the last value may be the sum too, but it has come before.
     sums = [isclose(sum(rest), end, rel_tol=1e-6) and end not in rest for *rest, end in lists if abs(end) > 0]
     if len(runs) > 3 and sum(sums) > max(1, len(sums) / 2):
         raise last.refusal("is the sum of the rows above; delete it, or move it up if it is a run")
+    steps = np.diff([run.line for run in runs])
+    for gap in np.flatnonzero(steps > steps[:1])[-1:] + 1:  # With no empty line above, it is a design's centre point.
+        if all(isclose(values[:gap].mean(), values[gap], rel_tol=1e-2) for values in numbers.values()):
+            raise runs[gap].refusal("is the mean of the rows above; delete it, or move it up if it is a run")
     for left, right in pairwise(numbers):
         divided = right > left + 1 and not any(run.cells[left + 1] for run in runs)
         if divided and not (any(last.cells[: left + 1]) and any(last.cells[left + 1 :])):
@@ -110,12 +117,12 @@ def read_table(
     try:
         data = _contents(file)
         if data.startswith(b"PK\x03\x04"):
-            rows, separator = sheet_rows(data, sheet), None
+            rows, separator = sheet_rows(data, sheet), ""
         elif sheet is None:
             rows, separator = text_rows(data, str(file), encoding, decimal)
         else:
             raise ValueError("it is not a workbook; leave out sheet=.")
-        layout = find_table(rows)
+        layout = find_table(rows, separator)
         # Nobody who writes a point between thousands separates cells by commas or spaces.
         columns = column_values(layout.runs, decimal, separator in (",", " "), str(file))
         inputs, counters = _roles(layout, columns)

@@ -14,6 +14,10 @@ POWER = rf"({SYMBOL})(\^?-?[\d²³])?"
 UNIT = re.compile(rf"\[.*\]|\(.*\)|[-\u2013%$€£]|[Uu]nits?|{POWER}([ */·.]\(?{POWER}\)?)*")
 TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|somme)\W*", re.I)
 STATISTIC = re.compile(r"(mean|average|avg|median|min(imum)?|max(imum)?|std?\.? ?(dev)?|count|mittelwert)\W*", re.I)
+# A comment with a setting or a date, or one of those with which COMSOL starts a file.
+REMARK = re.compile(
+    r": |(?<![^\s,;])\w+=|\d[-/.]\d\d?[-/.]\d|\d:\d\d|^% (Model|Version|Date|Table|Description|Length unit),"
+)
 PARAMETER = re.compile(r"\b(P\d+) - (.{1,200}?)(?: \[([^\]]*)\])?(?=[\s,;\"]+P\d+ - |[\s,;\"]*$)")
 
 
@@ -47,12 +51,16 @@ def _is_units(row: Row) -> bool:
     return 2 * len(others) < len(cells) and not has_numbers
 
 
+def _is_remark(row: Row) -> bool:
+    has_key = any(cell.endswith(":") or cell == "=" for cell in row.cells)
+    return bool(has_key or _numeric(row) or (row.comment and REMARK.search(row.text)))
+
+
 def _can_name(row: Row, run: Row) -> bool:
     """Whether a row has a name for each of a run's cells, but perhaps for the first."""
     places = [place for place, cell in enumerate(run.cells) if cell]
     covers = max(places) < _extent(row) <= len(run.cells) and all(row.cells[place] for place in places[1:])
-    is_remark = any(cell.endswith(":") or cell == "=" or (row.comment and ": " in cell) for cell in row.cells)
-    return covers and not is_remark and not _numeric(row) and _count(row, "word") > 0
+    return covers and not _is_remark(row) and _count(row, "word") > 0
 
 
 def _with_row_names(row: Row, runs: list[Row]) -> Row:
@@ -82,21 +90,25 @@ def _has_default_labels(first: Row, others: list[Row]) -> bool:
     return True
 
 
-def _header(above: list[Row], run: Row) -> Row | None:
-    remarks = [row for row in above if row.comment]
-    # Of several comments only the last can be the header, unless it holds the units.
-    last = remarks[-2:] if remarks and _is_units(remarks[-1]) else remarks[-1:]
-    heads = [row for row in above if _can_name(row, run) and (not row.comment or row in last)]
+def _header(above: list[Row], run: Row, separator: str) -> Row | None:
+    """The lowest row that can name the columns. Another that could as well is a reason to refuse."""
+    heads = [row for row in above if _can_name(row, run)]
+    comments = [row for row in above if row.comment and not _is_remark(row)]
+    if comments and comments[-1] not in heads and not _is_units(comments[-1]):  # The comments are prose.
+        heads = [row for row in heads if not row.comment]
     if len(heads) > 1 and heads[-2].line + 1 == heads[-1].line and _is_units(heads[-1]):
-        return heads[-2]
-    plain = [row for row in heads if not row.comment]
-    if len(plain) > 1:
-        upper, lower = plain[-2:]
+        heads.pop()
+    heads = [row for row in heads if not row.comment or separator in row.text] or heads
+    if heads and not heads[-1].comment:
+        heads = [row for row in heads if not row.comment]
+    if len(heads) > 1:
+        upper, lower = heads[-2:]
         unbroken = above.index(lower) - above.index(upper) == lower.line - upper.line
-        if unbroken and len(set(_filled(upper))) == len(_filled(upper)):  # Names that repeat are of groups of columns.
-            remedy = "put units in brackets, or an empty line below a title, or mend the line that has no names"
+        is_groups = len(set(_filled(upper))) < len(_filled(upper))  # Names that repeat are of groups of columns.
+        if (unbroken or lower.comment != upper.comment) and not is_groups:
+            remedy = "put units in brackets, or delete the line that has no names"
             raise lower.refusal(f"may be the header, and so may line {upper.line}; {remedy}")
-    return (plain or heads)[-1] if heads else None
+    return heads[-1] if heads else None
 
 
 def _is_footer(row: Row, run: Row, apart: bool) -> bool:
@@ -111,10 +123,13 @@ def _is_footer(row: Row, run: Row, apart: bool) -> bool:
         raise row.refusal("may be a run or a statistic; rename it, or put an empty line above statistics")
     if TOTAL.fullmatch(label) or STATISTIC.fullmatch(label):
         return True
-    is_sentence = len(label.split()) > 3 or re.search(r":( |$)", label)
-    is_unlike = apart or len(row.cells) != len(run.cells) or len(_filled(row)) == 1 < len(_numeric(run))
+    is_ragged, is_lone = len(row.cells) != len(run.cells), len(_filled(row)) == 1
+    is_keyed, is_sentence = re.search(r":( |$)", label), len(label.split()) > 3
+    if is_lone and is_sentence and may_be_run and not (is_ragged or is_keyed):
+        raise row.refusal("may be a run or a remark; fill in its numbers, or put an empty line above remarks")
+    may_be_run |= is_lone and not apart and _count(run, "word") > 0  # It may have only its label or its material.
     is_wordy = len(_numeric(row)) < _count(row, "word") or label.endswith(":")
-    return bool(is_wordy and (is_sentence or (is_unlike and not may_be_run)))
+    return bool(is_wordy and (is_keyed or is_sentence or apart or (is_ragged and not may_be_run)))
 
 
 def _without_footer(body: list[Row], run: Row) -> list[Row]:
@@ -171,6 +186,8 @@ def _start(above: list[Row], header: Row | None) -> int:
     titles = takewhile(lambda row: row.comment or len(_filled(row)) == 1 == _count(row, "word"), above)
     start = above.index(header) + 1 if header else len(list(titles))
     for row in above[:start]:
+        if re.match(r"ZONE\s.*=\s*BLOCK", row.text, re.I):
+            raise row.refusal("starts a Tecplot zone that lists one column after another; write it with POINT packing")
         if not row.comment and _count(row, "number") > _count(row, "word"):
             raise row.refusal("holds numbers above the table; keep one table, or start the line with #")
     return start
@@ -189,14 +206,14 @@ def _body(rows: list[Row], heads: list[Row], run: Row) -> list[Row]:
     return body
 
 
-def find_table(rows: list[Row]) -> Layout:
+def find_table(rows: list[Row], separator: str) -> Layout:
     """Every row between the header and the footer is a run or a fault, so that none is skipped for being odd."""
     rows = [row for row in rows if not all(RULE.fullmatch(cell) for cell in row.cells)]
     runs = _usual_runs([row for row in rows if not row.comment])
     run, first, numeric = runs[0], rows.index(runs[0]), _numeric(runs[0])
     nearest = first - 2 if first > 1 and _is_units(rows[first - 1]) else first - 1
     above = [_with_row_names(row, runs) if place >= nearest else row for place, row in enumerate(rows[:first])]
-    header = _header(above, run)
+    header = _header(above, run, separator.strip(" \0"))  # Spaces tell no header from a comment.
     start = _start(above, header)
     units = above[start] if header and start < first and _is_units(above[start]) else None
     if units and not any(cell for place, cell in enumerate(units.cells) if place in numeric):

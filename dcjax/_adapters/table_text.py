@@ -18,14 +18,18 @@ from dcjax._runtime.reporting import warn
 SEPARATORS = "\t;|,:&~^"
 SPACES, ONE_COLUMN = " ", "\0"
 SAMPLE_LINES, SAMPLE_WIDTH = 40, 1000
-COMMENT = re.compile(r"\s*(?:(?:#+(?![#,;\t]| of )|!|//)\s*|%+(?:\s+|$))")
+TECPLOT = r"(?i:VARIABLES\s*=\s*|(?=TITLE\s*=|ZONE\s+\w+\s*=))"
+COMMENT = re.compile(rf"\s*(?:(?:#+(?![#,;\t]| of )|!|//)\s*|%+(?:\s+|$)|{TECPLOT})")
+LABEL, NUMBERED = re.compile(r"\s*#\d+[\s,;|]"), re.compile(r"\s*[-+]?\.?\d")
+QUOTED = re.compile(r'(?<![^\s,;|])"(?:[^"]|"")*+"(?![^\s,;|])')
+NAMES = re.compile(r"[^\s,]+(, [^\s,]+)?|[^,]+,[^\s,][^,]*")  # One or two, unlike a sentence.
 # Runs of accents, and Windows-1252's rare letters, are what other code pages look like in it.
 NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81-\x84\x86-\x88\x8a-\x90\x98\x9a-\x9f]")
 CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 UNUSUAL = re.compile(r"""[^-+.,\deE\t\n ]|\d-""", re.ASCII)
 ENCLOSED = re.compile(r'"[^"]*"|\([^()\d]*\)')
 DETAIL = re.compile(r"[^\W\d][^,;|\t]{0,40}[:=] [^,;|\t]*$")  # "Runs: 12" tells nothing of the table's separator.
-WORD = re.compile(r"""(?:"(?:[^"\\]|\\.)*"|'[^']*')(?!\S)|(?i:DP|run|case) \d+(?=  )|[^ \t]+""")
+WORD = re.compile(r"""(?:"(?:[^"\\]|\\.)*"|'[^']*'),?(?!\S)|(?i:DP|run|case) \d+(?=  )|[^ \t]+""")
 
 
 def _encoding(data: bytes, name: str) -> str:
@@ -67,7 +71,8 @@ def _words(line: str) -> list[str]:
     line = re.sub(r"(?<!\S)(\d\d?)\*([-.\d]\S*)", lambda found: f"{found[2]} " * int(found[1]), line)
     # A no-break space groups digits, unless it is the only kind.
     words = WORD.findall(re.sub(r"(?<!\d)\s|\s(?!\d{3})" if " " in line else r"\s", " ", line))
-    return [word[1:-1].strip() if word[0] == word[-1] and word[0] in "\"'" else word.rstrip(",") for word in words]
+    words = [word.rstrip(",") for word in words]
+    return [word[1:-1].strip() if word[:1] == word[-1:] and word[:1] in "\"'" else word for word in words]
 
 
 def _split(line: str, separator: str, quote: str, rest: Iterable[str] = ()) -> list[str]:
@@ -97,8 +102,8 @@ def _mostly(truths: Iterable[bool]) -> bool:
     return 2 * sum(found) >= len(found) > 0
 
 
-def _is_one_column(sample: list[str], runs: list[str], decimal: str | None) -> bool:
-    """Lines such as 1,5 and 1 200 are one number or two, and only the line above them can tell."""
+def _is_one_column(sample: list[str], runs: list[str], comment: str, decimal: str | None) -> bool:
+    """Lines such as 1,5 and 1 200 are one number or two, and only the line or the comment above them can tell."""
     bare = [line for line in runs if not re.search(r"[^\W\d]{2}", line)]
     if not bare or 2 * len(bare) < len(runs) or any(kind_of(line) != "number" for line in bare):
         return False
@@ -108,6 +113,8 @@ def _is_one_column(sample: list[str], runs: list[str], decimal: str | None) -> b
     with_comma = next((line for line in bare if "," in line), None)
     if with_comma is None or decimal == ",":
         return True
+    if NAMES.fullmatch(comment) and ("," in comment) != ("," in above):
+        above = "" if above else comment
     if decimal is None and not above:
         raise ValueError(f"{with_comma!r} may be one number or two; pass decimal=',' for one, or decimal='.' for two.")
     return bool(above) and "," not in above
@@ -122,15 +129,17 @@ def _separates(separator: str, quote: str, runs: list[str], others: list[str]) -
     return _mostly("number" in map(kind_of, row) and not any(map(_joins_numbers, row)) for row in rows)
 
 
-def _dialect(lines: list[str], decimal: str | None) -> tuple[str, str]:
+def _dialect(lines: list[str], comment: str, decimal: str | None) -> tuple[str, str]:
     """The separator and the quote. CleverCSV chooses among the marks that most lines of numbers have."""
     tabs = {line.rstrip().count("\t") for line in lines}
     if len(tabs) > 1 and min(tabs) and len({len(_words(line)) for line in lines}) == 1:
         return SPACES, '"'  # Columns that are lined up with as many tabs as it takes.
     sample = [ENCLOSED.sub(_mask, line).strip(" ") for line in lines]
     runs, others = list(filter(_has_number, sample)), list(filterfalse(_has_number, sample))
-    if _is_one_column(sample, runs, decimal):
+    if _is_one_column(sample, runs, comment, decimal):
         return ONE_COLUMN, '"'
+    if runs and len(comment.split()) == len(runs[0].split()):  # It may be the header, and the others titles.
+        others = [comment]
     candidates = [mark for mark in SEPARATORS if _mostly(mark in line for line in runs)]
     while candidates:
         found = clevercsv.Detector().detect("\n".join(sample), delimiters=candidates)
@@ -147,8 +156,21 @@ def _mask(enclosed: re.Match[str]) -> str:
     return "0.0" if kind_of(enclosed[0].strip('"')) == "number" else "text"
 
 
-def _comment_mark(line: str) -> re.Match[str] | None:
-    return None if ERROR.match(line.lstrip()) else COMMENT.match(line)
+def _comment_mark(line: str, labelled: bool) -> re.Match[str] | None:
+    return None if ERROR.match(line.lstrip()) or (labelled and LABEL.match(line)) else COMMENT.match(line)
+
+
+def _sample(text: str, labelled: bool) -> tuple[list[str], str]:
+    """Some rows that are no comments, each on one line. And the comment just above the first that has a number."""
+    plain, comment, has_begun = [], "", False
+    for line in filter(str.strip, QUOTED.sub(lambda cell: cell[0].replace("\n", " "), text).split("\n")):
+        if mark := _comment_mark(line, labelled):
+            comment = comment if has_begun else line[mark.end() :][:SAMPLE_WIDTH].strip()
+        elif not DETAIL.match(line):
+            has_begun = has_begun or _has_number(line)
+            comment = comment if has_begun else ""
+            plain.append(line)
+    return plain[:SAMPLE_LINES] + plain[SAMPLE_LINES :: len(plain) // SAMPLE_LINES + 1], comment
 
 
 def _continuation(numbered: Iterator[tuple[int, str]], start: int) -> Iterator[str]:
@@ -162,23 +184,25 @@ def text_rows(data: bytes, name: str, encoding: str | None, decimal: str | None)
     text = _decode(data, encoding or _encoding(data, name))
     check_size(max(text.count("\n"), text.count("\r")), MAX_CELLS, "lines")
     lines = io.StringIO(text, newline=None).readlines() or [""]
-    plain = [line.rstrip("\n") for line in lines if line.strip() and not (_comment_mark(line) or DETAIL.match(line))]
-    sample = plain[:SAMPLE_LINES] + plain[SAMPLE_LINES :: len(plain) // SAMPLE_LINES + 1]
-    declared = re.match(r'"?sep=(.)', lines[0], re.I)
-    separator, quote = (declared[1], '"') if declared else _dialect([line[:SAMPLE_WIDTH] for line in sample], decimal)
+    # Beside runs that start with a number, #1 and #2 are commented out. Elsewhere they are labels.
+    labelled = not any(map(NUMBERED.match, lines)) and sum(bool(LABEL.match(line)) for line in lines) > 1
+    sample, comment = _sample("".join(lines), labelled)
+    declared, starts = re.match(r'"?sep=(.)', lines[0], re.I), [line[:SAMPLE_WIDTH] for line in sample]
+    separator, quote = (declared[1], '"') if declared else _dialect(starts, comment, decimal)
     runs = [line for line in sample if _has_number(line)]
     width = mode([len(_split(line, separator, quote)) for line in runs] or [0])
-    rows, count, numbered = [], 0, enumerate(lines, 1)
+    rows, count, numbered = list[Row](), 0, enumerate(lines, 1)
     for number, line in numbered:
-        mark = _comment_mark(line)
-        # "% Cr" is a name, wherever names may hold spaces.
-        content = line[mark.end() :] if mark and (separator == SPACES or "%" not in mark[0]) else line
+        mark = _comment_mark(line, labelled)
+        # "% Cr" is a name, wherever names may hold spaces and the line above does not start so too.
+        is_name = mark and "%" in mark[0] and separator != SPACES and not (rows and rows[-1].text.startswith("%"))
+        content = line[mark.end() :] if mark and not is_name else line
         content = content if quote in line else re.sub(r"(?<=\d) +[#!] .*", "", content)
         cells = _split(content, separator, quote, () if mark else _continuation(numbered, number))
         if len(cells) != width and (mark or separator == SPACES):
             # Names may hold spaces or units, and NumPy's header need not have the separator of its rows.
             ways = (r"\s{2,}|\t", r"(?:(?<!\d)[,;]|[,;](?!\d))(?!\w*\))", r"\s(?![\[(])")
-            others = ([cell.strip() for cell in re.split(way, content.strip())] for way in ways)
+            others = ([cell.strip().strip(quote) for cell in re.split(way, content.strip())] for way in ways)
             cells = next((other for other in others if len(other) == width and all(other)), cells)
         count += len(cells)
         check_size(count, MAX_CELLS, "cells")

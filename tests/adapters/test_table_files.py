@@ -125,6 +125,23 @@ SMALL = {
         "ID": [10, 12, 16],
         "mesh_id": [1, 2, 3],
     },
+    '"u\n[m/s]","a\n[deg]"\r\n10,2\r\n30,4\r\n': {"u\n[m/s]": [10, 30], "a\n[deg]": [2, 4]},
+    '"u, in\nm/s"\n10,2\n30,4\n': {"u, in\nm/s": [10.2, 30.4]},
+    "# u a\n# generated 2024-01-01\n1 2\n": {"u": [1], "a": [2]},
+    "# u a\n# dt=0.1 n=5\n1 2\n": {"u": [1], "a": [2]},
+    "# Wing study\n# made by the solver\n1 2\n": {0: [1], 1: [2]},
+    "# Wing study\n# u,a\n1.5,2\n": {"u": [1.5], "a": [2]},
+    "# Wing study\nu a\n1 2\n": {"u": [1], "a": [2]},
+    "u,a\n# baseline runs\n1,2\n": {"u": [1], "a": [2]},
+    "Wing study, March, again\n# m x\nsteel 1,5\nwood 2,5\n": {"m": ["steel", "wood"], "x": [1.5, 2.5]},
+    'TITLE = "x"\nVARIABLES = "u", "a"\nZONE I=2\n1 2\n3 4\n': {"u": [1, 3], "a": [2, 4]},
+    "# L,T0\n1,30\n2,31\n": {"L": [1, 2], "T0": [30, 31]},
+    "% Model,x.mph\n% Table,Table 1\n% L (m),T0 (K)\n1,300\n2,310\n": {"L (m)": [1, 2], "T0 (K)": [300, 310]},
+    "n,x\n#1,5\n#2,6\n3,7\n": {"n": [3], "x": [7]},
+    "a,b\n0,0\n2,0\n0,2\n2,2\n1,1\n": {"a": [0, 2, 0, 2, 1], "b": [0, 0, 2, 2, 1]},
+    "case,a,b\ncase_1,1,2\ncase_2,3,4\nbaseline,,\n": {"a": [1, 3, NAN], "b": [2, 4, NAN]},
+    "a,b,m\n1,2,\n3,4,oak\n,,pine\n": {"a": [1, 3, NAN], "b": [2, 4, NAN], "m": [NAN, "oak", "pine"]},
+    "a b\n1 2\n3 4\nEND\n": {"a": [1, 3], "b": [2, 4]},
     "bolt,interface,x\nM8,glued,1\nM10,glued,2\n": {"bolt": ["M8", "M10"], "interface": ["glued"] * 2, "x": [1, 2]},
 }
 
@@ -141,6 +158,7 @@ def test_small_tables_have_the_right_values(read, text):
         ("No.", [1, 2, 5]),
         ("#", [1, 2, 3]),
         ("run", [30, 10, 20]),
+        ("run", ["#1", "#2", "#3"]),
         ("id", [0, 1, 2]),
         ("Design Point", ["DP 0", "DP 1", "DP 2"]),
         ("folder", ["case_01", "case_02", "case_03"]),
@@ -250,6 +268,20 @@ REFUSALS = {
     CSV + "6.75,35,1250.508\n": "line 5.*sum",
     "case,x\nnominal,2\nmin,1\nmax,3\n": "line 4.*statistic",
     'm,x\na,1\n"b,2\nc,3\n': "line 3.*quote",
+    "k,rho\nconductivity,density\nW/mK,kg/m^3\n1,2\n": "line 2.*header, and so may line 1",
+    "# u a\n# baseline runs\n1 2\n": "line 2.*header, and so may line 1",
+    "Wing study, March\n# x y\n1 2\n": "line 2.*header, and so may line 1",
+    "Wing study, March\n\n# x\n1 0.5\n2 0.7\n": "line 3.*header, and so may line 1",
+    "Wing study, March\n# x\n1.5\n2.5\n": "line 2.*header, and so may line 1",
+    "Wing study, March\n# x\n1,5\n2,5\n": "one number or two",
+    "Study\n# L,T0\n1,30\n2,31\n": "one number or two",
+    "# data\n1,30\n2,31\n": "one number or two",
+    'VARIABLES = "u" "a"\nZONE I=2, F=BLOCK\n1 2\n3 4\n': "line 2.*POINT",
+    "run,a,b\n1,1.5,2\n2,3.5,4\n3,5.5,9\n\n,3.5,5\n": "line 6.*no 'run'.*statistic",
+    CSV + "\n2.25,11.7,416.8\n0.75,43.1,722\n": "line 6.*mean",
+    CSV + "failed,,\n": "line 5 holds 'failed'",
+    "a b m\n1 2 oak\n3 4 fir\npine\n": "line 4.*1 cells",
+    "m,a,b\noak,1,2\ncold rolled mild steel,,\n": "line 3.*a run or a remark",
     HEAD: "no row of numbers",
     " \n": "empty",
     b"\x93NUMPY\x01\x00v\x00": "binary",
@@ -363,6 +395,12 @@ def test_an_id_like_name_counts_runs_if_its_values_are_whole_and_distinct(name):
     assert counts_runs(name, np.array([7.0, 2.0, 40.0]), alone=False)
     for values in ([1, 1, 2], [1, 2, 3.5], [1, 2, NAN], [1, 2, np.inf], []):
         assert not counts_runs(name, np.array(values), alone=False)
+
+
+@pytest.mark.parametrize("name", ["StdOrder", "RunOrder", "Run Order", "standard_order", "run.order"])
+def test_the_orders_of_a_design_count_runs_though_shuffled(name):
+    assert counts_runs(name, np.array([3, 1, 4, 2]), alone=False)
+    assert not counts_runs("element order", np.array([3, 1, 4, 2]), alone=False)
 
 
 def test_any_name_counts_runs_if_it_counts_up_for_long_beside_other_columns():

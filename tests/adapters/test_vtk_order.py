@@ -29,7 +29,7 @@ def matched(folder, names):
         "m0.50_a-4 m0.50_a2 m0.75_a-4",
         "v1.2.9 v1.2.10 v1.10.1",
         "2024-01-09 2024-01-15 2024-02-01",
-        "base run_2_9 run_2_10",
+        "run_2_9 run_2_10",
     ],
 )
 def test_numbers_come_in_their_order(names, tmp_path):

@@ -16,7 +16,8 @@ TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|somme)\W*", re.I)
 STATISTIC = re.compile(r"(mean|average|avg|median|min(imum)?|max(imum)?|std?\.? ?(dev)?|count|mittelwert)\W*", re.I)
 # A comment with a setting or a date, or one of those with which COMSOL starts a file.
 REMARK = re.compile(
-    r": |(?<![^\s,;])\w+=|\d[-/.]\d\d?[-/.]\d|\d:\d\d|^% (Model|Version|Date|Table|Description|Length unit),"
+    r": |(?<![^\s,;])(?!(?i:variables))\w+=|\d[-/.]\d\d?[-/.]\d|\d:\d\d"
+    r"|^% (Model|Version|Date|Table|Description|Length unit),"
 )
 PARAMETER = re.compile(r"\b(P\d+) - (.{1,200}?)(?: \[([^\]]*)\])?(?=[\s,;\"]+P\d+ - |[\s,;\"]*$)")
 
@@ -185,10 +186,10 @@ def _start(above: list[Row], header: Row | None) -> int:
     """The place of the first row after the titles and the header."""
     titles = takewhile(lambda row: row.comment or len(_filled(row)) == 1 == _count(row, "word"), above)
     start = above.index(header) + 1 if header else len(list(titles))
-    for row in above[:start]:
+    for place, row in enumerate(above):
         if re.match(r"ZONE\s.*=\s*BLOCK", row.text, re.I):
             raise row.refusal("starts a Tecplot zone that lists one column after another; write it with POINT packing")
-        if not row.comment and _count(row, "number") > _count(row, "word"):
+        if place < start and not row.comment and _count(row, "number") > _count(row, "word"):
             raise row.refusal("holds numbers above the table; keep one table, or start the line with #")
     return start
 

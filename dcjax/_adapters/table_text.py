@@ -113,7 +113,7 @@ def _is_one_column(sample: list[str], runs: list[str], comment: str, decimal: st
     with_comma = next((line for line in bare if "," in line), None)
     if with_comma is None or decimal == ",":
         return True
-    if NAMES.fullmatch(comment) and ("," in comment) != ("," in above):
+    if NAMES.fullmatch(comment) and ("," in comment) != ("," in above) and not re.search(r",\S", above):
         above = "" if above else comment
     if decimal is None and not above:
         raise ValueError(f"{with_comma!r} may be one number or two; pass decimal=',' for one, or decimal='.' for two.")

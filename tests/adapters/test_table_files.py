@@ -135,6 +135,8 @@ SMALL = {
     "u,a\n# baseline runs\n1,2\n": {"u": [1], "a": [2]},
     "Wing study, March, again\n# m x\nsteel 1,5\nwood 2,5\n": {"m": ["steel", "wood"], "x": [1.5, 2.5]},
     'TITLE = "x"\nVARIABLES = "u", "a"\nZONE I=2\n1 2\n3 4\n': {"u": [1, 3], "a": [2, 4]},
+    'VARIABLES="u","a"\nZONE T="x y", I=1\n1 2\n': {"u": [1], "a": [2]},
+    "u,a\n# note\n1,2\n": {"u": [1], "a": [2]},
     "# L,T0\n1,30\n2,31\n": {"L": [1, 2], "T0": [30, 31]},
     "% Model,x.mph\n% Table,Table 1\n% L (m),T0 (K)\n1,300\n2,310\n": {"L (m)": [1, 2], "T0 (K)": [300, 310]},
     "n,x\n#1,5\n#2,6\n3,7\n": {"n": [3], "x": [7]},

@@ -15,6 +15,8 @@ from dcjax._runtime.reporting import warn
 WHOLE = re.compile(r"([-+]?)(\d+)")
 # The points of 1.2.3 and of run.5 are not decimal points.
 NUMBER = re.compile(r"([-+]?)((?:(?<!\d\.)\d+\.\d+(?!\.?\d)|(?<![^\W_])\.\d+|\d+)(?:[eE][-+]?\d{1,3}(?!\d))?)")
+# Of v0_25 and x.25, but not of 0.5_2.
+POINT = re.compile(r"(?<![\d.])(\d+)_(?=\d++(?!\.\d))|(?<=[^\W\d_])\.(?=\d)")
 
 
 def _numbers(path: str, number: re.Pattern = NUMBER) -> list[tuple[str, str, str]]:
@@ -40,6 +42,10 @@ def _sorted(paths: Sequence[str], number: re.Pattern = NUMBER) -> list[str]:
     return sorted(sorted(paths), key=_keys(paths, number).__getitem__)
 
 
+def _is_series(keys: dict[str, list[tuple[str, Decimal]]]) -> bool:
+    return len({tuple(text for text, _ in key) for key in keys.values()}) <= 1
+
+
 def _has_dotted_counters(paths: Sequence[str]) -> bool:
     """Whether there are such as 1.9 and 1.10. Decimals end in a zero only if they are padded to one width."""
     for column in zip(*map(_numbers, paths), strict=False):
@@ -54,6 +60,8 @@ def _has_dotted_counters(paths: Sequence[str]) -> bool:
 def _doubt(ordered: Sequence[str]) -> str | None:
     """Why these paths could be meant in another order."""
     keys = _keys(ordered)
+    if not _is_series(keys):
+        return "the names differ in more than their numbers"
     if _sorted(ordered) != ordered:
         return "a point may part two whole numbers or start decimals"
     if any(keys[first] == keys[second] for first, second in pairwise(ordered)):
@@ -61,6 +69,9 @@ def _doubt(ordered: Sequence[str]) -> str | None:
     with_points = [re.sub(r"(?<=\d)[p,](?=\d)", ".", path) for path in ordered]
     if with_points != ordered and _sorted(with_points) != with_points:
         return "a p or a comma may stand for a decimal point"
+    with_points = [POINT.sub(lambda found: f"{found[1] or 0}.", path) for path in ordered]
+    if _sorted(with_points) != with_points and not _has_dotted_counters(with_points):
+        return "an underscore or a point may start decimals"
     for column in zip(*keys.values(), strict=False):
         words, values = {text for text, _ in column}, sorted({value for _, value in column})
         word = re.search(r"([^\W\d_]+)-$", words.pop()) if len(words) == 1 else None
@@ -89,9 +100,8 @@ def paths_of(files: Any) -> list[str]:
         return [os.fspath(files)] if Path(files).is_file() else _matches(os.fspath(files))
     paths = list(map(os.fspath, files))
     keys = _keys(paths, WHOLE if _has_dotted_counters(paths) else NUMBER)
-    is_series = len({tuple(text for text, _ in key) for key in keys.values()}) == 1
     backwards = [(first, second) for first, second in pairwise(paths) if keys[first] > keys[second]]
-    if is_series and backwards and paths == sorted(paths):
+    if _is_series(keys) and backwards and paths == sorted(paths):
         warn(
             f"files is in alphabetical order, with {' before '.join(backwards[0])}, and runs are paired with rows of "
             "inputs by position. For the order of their numbers, pass a pattern such as 'run*.vtu'."

@@ -25,6 +25,7 @@ def matched(folder, names):
         "wing-1 wing-2 wing-10",
         "job-4711 job-4712 job-4720",
         "aoa--10 aoa--5 aoa-0 aoa-5",
+        "m0.25_1 m0.3_1",
         "run.1 run.2 run.10",
         "m0.50_a-4 m0.50_a2 m0.75_a-4",
         "v1.2.9 v1.2.10 v1.10.1",
@@ -36,7 +37,20 @@ def test_numbers_come_in_their_order(names, tmp_path):
     assert matched(tmp_path, names) == names
 
 
-@pytest.mark.parametrize("names", ["case1.1 case1.2 case1.10", "run01 run1", "a0p1 a0p05 a0p15", "aoa-5 aoa-10"])
+@pytest.mark.parametrize(
+    "names",
+    [
+        "case1.1 case1.2 case1.10",
+        "run01 run1",
+        "a0p1 a0p05 a0p15",
+        "aoa-5 aoa-10",
+        "base run_2_9 run_2_10",
+        "aoa_0 aoa_5 aoa_m5 aoa_m10",
+        "v0_3 v0_25",
+        "x.3 x.25",
+        "Re1k Re500",
+    ],
+)
 def test_an_ambiguous_order_gets_a_warning(names, tmp_path):
     with pytest.warns(UserWarning, match="order .* is ambiguous"):
         assert matched(tmp_path, names) == names

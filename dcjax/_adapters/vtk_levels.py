@@ -9,11 +9,11 @@ import xarray
 from jaxtyping import Float, Shaped
 
 from dcjax._adapters.naming import unused
-from dcjax._adapters.vtk_files import PLACES, MeshFile, Place, Step, arrays_on
-from dcjax._adapters.vtk_matching import OtherMesh, order_of
-from dcjax._adapters.vtk_places import Places, Sites, split_by_values
+from dcjax._adapters.vtk_files import PLACES, REMEDY, MeshFile, Place, Step, arrays_on
+from dcjax._adapters.vtk_matching import OtherMesh, in_order_of
+from dcjax._adapters.vtk_places import Places, Sites, averaged, split_by_values
 from dcjax._data.matching import match_cells
-from dcjax._runtime.reporting import progress
+from dcjax._runtime.reporting import progress, warn
 
 Time = float | Literal["first", "last"] | None
 # The names of the coordinates of the points, and of the cells' centres.
@@ -38,7 +38,7 @@ def _place_of(mesh: pyvista.DataSet, name: str, on: Place | None, where: str) ->
 
 
 def _span(times: Sequence[float] | Float[np.ndarray, " steps"]) -> str:
-    return f"{len(times)} times from {times[0]:g} to {times[-1]:g}" if len(times) > 1 else "one step"
+    return f"{len(times)} times from {times[0]:.15g} to {times[-1]:.15g}" if len(times) > 1 else "one step"
 
 
 def _steps(file: MeshFile, names: Sequence[str], time: Time) -> Iterator[tuple[float, Step]]:
@@ -50,7 +50,7 @@ def _steps(file: MeshFile, names: Sequence[str], time: Time) -> Iterator[tuple[f
         chosen = match_cells(file.times[:, None], np.array([[time]])).index.tolist() if len(file.times) else [-1]
         if chosen[0] < 0:
             raise ValueError(
-                f"{file.path} has no step at the time {time:g}, only {_span(file.times)}; pass one of its times, "
+                f"{file.path} has no step at the time {time:.15g}, only {_span(file.times)}; pass one of its times, "
                 "'first' or 'last'."
             )
     for index in chosen:
@@ -63,10 +63,22 @@ def _steps(file: MeshFile, names: Sequence[str], time: Time) -> Iterator[tuple[f
 def _check_times(times: list[float], wanted: list[float], path: str, first: str) -> None:
     is_steady = len(times) == len(wanted) == 1
     if not is_steady and not match_cells(np.array(times)[:, None], np.array(wanted)[:, None]).in_order:
-        odd = next((f", with {a:g} for {b:g}" for a, b in zip(times, wanted, strict=False) if a != b), "")
+        own, other = max(zip(times, wanted, strict=False), key=lambda pair: abs(pair[0] - pair[1]), default=(0, 0))
+        odd = f", with {own:.15g} for {other:.15g}" if own != other else ""
         raise ValueError(
             f"{path} has other times than {first}: {_span(times)} in place of {_span(wanted)}{odd}. Write every run "
             "at the same times, or choose one step, as with time='last' for a steady case."
+        )
+
+
+def _warn_of_stalled_runs(times: dict[str, Float[np.ndarray, " steps"]]) -> None:
+    """Steady runs end at times of their own, but not where they start."""
+    starts = {0, *(own[0] for own in times.values() if len(own) > 1)}
+    end = max((own[-1] for own in times.values() if len(own)), default=0)
+    if stalled := [path for path, own in times.items() if len(own) == 1 and own[0] in starts and own[0] < end]:
+        warn(
+            f"{len(stalled)} of the runs, such as {stalled[0]}, have only their initial values, and others go on to "
+            f"the time {end:.15g}. If one has crashed, {REMEDY}."
         )
 
 
@@ -124,11 +136,11 @@ def read_level(paths: list[str], names: list[str], on: Place | None, time: Time)
     """The named arrays of each file, at each time or at the chosen one."""
     first, places = dict[Place, Places](), dict[str, Place]()
     found: dict[str, list[np.ndarray]] = {name: [] for name in names}
-    first_times = list[float]()
+    first_times, stored_times = list[float](), dict[str, np.ndarray]()
     for path in progress(paths, "reading meshes"):
         file, times = MeshFile(path), list[float]()
         for now, step in _steps(file, names, time):
-            where = f"{path} at the time {now:g}" if len(file.times) > 1 else path
+            where = f"{path} at the time {now:.15g}" if len(file.times) > 1 else path
             # OpenFOAM solves on cells, and its reader interpolates every array to the points as well.
             if on is None and path.endswith(".foam") and set(names) <= set(step.mesh.cell_data.keys()):
                 on = "cell"
@@ -138,21 +150,24 @@ def read_level(paths: list[str], names: list[str], on: Place | None, time: Time)
                 arrays = {name: _values(own, name, found[name], where) for name in places if places[name] == place}
                 wanted = first.setdefault(place, own)
                 try:
-                    order = order_of(own, wanted, list(arrays.values()))
+                    arrays = in_order_of(own, wanted, arrays)
                 except OtherMesh as cause:
                     raise _other_mesh(where, paths[0], cause, is_later=bool(times)) from None
                 for name, values in arrays.items():
-                    found[name].append(values[order])
+                    found[name].append(values)
                 # A run with fewer copies of its places shows that those of the first are no part of the mesh.
                 wanted.partitioned |= len(own.rows) < len(wanted.rows)
             times.append(now)
-        first_times = first_times or times
+        first_times, stored_times[path] = first_times or times, file.times
         _check_times(times, first_times, path, paths[0])
+    if time in (None, "last"):
+        _warn_of_stalled_runs(stored_times)
 
     run_dim, time_dim = unused("run", names), unused("time", names)
     level = xarray.Dataset(coords={unused("file", names): (run_dim, paths)})
     for place, own in first.items():
-        stacked = {name: np.stack(found.pop(name)) for name in places if places[name] == place}
+        on_place = (name for name in places if places[name] == place)
+        stacked = {name: np.stack([averaged(one, own.joined, name) for one in found.pop(name)]) for name in on_place}
         fields = {name: values.reshape(len(paths), -1, *values.shape[1:]) for name, values in stacked.items()}
         level.update(_on_places(fields, own, names))
     if len(first_times) == 1:

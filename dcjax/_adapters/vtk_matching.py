@@ -4,9 +4,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
+from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
-from dcjax._adapters.vtk_places import Places, agree, sites_of, split_by_values
+from dcjax._adapters.vtk_places import Places, agree, averaged, sites_of, split_by_values
 from dcjax._data.matching import match_cells
 
 
@@ -25,17 +26,25 @@ def _nearest_at_site(
     return KDTree(np.c_[sites * apart, ways]).query(np.c_[wanted_sites * apart, wanted_ways])
 
 
-def _counterparts(own: Places, wanted: Places, sites: Int[np.ndarray, " sites"]) -> Int[np.ndarray, " wanted"]:
-    """For each wanted place, the own one that touches the same cell. `sites` has the own site of each wanted one."""
-    index = own.sites.first[sites[wanted.sites.of]]
+def _counterparts(own: Places, wanted: Places, sites: Int[np.ndarray, " sites"]) -> Int[np.ndarray, " corners"]:
+    """For each wanted corner, the own place that touches the same cell. `sites` has the own site of each wanted one."""
+    index = own.sites.first[sites[wanted.sites.of[wanted.corners[0]]]]
     in_doubt = own.sites.copies[index] > 1
     if in_doubt.any():
-        (places, ways), one_way = own.corners, np.zeros((len(index), 3))
-        one_way[wanted.corners[0]] = wanted.corners[1]
+        places, ways = own.corners
         shared = np.flatnonzero(own.sites.copies[places] > 1)
-        asked = own.sites.of[index[in_doubt]], one_way[in_doubt]
+        asked = own.sites.of[index[in_doubt]], wanted.corners[1][in_doubt]
         index[in_doubt] = places[shared[_nearest_at_site(own.sites.of[places[shared]], ways[shared], *asked)[1]]]
     return index
+
+
+def _same_points(own: Places, wanted: Places, links: Int[np.ndarray, " corners"]) -> list[Int[np.ndarray, " _"]]:
+    """For each wanted place and each own one, the first that is the same point. No run joins the faces of a crack."""
+    count = len(wanted.rows)
+    ends = np.r_[wanted.corners[0], :count], np.r_[count + links, wanted.joined]
+    graph = coo_array((np.ones(len(ends[0])), ends), shape=(count + len(own.rows),) * 2)
+    labels = np.split(csgraph.connected_components(graph, directed=False)[1], [count])
+    return [first[of] for _, first, of in (np.unique(one, return_index=True, return_inverse=True) for one in labels)]
 
 
 def _snapped(own: Places, wanted: Places) -> Places:
@@ -50,15 +59,15 @@ def _snapped(own: Places, wanted: Places) -> Places:
     return snapped
 
 
-def order_of(
-    own: Places, wanted: Places, arrays: Sequence[Shaped[np.ndarray, "own ..."]]
-) -> Int[np.ndarray, " wanted"]:
-    """For each wanted place, the own one. None of the arrays loses a value by it."""
+def in_order_of(
+    own: Places, wanted: Places, arrays: dict[str, Shaped[np.ndarray, "own ..."]]
+) -> dict[str, Shaped[np.ndarray, "wanted ..."]]:
+    """Some arrays at the wanted places. None loses a value by it, but partitions' copies of a point are averaged."""
     noun, is_plain = f"{own.place}s", len(wanted.sites.first) == len(wanted.rows)
     if len(own.rows) == len(wanted.rows) and (is_plain or np.array_equal(own.links, wanted.links)):
         match = match_cells(own.positions, wanted.positions)
         if match.in_order or is_plain and match.difference is None:
-            return match.index
+            return {name: values[match.index] for name, values in arrays.items()}
     distinct = wanted.positions[wanted.sites.first]
     match = match_cells(own.positions[own.sites.first], distinct, noun=noun)
     if match.difference and own.place == "cell":
@@ -66,11 +75,18 @@ def order_of(
         match = match_cells(own.positions[own.sites.first], distinct, noun=noun)
     if match.difference:
         raise OtherMesh(match.difference)
-    index, back = _counterparts(own, wanted, match.index), _counterparts(wanted, own, np.argsort(match.index))
-    lost = np.sum(~agree(arrays, index[back], np.arange(len(back))))
+    index, back = np.empty(len(wanted.rows), int), np.empty(len(own.rows), int)
+    index[wanted.corners[0]] = links = _counterparts(own, wanted, match.index)
+    back[own.corners[0]] = _counterparts(wanted, own, np.argsort(match.index))
+    joined, own_joined = _same_points(own, wanted, links)
+    if wanted.has_seams:
+        wanted.joined = joined
+    if own.has_seams:
+        arrays = {name: averaged(values, own_joined, name) for name, values in arrays.items()}
+    lost = np.sum(~agree(arrays.values(), index[back], np.arange(len(back))))
     if lost:
         raise OtherMesh(f"has {lost} {noun} that share a place with one of another value, and no clear counterpart")
-    return index
+    return {name: values[index] for name, values in arrays.items()}
 
 
 def _in_order(own: Float[np.ndarray, "own 3"], wanted: Float[np.ndarray, "wanted 3"]) -> bool:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from scipy.spatial import KDTree
 
 from dcjax._adapters.vtk_files import GHOSTS, UNMASKED, VALID, Place, Step, arrays_on, unstructured
+from dcjax._runtime.reporting import warn
 
 # The bits of VTK's ghost array. A hidden cell is one that is blanked, or covered by finer cells.
 DUPLICATE, HIDDEN = 1, {"point": 2, "cell": 32 | 8}
@@ -63,6 +64,25 @@ def split_by_values(sites: Sites, arrays: Sequence[Shaped[np.ndarray, "places ..
         earliest[left] = left[first][site]
         left = left[~agree(arrays, left, earliest[left])]
     return _sites(earliest)
+
+
+def averaged(
+    values: Shaped[np.ndarray, "places *components"], groups: Int[np.ndarray, " places"], name: str
+) -> Shaped[np.ndarray, "places *components"]:
+    """With the mean for the copies of one point, which `groups` numbers by the first. Hidden ones do not count."""
+    copies = np.flatnonzero(groups != np.arange(len(groups)))
+    if not len(copies) or agree([values], copies, groups[copies]).all():
+        return values
+    is_known, totals, counts = np.isfinite(values), np.zeros(values.shape), np.zeros(values.shape)
+    np.add.at(totals, groups, np.where(is_known, values, 0))
+    np.add.at(counts, groups, is_known)
+    means = np.where(counts[groups] > 0, (totals / np.maximum(counts, 1))[groups], values)
+    if is_known.any() and abs(means - values)[is_known].max() > 1e-3 * np.ptp(values[is_known].astype(float)):
+        warn(
+            f"Partitions give {name!r} different values at points that they share, by over 0.1% of its range. They are "
+            "averaged, since other runs have one point there. To avoid it, read cell data, or join the partitions."
+        )
+    return means.astype(values.dtype if values.dtype.kind == "f" else float)
 
 
 class Places:
@@ -143,6 +163,19 @@ class Places:
     def sites(self) -> Sites:
         """The distinct positions."""
         return sites_of(self.everywhere[self.rows])
+
+    @cached_property
+    def has_seams(self) -> bool:
+        """Whether points that share a site may be one that partitions repeat. Parts that coincide are other bodies."""
+        if self.place == "cell" or not self.step.partitioned:
+            return False
+        cells = Places(self.step, "cell")
+        return not len(cells.rows) or len(cells.sites.first) == len(cells.rows)
+
+    @cached_property
+    def joined(self) -> Int[np.ndarray, " places"]:
+        """For each place, the first of those that other runs have shown to be the same point."""
+        return np.arange(len(self.rows))
 
     @cached_property
     def corners(self) -> tuple[Int[np.ndarray, " corners"], Float[np.ndarray, "corners 3"]]:

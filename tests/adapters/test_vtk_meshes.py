@@ -112,6 +112,38 @@ def test_the_faces_of_a_crack_stay_apart_though_it_is_closed_in_the_first_run(fo
     np.testing.assert_allclose(level, X * field(points_of(level)) + 100 * (X - 1) * is_upper)
 
 
+@pytest.mark.parametrize("whole", [None, 0, 3])
+@pytest.mark.parametrize("cracked", [False, True])
+def test_the_partitions_copies_of_a_point_are_averaged(cracked, whole, tmp_path):
+    def level_with(error):
+        files = []
+        for k in range(6):
+            mesh = plate(X[k, 0], cracked)
+            cut = mesh.cell_centers().points[:, 0] < 1 + k % 5
+            parts = [mesh.extract_cells(cut), mesh.extract_cells(~cut)]
+            for part, sign in zip(parts, (1, -1), strict=True):
+                part["T"] = part["T"] + sign * error * (part.points[:, 0] == 1 + k % 5)
+            files.append(saved(tmp_path / f"{k}.vtu", mesh) if k == whole else saved(tmp_path / f"{k}.pvtu", parts))
+        return dcjax.vtk.read(files, "T")
+
+    with pytest.warns(UserWarning, match="Partitions give 'T' different values"):
+        notable = level_with(5)
+    for level in (notable, level_with(0.01)):
+        is_upper = ((level.y == 2) & (level.x < 4) & (level.side_1 > 0)).values if cracked else 0
+        assert level.sizes["point"] == 35 + 4 * cracked
+        np.testing.assert_allclose(level, X * field(points_of(level)) + 100 * (X - 1) * is_upper)
+
+
+def test_scattered_partitions_with_values_of_their_own_give_one_entry_for_a_point(tmp_path):
+    files = []
+    for k in range(12):  # With fewer, some two neighbouring cells are parted in every run, as by a crack.
+        for rank, part in enumerate(parts := partitions(plate(), k)):
+            part["T"] = part["T"] + 0.01 * rank
+        files.append(saved(tmp_path / f"{k}.vtm", parts))
+    level = dcjax.vtk.read(files, "T")
+    np.testing.assert_allclose(level - field(points_of(level)), np.full((12, 35), 0.01), atol=0.0101)
+
+
 def test_a_crack_that_the_first_run_lacks_is_refused(tmp_path):
     with pytest.raises(ValueError, match="run1.vtm is on another mesh.*4 points that share a place"):
         dcjax.vtk.read([run(tmp_path, 0, ".vtu"), saved(tmp_path / "run1.vtm", [plate(2, True)])], "T")

@@ -214,6 +214,20 @@ def test_steady_cases_end_at_times_of_their_own(tmp_path):
     np.testing.assert_array_equal(dcjax.vtk.read(cases, "T", on="cell", time="last"), [FOAM[1]["T"], FOAM[2]["T"]])
 
 
+@pytest.mark.parametrize("start", [0, 100])
+def test_a_case_that_never_left_its_start_gets_a_warning(start, tmp_path):
+    files = [collection(tmp_path / f"{n}.pvd", [[plate()]] * n, [start, 250][:n]) for n in (2, 1)]
+    with pytest.warns(UserWarning, match="1.pvd, have only their initial values.*250"):
+        dcjax.vtk.read(files, "T", time="last")
+    assert dcjax.vtk.read(files[1:] * 2, "T", time="last").shape == dcjax.vtk.read(files, "T", time="first").shape
+
+
+def test_late_times_are_told_apart_in_a_message(tmp_path):
+    files = [collection(tmp_path / f"{k}.pvd", [[plate()]] * 3, 1e6 + k + np.arange(3)) for k in range(2)]
+    with pytest.raises(ValueError, match="with 1000001 for 1000000"):
+        dcjax.vtk.read(files, "T")
+
+
 @pytest.mark.slow
 def test_a_model_of_the_first_release_has_a_cases_boundary_faces(tmp_path):
     cases = [foam_case(tmp_path / str(k), {0: {"T": x * np.arange(1, 5)}}) for k, x in enumerate(X[:, 0])]

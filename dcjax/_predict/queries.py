@@ -88,12 +88,12 @@ def check_query(model: Model, x: Any, name: str = "x") -> tuple[Float[Array, "m 
             where = f"row {row}, {input_name(model.plan.schema.inputs, column)}"
             raise ValueError(f"{name} is {x[row, column]} in {where}; mend or remove that point.")
         if not is_traced(model.box.centre):
-            warn_if_outside(model, x, name, bare)
+            _warn_if_outside(model, x, name, bare)
             _warn_if_unrelated(model, x, name, bare)
     return x.astype(working_dtype()), bare
 
 
-def warn_if_outside(model: Model, x: Float[np.ndarray, "m inputs"], name: str, bare: bool) -> None:
+def _warn_if_outside(model: Model, x: Float[np.ndarray, "m inputs"], name: str, bare: bool) -> None:
     """Warn of a point far outside the runs' box, or of an input that the precision cannot resolve."""
     names, fixed = model.plan.schema.inputs, ~np.isin(np.arange(x.shape[1]), model.box.varying)
     knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
@@ -138,6 +138,19 @@ def _warn_if_unrelated(model: Model, x: Float[np.ndarray, "m inputs"], name: str
                 "add runs that break it."
             )
             return
+
+
+def check_samples(model: Model, ends: dict[str, Float[np.ndarray, "1 inputs"]]) -> None:
+    """Warn if independent samples between two named ends leave the region that the runs cover."""
+    for name, x in ends.items():
+        _warn_if_outside(model, x, name, bare=True)
+    relations, varies = relations_in(model), np.not_equal(*ends.values())[0]
+    if any(varies[relation.column] for relation in relations):
+        warn(
+            f"In the runs, some inputs depend on each other ({related_names(relations, input_names(model))}). Sobol "
+            "indices vary them independently, where no run tells what happens, so these may be far off. Fit to "
+            "independent inputs, such as the ratios between fractions that sum to one."
+        )
 
 
 def require_fields(model: Model, level: int, count: Any, what: str) -> None:

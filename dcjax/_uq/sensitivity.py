@@ -9,19 +9,18 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._data.box import unwarp
-from dcjax._data.dependence import related_names
 from dcjax._data.legend import Legend
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names, is_linear, latent_gain, legend_for, parts_of
 from dcjax._model.pruning import pruned
 from dcjax._predict.fields import inner_products, masked, missed_share, quadratic_forms
 from dcjax._predict.prediction import latent_means
-from dcjax._predict.queries import check_count, check_key, relations_in, require_fields, warn_if_outside
+from dcjax._predict.queries import check_count, check_key, check_samples, require_fields
 from dcjax._predict.sampling import follow_paths, normals_needed, paths_from
 from dcjax._runtime.arrays import as_working, is_traced, ratio, unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
-from dcjax._runtime.reporting import progress, warn
+from dcjax._runtime.reporting import progress
 from dcjax._uq.design import sobol_points
 from dcjax._uq.distributions import quantile_function
 from dcjax._uq.measures import cell_sizes
@@ -175,19 +174,6 @@ def _by_variable(
     return found
 
 
-def _warn_of_extrapolation(model: Model, ends: dict[str, Float[np.ndarray, "1 inputs"]]) -> None:
-    """If the samples, which lie between two named ends, leave the region that the runs cover."""
-    for name, x in ends.items():
-        warn_if_outside(model, x, name, bare=True)
-    relations, varies = relations_in(model), np.not_equal(*ends.values())[0]
-    if any(varies[relation.column] for relation in relations):
-        warn(
-            f"In the runs, some inputs depend on each other ({related_names(relations, input_names(model))}). Sobol "
-            "indices vary them independently, where no run tells what happens, so these may be far off. Fit to "
-            "independent inputs, such as the ratios between fractions that sum to one."
-        )
-
-
 @collective
 def sobol_indices(
     model: Model,
@@ -219,7 +205,7 @@ def sobol_indices(
     quantiles, _ = quantile_function(low, high, distributions, inputs, model.plan.schema.inputs)
     ends = {"low": 0, "high": 1} if distributions is None else {f"The {q:.0%} quantile": q for q in (TAIL, 1 - TAIL)}
     if not is_traced(model.box):
-        _warn_of_extrapolation(model, {name: quantiles(np.full((1, inputs), share)) for name, share in ends.items()})
+        check_samples(model, {name: quantiles(np.full((1, inputs), share)) for name, share in ends.items()})
     if not is_linear(model):
         require_fields(model, -1, 6 * REPLICATES * (2 * inputs + 1), "Estimating Sobol indices from whole fields")
     # NumPy makes the draws, as it does the samples, which leaves less to compile.

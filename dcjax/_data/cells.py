@@ -150,6 +150,8 @@ def on_cells(values: Any, legend: Legend, what: str, places: Places | None = Non
     elif is_labelled(values):
         if is_dataset(values):
             values = with_cf_coordinates(values.set_coords([name for name in values if legend.named(str(name))]))
+            # A model in a file of version 2 may emulate what describes the cells.
+            values = values.reset_coords([one.name for one in legend.variables if one.name in values.coords])
         values = _with_dims_of(legend, values)
         ordering = ordering_of(values, legend, places)
         values = values.isel(ordering.moves)

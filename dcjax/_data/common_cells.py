@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from dcjax._data.cells import ordering_of
-from dcjax._data.legend import Legend, is_marked_as_position
+from dcjax._data.legend import SPATIAL_NAME, Legend, is_marked_as_position
 from dcjax._data.names import names_of
 from dcjax._data.rows import in_common_rows, is_pandas, permutation
 from dcjax._data.stored import is_dataset, is_labelled
@@ -75,8 +77,21 @@ def _on_first_runs_cells(runs: Sequence[Any], earlier: Legend | None, what: str)
     return ordered
 
 
+def _renumbered_positions(runs: list[Any]) -> list[Any]:
+    """Variables such as x and y that hold the same values in every run, in different orders."""
+    found = {}
+    for name, array in runs[0].data_vars.items():
+        if array.ndim == 1 and (SPATIAL_NAME.fullmatch(str(name)) or is_marked_as_position(array.attrs)):
+            others = [one[name].values for one in runs[1:] if name in one]
+            has_same_values = all(np.array_equal(np.sort(array.values), np.sort(own, axis=None)) for own in others)
+            if has_same_values and not all(np.array_equal(array.values, own) for own in others):
+                found[name] = len(np.unique(array.values)) == array.size
+    # One alone, whose values repeat, may be a result such as a pulse that moves.
+    return list(found) if len(found) > 1 or any(found.values()) else []
+
+
 def _with_static_coordinates(runs: list[Any]) -> list[Any]:
-    """Datasets with their positions, sizes, dates and text as coordinates, where those are the same in every run."""
+    """Datasets with their positions, sizes, dates and text as coordinates, where all runs have the same ones."""
     if not all(map(is_dataset, runs)):
         return runs
     sizes, static = {name for variable in legend_in(runs[0]).variables for name in variable.measures}, []
@@ -86,7 +101,8 @@ def _with_static_coordinates(runs: list[Any]) -> list[Any]:
         )
         if describes and all(name in one and array.variable.equals(one[name].variable) for one in runs[1:]):
             static.append(name)
-    return [one.set_coords(static) for one in runs]
+    static += _renumbered_positions(runs)
+    return [one.set_coords([name for name in static if name in one]) for one in runs]
 
 
 def _with_shared_coordinates(y: Any, run: Any) -> Any:

@@ -83,6 +83,13 @@ def test_runs_on_other_cells_are_refused(form):
         read(form(runs))
 
 
+def test_renumbered_positions_may_be_data_variables():
+    runs = [on_nodes(x, RNG.permutation(30) if k else slice(None)).reset_coords() for k, x in enumerate(XS[1])]
+    np.testing.assert_array_equal(read(runs)[0], toys.at_points(XS[1], *NODES.T))
+    pulses = np.eye(8, 30)
+    np.testing.assert_array_equal(read([xr.Dataset({"y": ("node", pulse)}) for pulse in pulses])[0], pulses)
+
+
 def test_runs_with_their_own_node_counts_or_time_steps_are_refused():
     with pytest.raises(ValueError, match="run 1, .*has 29 values of x, y, not 30.*own mesh"):
         read([on_nodes(x, slice(30 - k)) for k, x in enumerate(XS[1])])

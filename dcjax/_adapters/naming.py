@@ -4,6 +4,8 @@ import re
 from collections.abc import Collection
 from typing import Any
 
+from dcjax._data.stored import is_dataset
+
 
 def unused(name: str, taken: Collection[Any]) -> str:
     """The name, with as many underscores after it as make it differ from these."""
@@ -20,7 +22,7 @@ def _legal(name: str) -> str:
 
 def with_legal_names(values: Any) -> Any:
     """A Dataset or a DataArray that `to_netcdf` can write. What is renamed keeps its name as its `long_name`."""
-    is_array = not hasattr(values, "data_vars")
+    is_array = not is_dataset(values)
     names = dict.fromkeys([*values.dims, *values.coords, *([values.name] if is_array else values.data_vars)])
     changed: dict[str, str] = {}
     for name in names:

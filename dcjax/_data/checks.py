@@ -13,10 +13,10 @@ from dcjax._data.legend import Legend
 from dcjax._data.names import NO_NAMES, Arrangement, Names, arranged, arrangement, names_of
 from dcjax._data.reals import as_real, check_real, in_place
 from dcjax._data.rows import check_run_order, row_labels, row_order, run_labels
-from dcjax._data.stored import is_dataset, is_labelled, is_stored, is_xarray
+from dcjax._data.stored import is_dataset, is_labelled, is_list_of_xarrays, is_stored, is_xarray
 from dcjax._data.tables import arranged_inputs, check_frame, input_labels, input_name, table_names, warn_of_counters
 from dcjax._data.units import check_units, units_of
-from dcjax._data.xarrays import is_list_of_xarrays, legend_of, one_run, run_dimension
+from dcjax._data.xarrays import legend_of, one_run, run_dimension
 from dcjax._runtime.arrays import is_traced, working_dtype
 
 # Training takes time in the cube of the inputs, and choosing links in the square of the levels.

@@ -9,9 +9,9 @@ from dcjax._data.cells import ordering_of
 from dcjax._data.legend import SPATIAL_NAME, Legend, is_marked_as_position
 from dcjax._data.names import names_of
 from dcjax._data.rows import in_common_rows, is_pandas, permutation
-from dcjax._data.stored import is_dataset, is_labelled
+from dcjax._data.stored import is_dataset, is_labelled, is_list_of_xarrays
 from dcjax._data.units import check_run_units
-from dcjax._data.xarrays import describing, is_list_of_xarrays, legend_in, with_cf_coordinates
+from dcjax._data.xarrays import describing, legend_in, with_cf_coordinates
 from dcjax._runtime.reporting import progress, warn
 
 
@@ -38,10 +38,8 @@ def _in_name_order(values: Any, first: Any, dims: set[Any]) -> tuple[Any, list[A
     """By the names that a coordinate has for the entries of these dimensions, and the coordinates that still differ."""
     shared = [name for name, own in first.coords.items() if dims & set(own.dims) and name in values.coords]
     for name in (name for name in shared if first[name].ndim == 1 and first[name].dtype.kind in "OSUT"):
-        order = permutation(values[name].values.tolist(), first[name].values.tolist())
-        values = (
-            values if order is None or len(order) != values[name].size else values.isel({first[name].dims[0]: order})
-        )
+        if (order := permutation(values[name].values.tolist(), first[name].values.tolist())) is not None:
+            values = values.isel({first[name].dims[0]: order})
     return values, [name for name in shared if not first[name].variable.equals(values[name].variable)]
 
 

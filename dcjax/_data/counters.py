@@ -6,7 +6,7 @@ import numpy as np
 
 RUN_WORD = r"(run|case|eval(uation)?|design[_ ]?point|dp|trial|experiment|sim(ulation)?|job)"
 NUMBER_WORD = r"[-_. ]?(id|index|idx|no\.?|nr\.?|num|number|#)"
-RUN_NAME = re.compile(rf"{RUN_WORD}({NUMBER_WORD})?|(sample|design|point|row|test){NUMBER_WORD}|#|n[or]\.|№", re.I)
+COUNTER_NAME = re.compile(rf"{RUN_WORD}({NUMBER_WORD})?|(sample|design|point|row|test){NUMBER_WORD}|#|n[or]\.|№", re.I)
 # These may also name an input: ID is an inner diameter, NO a gas, and dp a drop in pressure.
 DOUBTFUL_NAME = re.compile(r"id|index|idx|no|nr|dp|sample|design|point|row|test", re.I)
 ORDER_WORD = rf"(std|standard|random(i[sz]ed)?|test|{RUN_WORD})[-_. ]*(ord(er)?|seq(uence)?)"
@@ -27,7 +27,7 @@ def counts_runs(name: str, values: np.ndarray, alone: bool) -> bool:
     """Whether a numeric column seems only to number the runs. `alone` says that the table has no other column."""
     if not _are_ids(values):
         return False
-    if any(pattern.fullmatch(name.strip()) for pattern in (RUN_NAME, DOUBTFUL_NAME, ID_NAME)):
+    if any(pattern.fullmatch(name.strip()) for pattern in (COUNTER_NAME, DOUBTFUL_NAME, ID_NAME)):
         return True
     counts_up = values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
     return counts_up and not alone and len(values) >= TELLING_ROWS
@@ -35,7 +35,7 @@ def counts_runs(name: str, values: np.ndarray, alone: bool) -> bool:
 
 def surely_counts_runs(name: str, values: np.ndarray) -> bool:
     """Whether a column of numbers or text can be taken out of the inputs without asking."""
-    doubtful, named = DOUBTFUL_NAME.fullmatch(name), RUN_NAME.fullmatch(name)
+    doubtful, named = DOUBTFUL_NAME.fullmatch(name), COUNTER_NAME.fullmatch(name)
     if values.dtype.kind == "O":
         labelled = all(RUN_LABEL.fullmatch(str(value)) for value in values)
         return bool(labelled or named or doubtful) and len(set(values)) == len(values)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from dcjax._data.stored import is_dataset, is_labelled
+from dcjax._data.stored import is_dataset, is_labelled, is_list_of_xarrays
 from dcjax._runtime.reporting import warn
 
 BY_POSITION = "Runs are paired with rows by position, so put both in one order."
@@ -33,7 +33,7 @@ def row_labels(values: Any, dim: Any = None) -> Any:
 def permutation(own: list[Any], wanted: list[Any]) -> Int[np.ndarray, " rows"] | None:
     """Where each wanted label stands, if these are the same distinct labels."""
     place = {label: k for k, label in enumerate(own)}
-    if len(place) < len(own) or place.keys() != set(wanted):
+    if not len(place) == len(own) == len(wanted) or place.keys() != set(wanted):
         return None
     return np.array([place[label] for label in wanted])
 
@@ -54,8 +54,9 @@ def row_order(own: Any, wanted: Any, both: str) -> Int[np.ndarray, " rows"] | No
     # A plain count is as likely to be a default as the runs' own numbers.
     counts = [[str(start + k) for k in range(len(own))] for start in (0, 1)]
     is_default = any(list(map(str, labels)) in counts for labels in (own, wanted))
-    if own == wanted or not is_default and permutation(own, wanted) is not None:
-        return permutation(own, wanted)
+    order = permutation(own, wanted)
+    if own == wanted or order is not None and not is_default:
+        return order
     if Counter(own) == Counter(wanted):
         remedy = f"{BY_POSITION} If they already are, reset the index."
         warn(f"{both} have the same labels for their runs, in different orders. {remedy}")
@@ -89,7 +90,7 @@ def carried(y: Any, run: Any, name: Any) -> np.ndarray | None:
     if is_labelled(y):
         values = _held(y, name)
         return np.asarray(values) if getattr(values, "dims", None) == (run,) else None
-    if not (isinstance(y, list | tuple) and y and all(map(is_labelled, y))):
+    if not is_list_of_xarrays(y):
         return None
     each = [_held(one, name) for one in y]
     if any(one is None or np.size(one) != 1 for one in each):
@@ -101,7 +102,7 @@ def _files(y: Any, run: Any) -> list[str]:
     """The file that each run was read from, if that is known."""
     if (files := carried(y, run, "file")) is not None:
         return list(map(str, files))
-    is_listed = isinstance(y, list | tuple) and all(is_labelled(one) and "source" in one.encoding for one in y)
+    is_listed = is_list_of_xarrays(y) and all("source" in one.encoding for one in y)
     return [str(one.encoding["source"]) for one in y] if is_listed else []
 
 

@@ -32,6 +32,11 @@ def is_labelled(values: Any) -> bool:
     return is_dataset(values) or is_xarray(values) and hasattr(values, "coords")
 
 
+def is_list_of_xarrays(y: Any) -> bool:
+    """Whether a level has an xarray for each run."""
+    return isinstance(y, list | tuple) and bool(y) and all(map(is_labelled, y))
+
+
 def is_stored(values: Any) -> bool:
     """Whether the values are fetched when they are indexed."""
     if is_xarray(values):

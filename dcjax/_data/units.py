@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dcjax._data.legend import Legend
-from dcjax._data.stored import is_dataset, is_labelled
-from dcjax._data.xarrays import is_list_of_xarrays
+from dcjax._data.stored import is_dataset, is_labelled, is_list_of_xarrays
 from dcjax._runtime.reporting import warn
 
 SPELLINGS = {

@@ -34,11 +34,6 @@ def run_dimension(y: Any, x: Any, runs: int, lower: Sequence[Any]) -> Any:
     return next(iter(sure + first + likely + firsts), None)
 
 
-def is_list_of_xarrays(y: Any) -> bool:
-    """Whether a level has an xarray for each run."""
-    return isinstance(y, list | tuple) and bool(y) and all(map(is_labelled, y))
-
-
 def _said(array: Any) -> dict[str, Any]:
     """Its attributes, with the references that xarray may have moved to its encoding."""
     moved = {key: value for key, value in array.encoding.items() if REFERENCE.fullmatch(key) or key == "cell_measures"}

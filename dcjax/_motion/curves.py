@@ -17,11 +17,12 @@ PREFERENCE = 5
 REFINEMENT = 16
 
 
-def _is_thin(points: Points, tree: KDTree) -> bool:
+def is_thin(points: Points, tree: KDTree, neighbours: int, dimension: int) -> bool:
+    """Whether a typical point's neighbours span no more than this many dimensions."""
     some = points[:: max(1, len(points) // 256)]
-    around = points[tree.query(some, NEIGHBOURS - 1)[1]]
+    around = points[tree.query(some, neighbours)[1]]
     widths = np.linalg.svd(around - around.mean(1, keepdims=True), compute_uv=False)
-    return bool(np.median(widths[:, 1] - NARROW * widths[:, 0]) <= 0)
+    return bool(np.median(widths[:, dimension] - NARROW * widths[:, dimension - 1]) <= 0)
 
 
 def _path(points: Points, in_order: bool) -> Int[np.ndarray, " points"]:
@@ -53,7 +54,7 @@ def _steps(path: Points) -> Float[np.ndarray, " points-1"]:
 def curve_through(points: Points) -> Int[np.ndarray, " points"] | None:
     """The points' order along the curve that they lie on, or None if they fill an area or a volume."""
     tree = KDTree(points)
-    if not _is_thin(points, tree):
+    if not is_thin(points, tree, NEIGHBOURS - 1, dimension=1):
         return None
     order = _path(points, in_order=np.median(_steps(points)) < np.median(tree.query(points, [NEIGHBOURS])[0]))
     return order if _steps(points[order]).sum() < LONGEST * np.linalg.norm(np.ptp(points, axis=0)) else None

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from dcjax._data.matching import Points
-from dcjax._motion.curves import NARROW, arc_lengths, curve_through
+from dcjax._motion.curves import arc_lengths, curve_through, is_thin
 
 # Beyond this many points a triangulation takes too long, and the distance to their neighbours serves instead.
 MOST_TRIANGULATED = 50_000
@@ -43,15 +43,6 @@ def _from_simplices(points: Points) -> Float[np.ndarray, " points"]:
     return np.bincount(simplices.ravel(), np.repeat(volumes, simplices.shape[1]), len(points))
 
 
-def _dimension(points: Points, tree: KDTree) -> int:
-    """Two for a surface in space, and otherwise the number of coordinates."""
-    if points.shape[1] != 3 or len(points) < 4 * NEIGHBOURS:
-        return points.shape[1]
-    around = points[tree.query(points[:: max(1, len(points) // 256)], NEIGHBOURS)[1]]
-    widths = np.linalg.svd(around - around.mean(1, keepdims=True), compute_uv=False)
-    return 2 if np.median(widths[:, 2] - NARROW * widths[:, 1]) <= 0 else 3
-
-
 def _of_distinct(points: Points) -> Float[np.ndarray, " points"]:
     if prod(len(np.unique(column)) for column in points.T) == len(points):  # A grid, in any order.
         return reduce(np.multiply, map(_widths, points.T))
@@ -61,7 +52,9 @@ def _of_distinct(points: Points) -> Float[np.ndarray, " points"]:
     is_small, tree = len(points) <= MOST_TRIANGULATED, KDTree(points)
     if is_small and len(points) >= NEIGHBOURS and (order := curve_through(points)) is not None:
         return _widths(arc_lengths(points[order]))[np.argsort(order)]
-    dimension = _dimension(points, tree)
+    dimension = points.shape[1]
+    if dimension == 3 and len(points) >= 4 * NEIGHBOURS and is_thin(points, tree, NEIGHBOURS, dimension=2):
+        dimension = 2  # A surface in space.
     if is_small and dimension == points.shape[1] <= 3:
         try:
             return _from_simplices(points)

@@ -13,6 +13,7 @@ from jaxtyping import Int
 from scipy import sparse
 from scipy.spatial import Delaunay, KDTree, QhullError
 
+from dcjax._data.cells import on_cells
 from dcjax._data.checks import Data
 from dcjax._data.matching import Points, match_cells
 from dcjax._data.names import Arrangement, arranged, names_of
@@ -80,7 +81,8 @@ def _axes(coords: Any, shape: tuple[int, ...], level: int) -> tuple[tuple[int, .
     if not fits:
         raise ValueError(
             f"{name} does not fit a field of {shape} cells; pass finite positions as (cells, dimensions), "
-            "or a tuple with positions or None for each axis of the field."
+            "or a tuple with positions or None for each axis of the field. If each run has its own mesh, interpolate "
+            "all to one that they cover."
         )
     return shape, tuple(None if axis is None else axis.reshape(len(axis), -1) for axis in axes)
 
@@ -131,7 +133,8 @@ def describe_meshes(data: Data, coords: Sequence | None, quantities: Any) -> lis
         shape, own = tuple(map(int, y.shape[1:])), quantities[f] if per_level else quantities
         given = tuple(shape[index] for index in np.argsort(order.axes)) if order.axes else shape
         if names_of(own).any():
-            own = arranged(own, names, "quantities")
+            legend = data.legends[f]
+            own = arranged(on_cells(own, legend, "quantities") if legend else own, names, "quantities")
         elif per_level and np.shape(own) == given:
             own = order.apply(own)
         meshes.append(Mesh(shape, *_rearranged(*_axes(coords[f], given, f), given, order), _labels(own, shape, f)))

@@ -33,7 +33,8 @@ def real_array(values: Any, name: str) -> np.ndarray:
             usual = max(dict.fromkeys(shapes), key=shapes.count)
             run = next(i for i, shape in enumerate(shapes) if shape != usual)
             raise ValueError(
-                f"{name} has shape {shapes[run]} in run {run} and {usual} in others; mend or remove that run."
+                f"{name} has shape {shapes[run]} in run {run} and {usual} in others; mend or remove that run. If "
+                "these are fields and each run has its own mesh, interpolate all to one that they cover."
             )
         values = rows
     array = on_host(values)

@@ -377,3 +377,25 @@ def test_a_cf_file_keeps_its_bounds_and_its_projection(opened, calendar, tmp_pat
     bare = dcjax.to_xarray(model, dcjax.predict_mean(model, XS[1][2]))
     assert bare.tas.attrs == {"units": "K", "grid_mapping": "crs", "height": 2.0}
     assert dcjax.log_likelihood(model, XS[1][2], xr.load_dataset(paths[2]), 0.1) > 0
+
+
+@pytest.mark.parametrize("form", [restated, lambda labels: [restated(labels), labels[::-1]]], ids=["one", "per level"])
+def test_labels_of_quantities_are_matched_to_each_levels_cells(form):
+    labels = (FIELD[0] > 0.3).astype(int)
+    data = check_data(XS, [climate(XS[0], 0.5).sortby("lat", ascending=False), climate(XS[1])])
+    coarse, fine = schema_for(data, None, form(labels)).meshes
+    np.testing.assert_array_equal(fine.labels, labels)
+    np.testing.assert_array_equal(coarse.labels, labels[::-1])
+
+
+@pytest.mark.parametrize("form", [np.asarray, pd.Series, lambda row: xr.DataArray(row, dims="node")])
+def test_runs_with_bare_meshes_of_their_own_get_advice_that_suits_remeshing(form):
+    runs = [form(np.ones(30 + (k == 5))) for k in range(8)]
+    with pytest.raises(ValueError, match=r"run 5.*own mesh.*interpolate"):
+        read(runs)
+
+
+def test_so_do_coords_for_each_run():
+    data = check_data(XS[1:], [toys.at_points(XS[1], *NODES.T)])
+    with pytest.raises(ValueError, match=r"coords\[0\].*own mesh.*interpolate"):
+        schema_for(data, [[NODES * (1 + k) for k in range(8)]], None)

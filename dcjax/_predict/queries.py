@@ -1,5 +1,6 @@
 """Checks the inputs at which a model is asked for predictions."""
 
+from functools import lru_cache
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -115,6 +116,11 @@ def _warn_if_outside(model: Model, x: Float[np.ndarray, "m inputs"], name: str, 
         )
 
 
+@lru_cache(maxsize=8)  # Every prediction asks, and the search takes time in the cube of the inputs.
+def _relations_once(table: bytes, columns: tuple[int, ...], runs: int) -> tuple[Relation, ...]:
+    return tuple(relations_among(np.frombuffer(table).reshape(-1, len(columns)), list(columns), runs))
+
+
 def relations_in(model: Model) -> list[Relation]:
     """The inputs that follow from others in the runs that the model holds."""
     box, columns, tables = model.box, list(model.box.varying), []
@@ -123,8 +129,9 @@ def relations_in(model: Model) -> list[Relation]:
     for level in model.levels:
         tables.append(np.asarray(level.posterior.points)[: int(np.asarray(level.diagnostics.runs)), : len(columns)])
     knee, centre, radius = (np.asarray(part, float)[columns] for part in (box.knee, box.centre, box.radius))
+    x = np.asarray(unwarp(centre + radius * np.vstack(tables), knee), float)
     # Levels share runs, so only the largest counts as evidence.
-    return relations_among(unwarp(centre + radius * np.vstack(tables), knee), columns, max(map(len, tables)))
+    return list(_relations_once(x.tobytes(), tuple(columns), max(map(len, tables))))
 
 
 def _warn_if_unrelated(model: Model, x: Float[np.ndarray, "m inputs"], name: str, bare: bool) -> None:

@@ -9,10 +9,10 @@ from types import ModuleType
 
 from dcjax import gp, kernels, metrics, respca
 from dcjax._adapters.table_files import read_table
-from dcjax._fit.fitting import fit, fit_traceable, refit
 from dcjax._labelled import to_xarray
 from dcjax._model.model import Model
 from dcjax._model.storage import load, save
+from dcjax._plan.fitting import fit, fit_traceable, refit
 from dcjax._predict.by_level import variance_by_level
 from dcjax._predict.intervals import interval
 from dcjax._predict.prediction import Prediction, predict, predict_mean

@@ -10,11 +10,11 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.tri import Triangulation
 from scipy.spatial import KDTree
 
-from dcjax._data.datasets import packed_like
-from dcjax._data.legend import Legend, caption
-from dcjax._data.stored import is_dataset
-from dcjax._data.xarrays import with_cf_coordinates
+from dcjax._labels.datasets import packed_like
+from dcjax._labels.legend import Legend, caption
+from dcjax._labels.xarrays import with_cf_coordinates
 from dcjax._runtime.processes import on_host
+from dcjax._runtime.stored import is_dataset
 
 # A triangle with an edge this many times the spacing of its nodes spans a hole or a notch, and is not drawn.
 LONG_EDGE = 2.0

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from dcjax._adapters.naming import unused, with_legal_names
-from dcjax._data.conventions import DECODED_UNITS
-from dcjax._data.legend import DATE_UNITS, Coordinate, Legend, Variable
-from dcjax._data.reals import real_array
-from dcjax._data.tables import arranged_inputs
+from dcjax._inputs.reals import real_array
+from dcjax._inputs.tables import arranged_inputs
+from dcjax._labels.conventions import DECODED_UNITS
+from dcjax._labels.legend import DATE_UNITS, Coordinate, Legend, Variable
 from dcjax._model.model import Model, check_model, input_names, legend_for
 from dcjax._predict.intervals import Interval
 from dcjax._predict.prediction import Prediction

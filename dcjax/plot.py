@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from dcjax._data.stored import is_labelled
-from dcjax._data.xarrays import first_legend
+from dcjax._labels.xarrays import first_legend
 from dcjax._model.model import Model, basis_of, check_model, field_shape, legend_for
 from dcjax._predict.by_level import variance_by_level as split_variance
 from dcjax._predict.queries import check_count
 from dcjax._runtime.processes import on_host
+from dcjax._runtime.stored import is_labelled
 from dcjax._uq.scores import in_order_of
 from dcjax._uq.sensitivity import SobolIndices
 from dcjax._uq.validation import Validation

@@ -9,15 +9,15 @@ import numpy as np
 from jaxtyping import Float
 
 from dcjax._adapters.pipelines import held_out_twins, warn_if_rescaled
-from dcjax._data.reals import real_array
-from dcjax._data.rows import row_labels, row_order
-from dcjax._data.stored import is_labelled
-from dcjax._data.tables import arranged_inputs
-from dcjax._fit.fitting import check_same_problem, fit, refit
+from dcjax._inputs.reals import real_array
+from dcjax._inputs.rows import row_labels, row_order
+from dcjax._inputs.tables import arranged_inputs
 from dcjax._model.model import Model
+from dcjax._plan.fitting import check_same_problem, fit, refit
 from dcjax._predict.prediction import predict, predict_mean
 from dcjax._predict.queries import as_field
 from dcjax._runtime.reporting import quietly, warn
+from dcjax._runtime.stored import is_labelled
 from dcjax.config import Config, Rank
 
 try:

@@ -82,15 +82,13 @@ def imports():
 
 def test_there_is_no_import_cycle():
     order = list(graphlib.TopologicalSorter(imports()).static_order())
-    assert order.index("dcjax.gp") < order.index("dcjax._fit.estimate")
+    assert order.index("dcjax.gp") < order.index("dcjax._estimate.estimate")
 
 
 def test_a_folder_imports_only_from_those_before_it():
-    rows = dict.fromkeys(["config", "gp", "kernels", "respca"], 0)
-    rows |= {
-        name: row
-        for row, name in enumerate(["_runtime", "_data", "_motion", "_process", "_model", "_predict", "_fit", "_uq"], 1)
-    }
+    layers = ["config gp kernels respca", "_runtime", "_inputs", "_process", "_labels", "_meshes", "_fields", "_decode"]
+    layers += ["_model _predict", "_estimate", "_plan", "_uq"]
+    rows = {name: row for row, names in enumerate(layers) for name in names.split()}
 
     def row(module):
         return rows.get([*module.split("."), ""][1], len(rows))

@@ -9,7 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from dcjax._data.xarrays import RUN_NAME
+from dcjax._labels.xarrays import RUN_NAME
 from dcjax._runtime.reporting import warn
 
 WHOLE = re.compile(r"([-+]?)(\d+)")

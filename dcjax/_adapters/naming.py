@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from dcjax._data.stored import is_dataset
+from dcjax._runtime.stored import is_dataset
 
 
 def unused(name: str, taken: Collection[Any]) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
-from dcjax._data.box import enclosing_box
+from dcjax._inputs.box import enclosing_box
 from dcjax._runtime.reporting import warn
 
 Inputs = Float[np.ndarray, "runs inputs"]

@@ -12,7 +12,7 @@ import numpy as np
 from dcjax._adapters.table_cells import MAX_BYTES, Row, check_size
 from dcjax._adapters.table_columns import column_values
 from dcjax._adapters.table_layout import Layout, find_table
-from dcjax._data.counters import are_whole, surely_counts_runs
+from dcjax._inputs.counters import are_whole, surely_counts_runs
 
 if TYPE_CHECKING:
     import pandas

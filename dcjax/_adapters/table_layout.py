@@ -6,7 +6,7 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from dcjax._adapters.table_cells import Row, kind_of
-from dcjax._data.counters import RUN_LABEL
+from dcjax._inputs.counters import RUN_LABEL
 
 RULE = re.compile(r"[-=_+:|]{3,}|```\w*|")
 SYMBOL = r"[kMGcmµμun]?(m|g|s|N|Pa|W|J|Hz|V|A|K|l|mol|bar|rad|Nm)|°[CF]?|deg(rees?|C|F)?|rpm|[pk]si|ft|in|lbf?|h|min|1"

@@ -12,7 +12,7 @@ from dcjax._adapters.naming import unused
 from dcjax._adapters.vtk_files import PLACES, REMEDY, MeshFile, Place, Step, arrays_on
 from dcjax._adapters.vtk_matching import OtherMesh, in_order_of
 from dcjax._adapters.vtk_places import Places, Sites, averaged, split_by_values
-from dcjax._data.matching import match_cells
+from dcjax._labels.matching import match_cells
 from dcjax._runtime.reporting import progress, warn
 
 Time = float | Literal["first", "last"] | None

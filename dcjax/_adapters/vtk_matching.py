@@ -8,7 +8,7 @@ from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
 from dcjax._adapters.vtk_places import Places, agree, averaged, sites_of, split_by_values
-from dcjax._data.matching import match_cells
+from dcjax._labels.matching import match_cells
 
 
 class OtherMesh(ValueError):

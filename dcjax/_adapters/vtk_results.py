@@ -15,9 +15,9 @@ from dcjax._adapters.vtk_levels import POSITIONS, SIDES, STEPS
 from dcjax._adapters.vtk_matching import OtherMesh, sources_for
 from dcjax._adapters.vtk_places import DUPLICATE, Places
 from dcjax._adapters.vtk_saving import Arrays, save, save_collection
-from dcjax._data.box import unwarp
-from dcjax._data.legend import Coordinate, Legend
+from dcjax._inputs.box import unwarp
 from dcjax._labelled import labelled
+from dcjax._labels.legend import Coordinate, Legend
 from dcjax._model.model import Model, legend_for
 from dcjax._predict.prediction import predict_mean
 from dcjax._runtime.reporting import quietly, warn

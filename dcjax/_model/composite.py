@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dcjax._data.transform import Transform, within
+from dcjax._fields.transform import Transform, within
+from dcjax._meshes.charts import Chart, dimensions_of
+from dcjax._meshes.grids import Axis, Grid, Line, shape_of
+from dcjax._meshes.maps import moving
 from dcjax._model import layout
 from dcjax._model.model import Alignment, Model
-from dcjax._motion.charts import Chart, dimensions_of
-from dcjax._motion.grids import Axis, Grid, Line, shape_of
-from dcjax._motion.maps import moving
 
 PARTS = ("shapes", "motion")
 MOST_POWER = 8

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dcjax._data.box import Box
-from dcjax._data.meshes import Mesh
-from dcjax._data.names import Names
-from dcjax._data.placing import with_positions
-from dcjax._data.schema import Schema
+from dcjax._inputs.box import Box
+from dcjax._inputs.names import Names
+from dcjax._meshes.meshes import Mesh
+from dcjax._meshes.placing import with_positions
+from dcjax._meshes.schema import Schema
 from dcjax._model import legends
 from dcjax._model.model import Basis, Diagnostics, Level, LocalLink, Model, Noise, Plan, planned_rank
 from dcjax._model.posterior import Posterior

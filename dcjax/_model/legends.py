@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dcjax._data.legend import COORDINATE_KINDS, Coordinate, Legend, NumericAttrs, Variable
+from dcjax._labels.legend import COORDINATE_KINDS, Coordinate, Legend, NumericAttrs, Variable
 
 
 def _name(prefix: str, position: int) -> str:

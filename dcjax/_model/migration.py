@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._data.names import NO_NAMES
+from dcjax._inputs.names import NO_NAMES
 from dcjax._model.model import Model
 from dcjax._model.posterior import Posterior
 from dcjax._process.kernel import covariance

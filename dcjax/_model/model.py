@@ -16,14 +16,14 @@ import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Bool, Float, Int
 
-from dcjax._data.box import Box
-from dcjax._data.legend import Legend, bare_legend
-from dcjax._data.schema import Schema
-from dcjax._data.tables import input_labels
-from dcjax._data.transform import IDENTITY, Transform
+from dcjax._fields.transform import IDENTITY, Transform
+from dcjax._inputs.box import Box
+from dcjax._inputs.tables import input_labels
+from dcjax._labels.legend import Legend, bare_legend
+from dcjax._meshes.charts import Chart
+from dcjax._meshes.grids import Grid
+from dcjax._meshes.schema import Schema
 from dcjax._model.posterior import Posterior
-from dcjax._motion.charts import Chart
-from dcjax._motion.grids import Grid
 from dcjax.config import Config, Rank
 
 

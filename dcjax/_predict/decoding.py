@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._data.transform import Transform
+from dcjax._fields.transform import Transform
+from dcjax._meshes.grids import interpolate, shape_of, stencil
+from dcjax._meshes.maps import origins
 from dcjax._model.model import Alignment, Model, parts_of, readout_of
-from dcjax._motion.grids import interpolate, shape_of, stencil
-from dcjax._motion.maps import origins
 from dcjax._predict.beliefs import Gaussian
 from dcjax._predict.views import at_cells
 from dcjax._runtime.arrays import ratio, root

@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from dcjax._data.regions import extent
 from dcjax._model.model import Model
 from dcjax._predict.latents import BATCH_VALUES
 from dcjax._runtime.arrays import aligned, is_staging, is_traced
 from dcjax._runtime.devices import on_one_cpu, sharding_of
+from dcjax._runtime.regions import extent
 from dcjax._runtime.threads import in_parallel, serial_blas
 
 Result = TypeVar("Result")

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._data.reals import first_broken_run
-from dcjax._data.rows import row_labels, row_order, run_labels
-from dcjax._data.stored import is_dataset
+from dcjax._inputs.reals import first_broken_run
+from dcjax._inputs.rows import row_labels, row_order, run_labels
 from dcjax._model.model import Model, basis_of, field_shape, latent_gain, legend_for, readout_of
 from dcjax._predict.fields import inner_products, mean_field
 from dcjax._predict.latents import Projection, Projections, by_level
@@ -17,6 +16,7 @@ from dcjax._predict.queries import as_field
 from dcjax._runtime.arrays import is_traced, unit_of, working_dtype
 from dcjax._runtime.processes import collective
 from dcjax._runtime.reporting import warn
+from dcjax._runtime.stored import is_dataset
 
 KnownFields = dict[int, Float[Array, "m *field"]]
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from dcjax._meshes.maps import aligned
+from dcjax._meshes.registration import EVIDENCE
 from dcjax._model.model import Alignment, basis_of
-from dcjax._motion.maps import aligned
-from dcjax._motion.registration import EVIDENCE
 from dcjax._predict.fields import mean_field
 from dcjax._predict.known import KnownFields, project
 from dcjax._predict.latents import Projection, Projections, upward

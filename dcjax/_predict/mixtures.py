@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.polynomial.hermite_e import hermegauss
 
-from dcjax._data.transform import Transform
+from dcjax._fields.transform import Transform
 from dcjax._model.model import Model, field_shape, readout_of
 from dcjax._predict.beliefs import Belief, Gaussian, gaussian_field
 from dcjax._predict.decoding import Branch, as_fields, over_cells, readout_rows

@@ -9,19 +9,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dcjax._data.box import unwarp, warp
-from dcjax._data.cells import on_cells
-from dcjax._data.datasets import holds_datasets, packed_like
-from dcjax._data.dependence import Relation, related_names, relations_among
-from dcjax._data.names import arranged
-from dcjax._data.reals import as_real, in_place
-from dcjax._data.stored import is_dataset
-from dcjax._data.tables import arranged_inputs, input_name
-from dcjax._data.units import check_units, units_of
+from dcjax._inputs.box import unwarp, warp
+from dcjax._inputs.dependence import Relation, related_names, relations_among
+from dcjax._inputs.names import arranged
+from dcjax._inputs.reals import as_real, in_place
+from dcjax._inputs.tables import arranged_inputs, input_name
+from dcjax._labels.cells import on_cells
+from dcjax._labels.datasets import holds_datasets, packed_like
+from dcjax._labels.units import check_units, units_of
 from dcjax._model.model import Model, field_shape, input_names, legend_for
 from dcjax._runtime.arrays import is_traced, working_dtype
 from dcjax._runtime.memory import require_memory
 from dcjax._runtime.reporting import warn
+from dcjax._runtime.stored import is_dataset
 
 # In half-widths of the design, from its centre.
 FAR_OUTSIDE = 2.0

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dcjax._data.names import NO_NAMES, Names
-from dcjax._data.reals import as_real, first_broken_run
-from dcjax._data.stored import is_dataset
+from dcjax._inputs.names import NO_NAMES, Names
+from dcjax._inputs.reals import as_real, first_broken_run
 from dcjax._model.float32 import usable
 from dcjax._model.model import Basis, Level, Model, field_shape, is_linear
 from dcjax._predict.queries import as_field, field_units
 from dcjax._runtime.arrays import is_traced, unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective
+from dcjax._runtime.stored import is_dataset
 
 
 def _as_view(model: Model) -> Model:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._data.box import SAME_INPUT
-from dcjax._data.reals import real_array
-from dcjax._data.tables import arranged_inputs
+from dcjax._inputs.box import SAME_INPUT
+from dcjax._inputs.reals import real_array
+from dcjax._inputs.tables import arranged_inputs
 from dcjax._model.float32 import usable
 from dcjax._model.model import Level, Model, is_linear, latent_gain, parts_of
 from dcjax._model.posterior import Posterior, moments, nuggets, posterior_covariance

@@ -9,10 +9,10 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from dcjax._data.cells import at_sensors
-from dcjax._data.names import arrangement, names_of
-from dcjax._data.reals import as_real
-from dcjax._data.tables import arranged_inputs
+from dcjax._inputs.names import arrangement, names_of
+from dcjax._inputs.reals import as_real
+from dcjax._inputs.tables import arranged_inputs
+from dcjax._labels.cells import at_sensors
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, field_shape, is_linear, legend_for
 from dcjax._model.pruning import pruned

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._data.names import NO_NAMES, Names, arranged, names_of
-from dcjax._data.tables import by_name, input_name, table_names
+from dcjax._inputs.names import NO_NAMES, Names, arranged, names_of
+from dcjax._inputs.tables import by_name, input_name, table_names
 
 QuantileFunction = Callable[[Float[np.ndarray, "*batch inputs"]], Float[np.ndarray, "*batch inputs"]]
 """From points of the unit cube to the inputs."""

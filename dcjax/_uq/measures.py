@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._data.conventions import latitude_turn, longitude_turn
-from dcjax._data.legend import Coordinate, Legend, Variable
-from dcjax._data.schema import Schema
+from dcjax._labels.conventions import latitude_turn, longitude_turn
+from dcjax._labels.legend import Coordinate, Legend, Variable
+from dcjax._meshes.schema import Schema
 from dcjax._uq.volumes import volumes_at, volumes_of_grid
 
 DIRECTION = re.compile(r"(t|time|year|day|hour|depth|height|altitude|distance|position|radius)s?", re.IGNORECASE)

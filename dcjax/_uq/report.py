@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dcjax._data.dependence import related_names
-from dcjax._data.legend import caption
-from dcjax._data.pairing import GRID_CAVEAT, on_grid
+from dcjax._inputs.dependence import related_names
+from dcjax._inputs.pairing import GRID_CAVEAT, on_grid
+from dcjax._labels.legend import caption
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names, leading_part
 from dcjax._predict.fields import missed_share

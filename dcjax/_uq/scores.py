@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._data.cells import on_cells
-from dcjax._data.names import arranged, names_of
-from dcjax._data.reals import in_place
-from dcjax._data.rows import is_pandas, row_order
-from dcjax._data.units import check_units, units_of
-from dcjax._data.xarrays import first_legend, legend_in_table
+from dcjax._inputs.names import arranged, names_of
+from dcjax._inputs.reals import in_place
+from dcjax._inputs.rows import is_pandas, row_order
+from dcjax._labels.cells import on_cells
+from dcjax._labels.units import check_units, units_of
+from dcjax._labels.xarrays import first_legend, legend_in_table
 from dcjax._runtime.arrays import namespace
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.devices import eagerly, most_spread, sharding_of

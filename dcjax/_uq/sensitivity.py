@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dcjax._data.box import unwarp
-from dcjax._data.legend import Legend
+from dcjax._inputs.box import unwarp
+from dcjax._labels.legend import Legend
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names, is_linear, latent_gain, legend_for, parts_of
 from dcjax._model.pruning import pruned

@@ -11,16 +11,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import ndtri
 
-from dcjax._data.box import enclosing_box
-from dcjax._data.legend import Legend, bare_legend, caption
-from dcjax._data.pairing import GRID_CAVEAT, on_grid, pair_runs
-from dcjax._data.reals import in_place
-from dcjax._data.runs import rows_on_devices
-from dcjax._data.schema import schema_for
-from dcjax._fit.choosing import plan_and_estimate
-from dcjax._fit.fitting import check_same_problem, to_start_from
+from dcjax._fields.runs import rows_on_devices
+from dcjax._inputs.box import enclosing_box
+from dcjax._inputs.pairing import GRID_CAVEAT, on_grid, pair_runs
+from dcjax._inputs.reals import in_place
+from dcjax._labels.legend import Legend, bare_legend, caption
+from dcjax._meshes.schema import schema_for
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model
+from dcjax._plan.choosing import plan_and_estimate
+from dcjax._plan.fitting import check_same_problem, to_start_from
 from dcjax._predict.prediction import Prediction, predict
 from dcjax._predict.queries import check_count
 from dcjax._runtime.arrays import is_traced, ratio

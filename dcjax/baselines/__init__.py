@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._data.box import Box, enclosing_box
-from dcjax._data.checks import check_data
-from dcjax._data.meshes import Mesh, interpolation
-from dcjax._data.names import NO_NAMES, Names
-from dcjax._data.pairing import pair_runs, require_nested
-from dcjax._data.reals import real_array
-from dcjax._data.schema import schema_for
-from dcjax._data.stored import is_stored
-from dcjax._data.tables import arranged_inputs
+from dcjax._inputs.box import Box, enclosing_box
+from dcjax._inputs.names import NO_NAMES, Names
+from dcjax._inputs.pairing import pair_runs, require_nested
+from dcjax._inputs.reals import real_array
+from dcjax._inputs.tables import arranged_inputs
+from dcjax._labels.checks import check_data
+from dcjax._meshes.meshes import Mesh, interpolation
+from dcjax._meshes.schema import schema_for
 from dcjax._runtime.arrays import is_traced
+from dcjax._runtime.stored import is_stored
 from dcjax._runtime.threads import serial_blas
 from dcjax.baselines._ar1 import fit_ar1
 from dcjax.baselines._hogp import fit_hogp

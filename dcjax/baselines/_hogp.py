@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax import kernels
-from dcjax._data.pairing import averaging
-from dcjax._data.reals import real_array
+from dcjax._inputs.pairing import averaging
+from dcjax._inputs.reals import real_array
 from dcjax._process.kernel import unpack
 from dcjax._process.optimize import minimise_on_host
 from dcjax._runtime.arrays import as_working

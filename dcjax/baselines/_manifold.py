@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
-from dcjax._fit.residuals import count_for
+from dcjax._estimate.residuals import count_for
 from dcjax.baselines._reduction import Data, Predictor, Reduction
 from dcjax.baselines._regression import regress
 

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._data.blocks import Reader
-from dcjax._data.centring import Block
-from dcjax._data.meshes import plain_mesh
-from dcjax._data.pairing import Design, averaging
-from dcjax._data.sources import Source
-from dcjax._data.span import measure_span
-from dcjax._data.stored import fetch
-from dcjax._fit.residuals import count_for
+from dcjax._estimate.residuals import count_for
+from dcjax._fields.blocks import Reader
+from dcjax._fields.centring import Block
+from dcjax._fields.sources import Source
+from dcjax._fields.span import measure_span
+from dcjax._inputs.pairing import Design, averaging
+from dcjax._meshes.meshes import plain_mesh
+from dcjax._runtime.stored import fetch
 from dcjax.config import Rank
 
 Predictor = Callable[[Float[np.ndarray, "m inputs"]], Float[Array, "m *field"]]

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._fit.candidates import Latents, Processes, build_processes, candidates_for, even_shares
-from dcjax._fit.conditioning import condition
-from dcjax._fit.training import train_each, train_jointly
+from dcjax._estimate.candidates import Latents, Processes, build_processes, candidates_for, even_shares
+from dcjax._estimate.conditioning import condition
+from dcjax._estimate.training import train_each, train_jointly
 from dcjax._model.posterior import moments
 from dcjax._process.priors import ByTerm
 from dcjax._runtime.arrays import as_working

@@ -8,10 +8,10 @@ import xarray as xr
 
 import dcjax
 from dcjax import baselines, plot
-from dcjax._data.checks import check_data
-from dcjax._data.meshes import interpolation
-from dcjax._data.schema import schema_for
-from dcjax._data.units import units_differ
+from dcjax._labels.checks import check_data
+from dcjax._labels.units import units_differ
+from dcjax._meshes.meshes import interpolation
+from dcjax._meshes.schema import schema_for
 from tests import toys
 
 XS = toys.runs(24, 8)[0]

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import dcjax
-from dcjax._data.checks import check_data
+from dcjax._labels.checks import check_data
 from tests import toys
 
 (X0, X1), (Y0, Y1) = toys.runs(24, 8)

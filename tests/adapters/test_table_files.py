@@ -10,7 +10,7 @@ import pytest
 
 import dcjax
 from dcjax._adapters.table_cells import MAX_BYTES
-from dcjax._data.counters import counts_runs
+from dcjax._inputs.counters import counts_runs
 from tests import toys
 
 NAN = np.nan

@@ -7,7 +7,7 @@ import pytest
 
 import dcjax
 from dcjax import gp, kernels
-from dcjax._fit.candidates import Candidate, Latents, build_processes
+from dcjax._estimate.candidates import Candidate, Latents, build_processes
 from dcjax._process import curvature
 from dcjax._process.inducing import bound, condition_sparse, sparse_moments
 from dcjax._process.kernel import bend_derivative, covariance, embed, nugget, prior_variance

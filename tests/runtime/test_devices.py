@@ -9,11 +9,11 @@ import pytest
 import threadpoolctl
 
 import dcjax
-from dcjax._data import blocks, span
-from dcjax._data.blocks import Reader
-from dcjax._data.meshes import plain_mesh
-from dcjax._data.sources import Source
-from dcjax._data.span import measure_span
+from dcjax._fields import blocks, span
+from dcjax._fields.blocks import Reader
+from dcjax._fields.sources import Source
+from dcjax._fields.span import measure_span
+from dcjax._meshes.meshes import plain_mesh
 from dcjax._runtime.threads import serial_blas
 from dcjax.simulators import HEAT_BOUNDS, heat
 from tests import toys

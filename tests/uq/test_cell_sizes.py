@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 
 import dcjax
-from dcjax._data.checks import check_data
-from dcjax._data.legend import bare_legend
-from dcjax._data.schema import schema_for
+from dcjax._labels.checks import check_data
+from dcjax._labels.legend import bare_legend
+from dcjax._meshes.schema import schema_for
 from dcjax._uq import volumes
 from dcjax._uq.measures import cell_sizes
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import dcjax
-from dcjax._data.dependence import relations_among
+from dcjax._inputs.dependence import relations_among
 
 RNG = np.random.default_rng(0)
 

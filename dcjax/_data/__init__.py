@@ -1,1 +1,0 @@
-"""Checks, pairs and reads the user's runs."""

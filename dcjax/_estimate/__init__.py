@@ -1,0 +1,1 @@
+"""From a plan and the runs to a model. All of it can be traced."""

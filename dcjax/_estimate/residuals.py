@@ -1,0 +1,92 @@
+"""ResPCA of one level, and what leaving a run out does to it."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dcjax import respca
+from dcjax._estimate.conditioning import LeaveOneOut
+from dcjax._estimate.state import LevelData, LevelFit, LevelModel, Residual
+from dcjax._runtime.arrays import kept, namespace, ratio, root, working_dtype
+from dcjax._runtime.padding import padded
+from dcjax.config import Rank
+
+
+def count_for(sizes: Float[Any, " components"], rank: Rank) -> int:
+    """How many components a rank asks for, of those that there are. A share of variance needs their values."""
+    if isinstance(rank, int) or not len(sizes):
+        return min(int(rank), len(sizes))
+    energy = np.cumsum(ratio(sizes, sizes[0]) ** 2)
+    return int(np.searchsorted(energy, rank * energy[-1])) + 1
+
+
+def residual_pca(data: LevelData, rho: Float[Any, " lower_levels"], rank: Rank) -> Residual:
+    """The principal components of the level's fields less the scaled lower ones. Rounding is no component."""
+    xp, count = namespace(data.coordinates), len(data.coordinates)
+    centred = respca.centre(respca.residual(data.coordinates, data.lower.coordinates, rho))[1]
+    left, sizes, right = respca.decompose(centred)
+    most = max(count - 1, 1)
+    scores, sizes, right = left[:, :most] * count**0.5, sizes[:most] / count**0.5, right[:most]
+    floor = data.span.floors @ abs(xp.append(rho, 1))
+    live = sizes > xp.maximum(floor, 10 * np.finfo(working_dtype()).eps * sizes[0])
+    # A level with nothing to learn keeps one latent of size zero, whose variance still tells distance from the runs.
+    scores, sizes = ((scores - scores.mean(0)) * live)[:, kept(live)], (sizes * live)[kept(live)]
+    return Residual(rho, scores, sizes, right[kept(live)], count_for(sizes, rank))
+
+
+def as_weights(model: LevelModel, mixes: Float[Any, "n m"]) -> Float[Any, "m runs"]:
+    """Mixtures of the level's residual fields, as weights on the runs."""
+    lower = [field.as_weights(mixes) for field in model.data.lower.fields]
+    return respca.residual(model.data.merge.T @ mixes, lower, model.residual.rho).T
+
+
+def known_noise(data: LevelData, residual: Residual) -> Float[Any, "n rank"]:
+    """The variance that uncertain stand-ins, and the scatter of repeats, add to each latent."""
+    directions, sizes = residual.directions[: residual.rank], residual.sizes[: residual.rank]
+    noise = namespace(sizes).zeros((len(residual.scores), residual.rank))
+    for rho, pairs, loadings in zip(residual.rho, data.design.pairs, data.lower.loadings, strict=True):
+        noise += (pairs < 0)[:, None] * (data.lower.variances @ ratio(rho * loadings @ directions.T, sizes) ** 2)
+    if data.repeats is not None:
+        noise += data.repeats.share[:, None] * (ratio(data.repeats.scatter @ directions.T, sizes) ** 2).sum(0)
+    return noise
+
+
+def out_of_span(residual: Residual) -> Float[Any, "n components"]:
+    """Each run's offset from the affine hull of the others, along the components."""
+    scores, sizes, count = residual.scores, residual.sizes, len(residual.scores)
+    dual = ratio(scores / count, ratio(sizes, sizes[0]))
+    # A run whose leverage falls short of one lies in the hull.
+    leverage = (1 + (scores**2).sum(1)) / count
+    return sizes[0] * ratio(dual, (dual**2).sum(1)[:, None]) * (leverage > 1 - 1e-5)[:, None]
+
+
+def residual_misses(
+    residual: Residual, predicted: Float[Any, "n rank"], outside: Float[Any, "n components"]
+) -> Float[Any, "n components"]:
+    """How far leave-one-out latents miss each run's residual, with the run left out of the basis too."""
+    miss = (residual.scores - padded(predicted, *residual.scores.shape)) * residual.sizes
+    # Along the direction that only this run contributes, the prediction could not have left the others' hull.
+    direction = ratio(outside, root((outside**2).sum(1, keepdims=True)))
+    return miss + outside - direction * (miss * direction).sum(1, keepdims=True)
+
+
+def loo_errors(model: LevelModel, loo: LeaveOneOut, outside: Float[Any, "n components"]) -> Float[Any, " n"]:
+    """Squared leave-one-out errors of the whole field, with the run left out of every level."""
+    lower, span = model.data.lower, model.data.span
+    miss = residual_misses(model.residual, loo.chained, outside) @ model.residual.directions
+    for rho, fit, true, loadings in zip(model.residual.rho, lower.fits, lower.coordinates, lower.loadings, strict=True):
+        miss += rho * (true - fit.offset @ span.coordinates - lower.left_out @ loadings)
+    return (miss**2).sum(1)
+
+
+def loo_misses(fit: LevelFit, runs: Int[np.ndarray, " m"]) -> Float[np.ndarray, "m runs"]:
+    """The fields whose squared lengths are the `loo_errors` of some runs, as weights on the runs."""
+    model, residual, lower = fit.model, fit.model.residual, fit.model.data.lower
+    along, count = residual_misses(residual, fit.loo.chained, fit.out_of_span)[runs], len(residual.scores)
+    miss = as_weights(model, residual.scores @ ratio(along, residual.sizes).T / count)
+    chosen = (np.arange(count)[:, None] == runs).astype(float)
+    for rho, below, true in zip(residual.rho, lower.fits, lower.fields, strict=True):
+        predicted = below.offset + lower.left_out[runs, : len(below.loadings)] @ below.loadings
+        miss += rho * (true.as_weights(chosen).T - predicted)
+    return miss

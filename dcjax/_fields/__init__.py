@@ -1,0 +1,1 @@
+"""Reading the runs' fields in blocks, and their span."""

@@ -1,0 +1,104 @@
+"""The map from the user's inputs onto [−1, 1]: linear, or logarithmic for an input that spans decades."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jax.tree_util import register_dataclass
+from jaxtyping import Float
+
+from dcjax._inputs.names import NO_NAMES, Names
+from dcjax._inputs.tables import input_name
+from dcjax._runtime.arrays import as_working, is_traced, namespace, stop_gradient, working_dtype
+
+# Inputs that agree to about six digits, in half-widths of the design.
+SAME_INPUT = 1e-5
+# Over a narrower range a logarithm is nearly straight, and the kernel's own bend is enough.
+LEAST_RATIO = 20
+# The likelihood ratio that the logarithm must reach. Uniform draws reach it less than once in this many designs.
+LEAST_ODDS = 20
+# A geometric sequence needs no such odds. This is how far its values may stray, as a share of the range.
+GEOMETRIC = 0.02
+# Kolmogorov's statistic that n uniform draws exceed once in a hundred times is this over √n.
+KOLMOGOROV = 1.63
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Box:
+    """An input is standardised as (warp(x, knee) − centre) / radius."""
+
+    knee: Float[Any, " inputs"]
+    """Positive for an input that is modelled in its logarithm."""
+    centre: Float[Any, " inputs"]
+    radius: Float[Any, " inputs"]
+    varying: tuple[int, ...] = field(metadata={"static": True})
+
+    def standardise(self, x: Float[Any, "m inputs"]) -> Float[Any, "m varying"]:
+        """The inputs as the processes see them."""
+        return ((warp(x, self.knee) - self.centre[None]) / self.radius[None])[:, np.asarray(self.varying)]
+
+
+def warp(x: Float[Any, "m inputs"], knee: Float[Any, " inputs"]) -> Float[Any, "m inputs"]:
+    """asinh(x / knee), a logarithm that is also defined at zero and below. Where the knee is zero, x itself."""
+    xp, logarithmic = namespace(x, knee), knee[None] > 0
+    return xp.where(logarithmic, xp.asinh(x / xp.where(logarithmic, knee[None], 1)), x)
+
+
+def unwarp(t: Float[np.ndarray, "*batch inputs"], knee: Float[np.ndarray, " inputs"]) -> np.ndarray:
+    """The inverse of `warp`."""
+    return np.where(knee > 0, knee * np.sinh(np.where(knee > 0, t, 0)), t)
+
+
+def knees(x: Float[Any, "runs inputs"]) -> Float[Any, " inputs"]:
+    """A knee for each input whose distinct values are spread evenly in their logarithm, and zero for the others."""
+    xp = namespace(x)
+    x, largest = xp.sort(x, axis=0), abs(x).max(0)
+    smallest = xp.where(x != 0, abs(x), xp.inf).min(0)
+    wide = (largest / LEAST_RATIO >= smallest) & (x[-1] > x[0])
+    # With one sign the knee lies far below the runs. Otherwise zero comes about a decade below the smallest.
+    knee = xp.where(wide, smallest / xp.where((x[0] > 0) | (x[-1] < 0), 1000, 4), 1)
+    knee = xp.maximum(knee, largest * (4 / xp.finfo(x.dtype).max))
+    t = xp.asinh(x / knee[None])
+    width, log_width = (xp.where(wide, values[-1] - values[0], 1) for values in (x, t))
+
+    new = xp.diff(t, axis=0, prepend=t[:1]) > 1e-6
+    steps = new.sum(0)
+    even = xp.cumsum(new, axis=0) / xp.maximum(steps, 1)[None]
+    unevenness = abs((x - x[:1]) / width[None] - even).max(0)
+    log_unevenness = abs((t - t[:1]) / log_width[None] - even).max(0)
+    # The two extremes fix the range, so only the values between them are evidence.
+    log_density_ratio = xp.log(width / log_width)[None] - xp.log(xp.hypot(x, knee[None]))
+    log_odds = xp.where(new & (even < 1), log_density_ratio, 0).sum(0)
+    convincing = (log_odds > np.log(LEAST_ODDS)) | (log_unevenness < GEOMETRIC)
+    by_chance = KOLMOGOROV / xp.sqrt(steps + 1)
+    evener = log_unevenness < xp.clip(by_chance, unevenness / 2, unevenness)
+    return xp.where(wide & convincing & evener, knee, 0)
+
+
+def enclosing_box(
+    xs: Sequence[Float[Any, "_ inputs"]], knee: Float[np.ndarray, " inputs"] | None = None, names: Names = NO_NAMES
+) -> Box:
+    """The box around all runs. An input that differs only by rounding, within and between levels, does not vary."""
+    xp, limits = namespace(xs), np.finfo(working_dtype())
+    exact_knee = knees(stop_gradient(xp.vstack(xs))) if knee is None else knee
+
+    def rounded(values: Float[Any, " inputs"]) -> Float[Any, " inputs"]:
+        # Queries are standardised in the working precision, and must meet the runs there.
+        return as_working(values).astype(float)
+
+    knee = rounded(exact_knee)
+    ts = [warp(x, knee) for x in xs]
+    low, high = xp.vstack(ts).min(0), xp.vstack(ts).max(0)
+    centre, radius = low / 2 + high / 2, high / 2 - low / 2
+    within = xp.stack([xp.ptp(t, axis=0) for t in ts]).max(0)
+    varies = (within > 4 * np.finfo(float).eps * abs(centre)) | (radius > SAME_INPUT * abs(centre))
+    centre, radius = rounded(centre), rounded(xp.where(varies, radius, xp.where(centre == 0, 1, abs(centre))))
+    if is_traced(xs):
+        return Box(knee, centre, radius, tuple(range(len(centre))))
+    unresolved = (radius == 0) | (exact_knee > 0) & ((knee < limits.tiny) | (abs(centre) + radius > np.log(limits.max)))
+    if unresolved.any():
+        name = input_name(names, unresolved.argmax())
+        raise ValueError(f"{name} is too small for {working_dtype()}; rescale it, or switch on jax_enable_x64.")
+    return Box(knee, centre, radius, tuple(map(int, np.flatnonzero(varies | ~varies.any()))))

@@ -1,0 +1,1 @@
+"""What labelled arrays say of their cells, and taking those labels off."""

@@ -1,0 +1,1 @@
+"""Where cells lie, interpolation between them, and maps of a mesh onto itself."""

@@ -1,0 +1,1 @@
+"""The choices of a fit, made in Python from the data's values."""

@@ -1,0 +1,198 @@
+"""The public ways to fit. Each gets a plan in its own way, and all call the same `estimate`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dcjax._estimate.estimate import estimate_traced
+from dcjax._estimate.level import Start
+from dcjax._fields.transform import IDENTITY, within
+from dcjax._inputs.box import Box, enclosing_box
+from dcjax._inputs.reals import first_broken_run, in_place
+from dcjax._labels.checks import Data, check_data
+from dcjax._meshes.maps import aligned
+from dcjax._meshes.meshes import Mesh
+from dcjax._meshes.schema import Schema, schema_for
+from dcjax._model.float32 import usable
+from dcjax._model.model import Alignment, Model, Plan
+from dcjax._plan.choosing import plan_and_estimate
+from dcjax._plan.judging import reporting
+from dcjax._plan.planning import designs_for, inherited_box, plan_from_shapes, start_from
+from dcjax._plan.roots import check_limits
+from dcjax._predict.prediction import predict_mean
+from dcjax._runtime.arrays import as_working, is_traced, like_numpy, working_dtype
+from dcjax._runtime.processes import collective
+from dcjax.config import Config
+
+
+@collective
+def fit(
+    xs: Sequence[Any],
+    ys: Sequence[Any],
+    config: Config | None = None,
+    *,
+    coords: Sequence[Any] | None = None,
+    quantities: Any = None,
+    optimizer: Any = None,
+    bounds: tuple[float | None, float | None] | None = None,
+) -> Model:
+    """Fit an emulator of the last level's field.
+
+    Args:
+        xs: For each fidelity, cheapest first, the inputs as `(runs, inputs)` in your own units. The columns of a data
+            frame, or the entries of a dict or an `xarray.Dataset`, are matched by name, here and in every query.
+        ys: For each fidelity, the fields as `(runs, *field)`, NaN or masked where a value is missing. Levels may have
+            different meshes. Memory maps and h5py, netCDF4, Zarr and dask arrays are streamed, and JAX arrays stay on
+            their devices: sharded ones give a sharded model. A `DataArray` or a `Dataset`, or a list with one a run,
+            brings its coordinates as `coords` and its variables as `quantities`, unless you pass those.
+        config: The settings. `Config.paper()` selects the paper's model.
+        coords: For each level, the cells' positions as `(cells, dimensions)`, or a tuple with the positions
+            along each axis of the field. `None`, for a level or an axis, means even spacing over a common range.
+        quantities: The axis of the field that runs over quantities in different units, or an integer label for
+            each cell (a list of such arrays if the meshes differ). Each quantity then counts equally.
+        optimizer: An optax optimiser, to take the place of L-BFGS-B in the joint run.
+        bounds: The field's physical limits, such as `(0, None)`. Means, draws and intervals stay within them.
+
+    Warns:
+        UserWarning: If runs have gaps or look failed, or if the names of two levels differ.
+
+    Raises:
+        ValueError: If the data or the settings cannot be used. The message names the level, run and remedy.
+        TypeError: If an argument is of the wrong kind, such as text or complex values.
+    """
+    if is_traced((xs, ys)):
+        raise TypeError("fit plans in plain Python; inside jit, vmap or grad, call dcjax.refit or dcjax.fit_traceable.")
+    data, config = check_data(xs, ys), Config() if config is None else config
+    schema, transform = schema_for(data, coords, quantities), within(bounds)
+    check_limits(data.ys, transform)
+    return plan_and_estimate(data, schema, config, transform, optimizer=optimizer)
+
+
+@collective
+def refit(
+    model: Model,
+    xs: Sequence[Any],
+    ys: Sequence[Any],
+    *,
+    train: bool = False,
+    coords: Sequence[Any] | None = None,
+    quantities: Any = None,
+) -> Model:
+    """Fit again after adding runs, from a model's hyperparameters, scales and choice of levels.
+
+    Even without `train`, a level is trained again if its runs have doubled or its kernels' inputs have changed, and
+    every level is if the runs cover a much wider or narrower box. In those cases, and with `train`, the root and the
+    alignment are chosen again. The bounds stay.
+
+    It works inside `jit` and `grad`, where it keeps the model's plan: its links, and its ranks unless only the number
+    of runs held them down. Traced inputs keep its box too, and an alignment keeps its maps. Gradients hold ρ and the
+    hyperparameters fixed. Traced data cannot raise an error, so gaps, infinite values and repeated traced inputs give
+    an infinite loss and variance.
+
+    Args:
+        model: The earlier model.
+        xs: All inputs, old and new.
+        ys: All fields, old and new.
+        train: Optimise the hyperparameters from where they are, instead of keeping them.
+        coords: As in `fit`. By default, those that the model was given.
+        quantities: As in `fit`. By default, those that the model was given.
+    """
+    model = to_start_from(usable(model))
+    data = check_same_problem(model, xs, ys, coords, quantities)
+    schema = schema_for(data, coords, quantities, model.plan.schema)
+    if not is_traced((model, data.xs, data.ys)):
+        check_limits(data.ys, model.plan.transform)
+        return plan_and_estimate(data, schema, model.config, model.plan.transform, model, len(xs), train)
+    new, alignment = _refit_traced(model, data, schema, train), model.alignment
+    if alignment is not None and all(map(Mesh.same_as, schema.meshes, model.plan.schema.meshes)):
+        new = replace(new, alignment=_realigned(alignment, data, _kept_box(model), train))
+    # Leave-one-out errors in the user's units need the values.
+    return new if new.alignment is None and new.plan.transform.power == 1 else reporting(new, [np.inf] * len(xs))
+
+
+def to_start_from(model: Model) -> Model:
+    """The model without what a view's fields do not share with the whole: an alignment, and for sums a transform."""
+    plan = model.plan if model.readout is None else replace(model.plan, transform=IDENTITY)
+    return replace(model, plan=plan, alignment=None, readout=None) if plan.schema.view else model
+
+
+def _kept_box(model: Model) -> Box:
+    """In NumPy where its values are known, so that runs can be paired."""
+    return model.box if is_traced(model.box) else jax.tree.map(lambda leaf: np.asarray(leaf, float), model.box)
+
+
+def _refit_traced(model: Model, data: Data, schema: Schema, train: bool) -> Model:
+    shared = model.plan.shared_basis and schema.one_mesh
+    plan, starts = replace(model.plan, schema=schema, shared_basis=shared), list(map(start_from, model.levels))
+    box = _kept_box(model) if is_traced((model, data.xs)) or model.alignment else inherited_box(model.box, data.xs)
+    if box is None:
+        starts, train = [Start(start.link, start.local) for start in starts], True
+    return _traced(plan, data, box, starts, train)
+
+
+@like_numpy()
+def _realigned(alignment: Alignment, data: Data, box: Box, train: bool) -> Alignment:
+    """With the shapes fitted to these runs, as the earlier maps align them. Its resampling error stays too."""
+    chart, old, ys = alignment.chart, alignment.shapes, []
+    for f, (x, y) in enumerate(zip(data.xs, data.ys, strict=True)):
+        lifted = chart.lifted(f, jnp.asarray(in_place(y, f"ys[{f}]"), working_dtype()))
+        shifts = predict_mean(alignment.motion, jnp.asarray(x, working_dtype()), level=f)
+        ys.append(aligned(lifted, shifts, chart.grids[f], alignment.grids[f], chart.axes))
+    new = _traced(old.plan, data._replace(ys=ys), box, list(map(start_from, old.levels)), train)
+    lost = jnp.maximum(new.bases[-1].irreducible_std, old.bases[-1].irreducible_std)
+    return replace(
+        alignment, shapes=replace(new, bases=(*new.bases[:-1], replace(new.bases[-1], irreducible_std=lost)))
+    )
+
+
+def fit_traceable(xs: Sequence[Any], ys: Sequence[Any], config: Config, *, optimizer: Any = None) -> Model:
+    """Fit from scratch as one compiled program, with `jaxopt.LBFGSB`, in a form that can sit inside your own `jit`.
+
+    A traced function cannot raise on values. If the data has gaps or infinite values, or is not nested for the
+    paper's model, the model comes back with an infinite loss and variance, and `converged` false. To fit many data
+    sets use `jax.lax.map`: `jax.vmap` batches the Cholesky factorisations, which can hang on a CPU. Gradients hold
+    ρ and the hyperparameters fixed.
+
+    Args:
+        xs: For each fidelity, cheapest first, the inputs as `(runs, inputs)`.
+        ys: For each fidelity, the fields as `(runs, *field)`.
+        config: One that fixes every shape: `Config.paper`, or any without `selection`, with ranks as counts.
+        optimizer: An optax optimiser, to take the place of L-BFGS-B.
+    """
+    data = check_data(xs, ys)
+    plan = plan_from_shapes(schema_for(data, None, None), config)
+    return _traced(plan, data, None, [None] * len(xs), True, optimizer)
+
+
+def check_same_problem(
+    model: Model, xs: Sequence[Any], ys: Sequence[Any], coords: Any = None, quantities: Any = None
+) -> Data:
+    """The checked data in the model's order of names and cells, if it has the model's levels and inputs."""
+    schema = model.plan.schema
+    fields, legends = ((), ()) if schema.view else (schema.fields, schema.legends)
+    data = check_data(xs, ys, schema.inputs, fields, legends, in_own_order=coords is not None or quantities is not None)
+    if len(xs) != len(model.levels) or data.xs[0].shape[1] != len(model.box.centre):
+        raise ValueError(
+            f"The model has {len(model.levels)} levels and {len(model.box.centre)} inputs, and xs has {len(xs)} and "
+            f"{data.xs[0].shape[1]}; call fit for a different problem."
+        )
+    return data
+
+
+def _traced(
+    plan: Plan, data: Data, box: Box | None, starts: Sequence[Start | None], train: bool, optimizer: Any = None
+) -> Model:
+    """Estimate in one compiled program, after the checks that the known values allow."""
+    designs, ys = designs_for(plan, data.xs, box), [in_place(y, f"ys[{f}]") for f, y in enumerate(data.ys)]
+    for f, y in enumerate(ys):
+        if not is_traced(y) and (run := first_broken_run(y)) is not None:
+            raise ValueError(
+                f"level {f}, run {run} has NaN or infinite values; remove it, or fit outside jit for gaps."
+            )
+    if box is None and designs is not None:
+        box = enclosing_box(data.xs, names=data.inputs)
+    return estimate_traced(plan, as_working(data.xs), ys, as_working(box), designs, starts, train, optimizer)

@@ -1,0 +1,122 @@
+"""The discrete choices of a fit, made in Python: from the data's values, or from an earlier model."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import jax
+import numpy as np
+
+from dcjax._estimate.estimate import Runs
+from dcjax._estimate.level import Start, estimate_level
+from dcjax._estimate.local import can_link_locally, choose_local_link
+from dcjax._estimate.lower import level_data
+from dcjax._estimate.state import LevelFit, Link
+from dcjax._fields.span import span_of
+from dcjax._fields.transform import Transform
+from dcjax._inputs.box import Box, enclosing_box
+from dcjax._inputs.crowds import thin_crowds
+from dcjax._inputs.pairing import Design, pair_runs, require_nested, warn_if_reversed
+from dcjax._labels.checks import Data
+from dcjax._meshes.schema import Schema
+from dcjax._model.model import Level, LocalLink, Model, Plan, planned_rank
+from dcjax._plan.selection import choose_parents, nearest_parent
+from dcjax._plan.survey import survey_levels
+from dcjax._runtime.arrays import is_traced
+from dcjax.config import Config, ranks_for
+
+# Length scales are relative to the box, so they are kept only while it grows or shrinks by less than this.
+MOST_GROWTH = 1.5
+# A level whose runs have grown by this factor chose its links on too little evidence, and chooses again.
+MOST_NEW_RUNS = 2
+
+
+def inherited_box(earlier: Box, xs: Sequence[np.ndarray]) -> Box | None:
+    """The box of these runs on an earlier one's scales, if length scales still mean the same there."""
+    box, columns = enclosing_box(xs, np.asarray(earlier.knee, float)), list(earlier.varying)
+    if box.varying != earlier.varying:
+        return None
+    centre, radius = (np.asarray(part, float)[columns] for part in (earlier.centre, earlier.radius))
+    growth, shift = box.radius[columns] / radius, abs(box.centre[columns] - centre) / radius
+    return box if (np.maximum(growth, 1 / growth) <= MOST_GROWTH).all() and (shift <= MOST_GROWTH - 1).all() else None
+
+
+def start_from(level: Level) -> Start:
+    """An earlier level's links and hyperparameters."""
+    link, posterior = Link(level.rho, level.rho_covariance), level.posterior
+    start = Start(link, level.local, posterior.kernels, np.array(posterior.kernel_index))
+    return start if is_traced(start) else jax.tree.map(np.asarray, start)
+
+
+def _prepared(data: Data, box: Box, schema: Schema, config: Config, transform: Transform) -> tuple[Runs, bool]:
+    """The runs, paired and reduced, and whether they had crowds."""
+    designs = pair_runs(data.xs, box)
+    warn_if_reversed(designs)
+    several = [len(design.x) > 1 for design in designs]
+    readers, spans = survey_levels(data, box, schema, transform, several, local="local" not in config.without)
+    starts = readers[-1].starts
+    coordinates = [span_of(spans, f).coordinates[starts[f] : starts[f + 1]] for f in range(len(designs))]
+    designs = thin_crowds(designs, coordinates)
+    if "stand_ins" in config.without:
+        require_nested(designs, [mesh.shape for mesh in schema.meshes])
+    return Runs(box, designs, readers, spans), any((design.group < 0).any() for design in designs)
+
+
+def plan_and_start(
+    data: Data,
+    box: Box,
+    schema: Schema,
+    config: Config,
+    transform: Transform,
+    earlier: Model | None,
+    inherited: int,
+    train: bool,
+) -> tuple[Plan, Runs, list[LevelFit], LocalLink]:
+    """A plan from the data's values, with the lowest `inherited` levels linked as in an earlier model.
+
+    A level's links can be judged only once the levels below are estimated. So this calls `estimate_level` for every
+    level, and returns the results, from which `estimate` goes on.
+    """
+    wanted = ranks_for(config, len(data.xs))
+    runs, crowded = _prepared(data, box, schema, config, transform)
+    fits: list[LevelFit] = []
+    ranks, parents = [], []
+    for f, design in enumerate(runs.designs):
+        level = level_data(runs.designs, runs.spans, fits, config)
+        start: Start | None
+        if earlier and f < inherited and MOST_NEW_RUNS * float(earlier.levels[f].diagnostics.runs) > len(design.x):
+            chosen, start = earlier.plan.parents[f], start_from(earlier.levels[f])
+        else:
+            chosen, start = choose_parents(level, wanted[f]), None
+        fits.append(estimate_level(level, chosen, wanted[f], start, train))
+        ranks.append(planned_rank(fits[f].posterior.rank, len(design.x), wanted[f]))
+        parents.append(chosen)
+    local = start.local if start and can_link_locally(fits[-1]) else choose_local_link(fits[-1])
+    linked = bool(local.deviation > 0)
+    shared = len(runs.readers) == 1 and not linked  # A link changes the lower levels' vectors for the top one alone.
+    plan = Plan(config, schema, tuple(ranks), tuple(parents), shared, crowded, linked, transform)
+    return plan, runs, fits, local
+
+
+def plan_from_shapes(schema: Schema, config: Config) -> Plan:
+    """The plan of a configuration that leaves no choice to the data's values."""
+    ranks, meshes = ranks_for(config, len(schema.meshes)), schema.meshes
+    if "selection" not in config.without or not all(isinstance(rank, int) for rank in ranks):
+        raise ValueError(
+            "config must fix every shape in advance; pass Config.paper, or Config(without=['selection']), with ranks "
+            "as counts. For any other, call dcjax.fit once and dcjax.refit inside jit."
+        )
+    counts = tuple(min(int(rank), prod(mesh.shape)) for rank, mesh in zip(ranks, meshes, strict=True))
+    return Plan(config, schema, counts, tuple(map(nearest_parent, range(len(meshes)))), shared_basis=len(meshes) == 1)
+
+
+def designs_for(plan: Plan, xs: Sequence[Any], box: Box | None) -> list[Design] | None:
+    """The pairs of runs whose fields are traced, if their inputs are not."""
+    designs, shapes = None, [mesh.shape for mesh in plan.schema.meshes]
+    if not is_traced(xs):
+        designs = pair_runs(xs, enclosing_box(xs) if box is None or is_traced(box) else box)
+        if plan.crowded:
+            designs = thin_crowds(designs, [np.zeros((len(x), 1)) for x in xs])
+    if "stand_ins" in plan.config.without:
+        require_nested(designs or [], shapes)
+    return designs

@@ -18,6 +18,7 @@ dcjax, model, x = example["dcjax"], example["model"], np.array([0.7, -0.4, 0.03]
 truth = example["heat"](x[None], mesh=32)[0]
 assert dcjax.metrics.rmse(example["mean"], truth) < 0.01 * truth.std()
 assert dcjax.metrics.coverage(example["mean"], example["var"], truth) > 0.8
+assert example["var"].mean() ** 0.5 < 3 * dcjax.metrics.rmse(example["mean"], truth)
 
 with jax.set_mesh(jax.make_mesh((1,), ("cells",))):
     assert dcjax.metrics.rmse(example["mean"], truth) < 0.01 * truth.std()

@@ -11,10 +11,13 @@ pytestmark = pytest.mark.slow
 EXAMPLES = toys.ROOT / "examples"
 
 
+def decimals(output):
+    return [[float(number) for number in re.findall(r"-?\d+\.\d+", line)] for line in output.splitlines()]
+
+
 def numbers(name, folder, *arguments):
     """The decimal numbers on each line of an example's output."""
-    lines = toys.python(EXAMPLES / name, *arguments, cwd=folder).splitlines()
-    return [[float(number) for number in re.findall(r"-?\d+\.\d+", line)] for line in lines]
+    return decimals(toys.python(EXAMPLES / name, *arguments, cwd=folder))
 
 
 def test_the_demo_beats_the_fine_runs_alone(tmp_path):
@@ -78,7 +81,12 @@ def test_an_exported_predictor_runs_without_dcjax(tmp_path):
 
 
 def test_the_shock_is_sharper_than_a_linear_emulators(tmp_path):
-    (linear, _), (error, covered), _ = numbers("moving_shock.py", tmp_path)
+    # The example does not print how wide its intervals are, so one more line saves them.
+    script = (EXAMPLES / "moving_shock.py").read_text(encoding="utf-8")
+    script += "np.save('intervals.npy', [*dcjax.interval(models['dcjax'], x), truth])"
+    (linear, _), (error, covered), _ = decimals(toys.python("-c", script, cwd=tmp_path))
+    low, high, truth = np.load(tmp_path / "intervals.npy")
     assert error < linear / 3
     assert covered > 0.9
+    assert toys.width(toys.as_normal(low, high), truth) < 3
     assert (tmp_path / "moving_shock.png").stat().st_size > 10_000

@@ -58,6 +58,21 @@ def judged(prediction, truth=None, cells=...):
     return np.sqrt(np.mean((mean - truth) ** 2) / truth.var(0).mean()), np.mean(abs(mean - truth) <= 1.96 * var**0.5)
 
 
+def width(prediction, truth=None, cells=...):
+    """The predicted RMS error over the real one. Huge bars cover everything, so a check of coverage limits this too.
+
+    An error at the level of rounding counts as 1e-8 of the truth's spread between inputs.
+    """
+    truth = field(QUERY) if truth is None else truth
+    mean, var, truth = (np.asarray(part, float)[:, cells] for part in (*prediction, truth))
+    return np.sqrt(var.mean() / max(np.mean((mean - truth) ** 2), 1e-16 * truth.var(0).mean()))
+
+
+def as_normal(low, high):
+    """The mean and variance of the normal distribution that has this 95% interval."""
+    return (low + high) / 2, ((high - low) / (2 * 1.96)) ** 2
+
+
 def assert_alike(found, expected, cells=...):
     """Two predictions agree to within a small part of their error bars, since rounding can move an optimiser."""
     (mean, var), (expected_mean, expected_var) = ([np.asarray(part)[:, cells] for part in p] for p in (found, expected))

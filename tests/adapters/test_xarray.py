@@ -115,6 +115,7 @@ def test_each_variable_of_a_dataset_is_emulated_in_its_own_units(of_dataset):
     for name in ("T", "p", "drag"):
         assert relative_error(found[f"{name}_mean"], truth[name]) < relative_error(alone[name], truth[name]) / 2
         assert (abs(found[f"{name}_mean"] - truth[name]) <= 2 * found[f"{name}_var"] ** 0.5).mean() > 0.85
+        assert toys.width((found[f"{name}_mean"], found[f"{name}_var"]), truth[name]) < 7
     assert found["p_var"].units == "(kg m-1 s-2)^2"
     np.testing.assert_array_equal(found.area, truth.area)
     assert "T (K) [depth: 5, time: 6]; p (kg m-1 s-2) [depth: 5]; drag" in dcjax.summary(of_dataset)
@@ -166,6 +167,7 @@ def test_refit_and_validation_keep_the_labels(of_dataset, of_array):
     check = dcjax.to_xarray(of_dataset, validation)
     np.testing.assert_array_equal(check.p_truth, ys[1].p)
     assert 0.5 < check.coverage <= 1
+    assert toys.width((check.p_mean, check.p_var), check.p_truth) < 5
     error, share = ((check.p_mean - check.p_truth) ** 2).mean() ** 0.5, relative_error(check.p_mean, check.p_truth)
     assert f"p (kg m-1 s-2): RMSE {float(error):.3g}, or {share:.2%} of the spread" in str(validation)
     assert "same order" not in str(validation)

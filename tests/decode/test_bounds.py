@@ -63,6 +63,7 @@ def test_a_root_is_chosen_where_it_helps(limit, tmp_path):
     )
     assert error < 0.8 * linear
     assert covered > 0.88
+    assert toys.width(dcjax.predict(model, X), solve(X)) < 3
     assert "root of its" in dcjax.summary(model)
     assert 0.3 < model.levels[1].diagnostics.loo_rmse / toys.error(model, solve(X)) < 5
     dcjax.save(model, tmp_path / "model.npz")

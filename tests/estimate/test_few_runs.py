@@ -49,12 +49,15 @@ def test_a_scale_and_a_linear_discrepancy_are_found_from_four_runs(seed):
     assert abs(dcjax.predict_mean(model, LINE) - wave(LINE)).max() < 0.05
 
 
-@pytest.mark.parametrize("rows", [[3, 20], [10, 11], [5, 12], [1, 2, 17], [6, 14, 22]])
-def test_two_or_three_runs_give_wide_error_bars(rows):
+@pytest.mark.parametrize(
+    ("rows", "widest"), [([3, 20], 4), ([10, 11], 3), ([5, 12], 3), ([1, 2, 17], 3), ([6, 14, 22], 3)]
+)
+def test_two_or_three_runs_give_wide_error_bars(rows, widest):
     x = np.linspace(0, 1, 24)[:, None]
     model = dcjax.fit([x, x[rows]], [0.7 * wave(x) + np.cos(4 * x), wave(x[rows])])
     mean, var = dcjax.predict(model, LINE)
     assert var.mean() > 0.3**2 * np.mean((mean - wave(LINE)) ** 2)
+    assert toys.width((mean, var), wave(LINE)) < widest
     assert f"only {len(rows)} runs" in dcjax.summary(model)
 
 
@@ -89,6 +92,7 @@ def test_a_grid_of_runs_does_not_flatter_the_error_bars_and_its_validation_warns
     prediction = dcjax.predict(gridded, toys.QUERY)
     assert toys.judged(prediction)[0] < most
     assert prediction.var.mean() ** 0.5 > 0.8 * toys.error(gridded)
+    assert toys.width(prediction) < 3
     assert "on a grid" in dcjax.summary(gridded)
     assert "on a grid" not in dcjax.summary(model)
     with pytest.warns(UserWarning, match="on a grid"):

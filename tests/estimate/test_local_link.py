@@ -38,6 +38,7 @@ def test_it_beats_the_best_field_in_the_span_of_the_fine_runs(lagging, linked):
     mean, var = dcjax.predict(linked, X)
     assert dcjax.metrics.rmse(mean, waves(X)) < confined / 2
     assert dcjax.metrics.coverage(mean, var, waves(X)) > 0.88
+    assert toys.width((mean, var), waves(X)) < 28  # Cautious: they are about 14 times the error.
     assert "and locally" in dcjax.summary(linked)
     plain = dcjax.fit(xs, ys, dcjax.Config(without=["local"]))
     assert dcjax.metrics.rmse(dcjax.predict_mean(plain, X), waves(X)) > 0.99 * confined

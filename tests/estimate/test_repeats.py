@@ -35,6 +35,7 @@ def test_a_mean_of_many_repeats_counts_for_more(noisy):
         * toys.judged(dcjax.predict(dcjax.fit([X], [run(X, 0)], dcjax.Config(without=["repeats"])), toys.QUERY))[0]
     )
     assert covered > 0.88
+    assert toys.width(dcjax.predict(noisy, toys.QUERY)) < 3
     assert dcjax.predict(noisy, toys.QUERY).var.mean() < 0.05 / 2
     assert "noise=True" in dcjax.summary(noisy)
 
@@ -43,6 +44,7 @@ def test_a_new_run_has_the_variance_of_the_simulator(noisy):
     np.testing.assert_allclose(added_by_noise(noisy).mean(0), 0.2**2 + 0.1**2, rtol=0.25)
     x = np.repeat(toys.QUERY, 8, axis=0)
     assert 0.92 < dcjax.metrics.coverage(*dcjax.predict(noisy, x, noise=True), run(x, 1)) < 0.995
+    assert toys.width(dcjax.predict(noisy, x, noise=True), run(x, 1)) < 3
 
 
 def test_shared_noise_survives_a_mean_over_the_field_and_the_rest_averages_out(noisy):

@@ -177,9 +177,11 @@ def test_a_traced_refit_is_accurate_in_float32_under_strict_promotion():
         model = dcjax.fit(xs, ys)
         with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
             found = refit_with_known_inputs(model, xs, ys)
-        (error, covered), (plain_error, _) = (toys.judged(dcjax.predict(one, x), truth) for one in (found, model))
+        predictions = [dcjax.predict(one, x) for one in (found, model)]
+    (error, covered), (plain_error, _) = (toys.judged(one, truth) for one in predictions)
     assert error < 1.2 * plain_error
     assert covered > 0.85
+    assert toys.width(predictions[0], truth) < 3
 
 
 @pytest.mark.parametrize("what", ["refit", "gradient", "training", "respca", "prediction"])

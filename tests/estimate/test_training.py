@@ -142,3 +142,4 @@ def test_a_large_level_turns_sparse_and_stays_accurate():
     prediction = dcjax.predict(model, toys.QUERY)
     assert toys.error(model) < 0.01
     assert dcjax.metrics.coverage(*prediction, toys.field(toys.QUERY)) > 0.85
+    assert toys.width(prediction) < 3

@@ -50,6 +50,7 @@ def test_a_fill_value_does_not_leak_through_interpolation(data):
     found = [predicted(xs, [np.where(np.eye(4, 5), fill, coarse), ys[1]]) for fill in (1e20, 0)]
     toys.assert_alike(*found)
     assert toys.judged(found[0])[1] > 0.9
+    assert toys.width(found[0]) < 3
 
 
 @pytest.mark.slow
@@ -78,12 +79,13 @@ def test_a_cell_that_only_the_top_level_holds_fixed(data, precision, config):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("without", [(), "alignment"])
-def test_a_front_that_no_fine_run_has_reached_keeps_its_error_bar(without):
+@pytest.mark.parametrize(("without", "widest"), [((), 8), ("alignment", 3)])
+def test_a_front_that_no_fine_run_has_reached_keeps_its_error_bar(without, widest):
     x, s = np.linspace(0, 1, 24), np.linspace(0, 1, 30)
     y = np.maximum(x[:, None] - s, 0)
     mean, var = dcjax.predict(dcjax.fit([x, x[:16:2]], [0.9 * y, y[:16:2]], dcjax.Config(without=without)), 1.0)
     assert (2.1 * np.sqrt(var) > abs(mean - y[-1]))[18:29].all()
+    assert toys.width((mean[None], var[None]), y[-1:], np.s_[18:29]) < widest
 
 
 def netcdf_variables(ys, path, dtype="f8", **attributes):

@@ -30,6 +30,8 @@ def test_every_cells_error_bar_holds_without_quantities(units, precision, config
     model, x = dcjax.fit(*units, config), np.random.default_rng(0).uniform(toys.LOW, toys.HIGH, (128, 2))
     mean, var = (np.asarray(part, float) for part in dcjax.predict(model, x))
     assert np.mean(abs(mean - mixed(x)) <= 1.96 * np.sqrt(var), axis=0).min() > 0.8
+    for row in range(len(UNITS)):
+        assert toys.width((mean, var), mixed(x), row) < 4
     assert (var.mean(0) < 25 * mixed(x).var(0)).all()
     account = dcjax.summary(model)
     assert "100.0" not in account

@@ -24,6 +24,7 @@ def test_a_logarithmic_input_is_modelled_so(data, model, precision, sign, tmp_pa
         error, inside = toys.judged(dcjax.predict(one, query))
         assert error < 2 * toys.judged(dcjax.predict(dcjax.fit(*data), toys.QUERY))[0]
         assert inside > 0.9
+        assert toys.width(dcjax.predict(one, query)) < 3
 
 
 def test_slopes_are_in_the_users_units(data):

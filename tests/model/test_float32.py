@@ -68,6 +68,7 @@ def test_a_float64_model_where_jax_is_in_float32(smooth, route, tmp_path):
     assert found[0].dtype == np.float32
     assert error < 3 * native
     assert inside > 0.9
+    assert toys.width(found) < 5
 
 
 def test_a_function_exported_in_float64_for_float32_inputs(smooth):
@@ -107,12 +108,11 @@ def test_the_heat_equation_is_loaded_in_float32(config, tmp_path):
     *ys, truth = (np.asarray(simulators.heat(*run, 10)) for run in ((xs[0], 16), (xs[1], 32), (x, 32)))
     dcjax.save(dcjax.fit(xs, ys, config), tmp_path / "heat.npz")
     with jax.enable_x64(False):
-        found, native = (
-            toys.judged(dcjax.predict(model, x), truth)
-            for model in (dcjax.load(tmp_path / "heat.npz"), dcjax.fit(xs, ys, config))
-        )
+        predictions = [dcjax.predict(one, x) for one in (dcjax.load(tmp_path / "heat.npz"), dcjax.fit(xs, ys, config))]
+    found, native = (toys.judged(one, truth) for one in predictions)
     assert found[0] < 3 * native[0]
     assert found[1] > min(0.9, native[1] - 0.1)
+    assert toys.width(predictions[0], truth) < 4
 
 
 @pytest.mark.slow
@@ -173,3 +173,4 @@ def test_float32_error_bars_hold_when_the_kernel_is_nearly_singular():
     with jax.enable_x64(False):
         found = dcjax.predict(dcjax.fit(xs, ys, dcjax.Config.paper(rank=8)), x[0])
         assert dcjax.metrics.coverage(found.mean, found.var, truth) > 0.95
+        assert toys.width(found, truth) < 3

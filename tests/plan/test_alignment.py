@@ -175,3 +175,4 @@ def test_float32_and_any_unit(unit):
     error, covered = toys.judged((mean / unit, var / unit**2), toys.front(X, line(1)))
     assert error < 0.05
     assert covered > 0.9
+    assert toys.width((mean / unit, var / unit**2), toys.front(X, line(1))) < 6

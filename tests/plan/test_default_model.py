@@ -34,6 +34,7 @@ def test_three_fine_runs_are_enough_and_more_help():
 
 def test_error_bars_hold_and_grow_away_from_the_data(model):
     assert dcjax.metrics.coverage(*dcjax.predict(model, toys.QUERY), TRUTH) > 0.88
+    assert toys.width(dcjax.predict(model, toys.QUERY)) < 3
     bars = dcjax.predict(model, [[a, 2.0] for a in (0.5, 1.1, 1.4)]).std.mean((1, 2))
     assert bars[0] < bars[1] / 2 < bars[2] / 4
 
@@ -45,6 +46,7 @@ def test_designs_need_not_be_nested(data, alone, shared):
     model = dcjax.fit([xs[0], fine], [ys[0], toys.field(fine)])
     assert toys.error(model) < alone / 4
     assert dcjax.metrics.coverage(*dcjax.predict(model, toys.QUERY), TRUTH) > 0.88
+    assert toys.width(dcjax.predict(model, toys.QUERY)) < 4
     with pytest.raises(ValueError, match=rf"level 1, run {shared}.*nested"):
         dcjax.fit([xs[0], fine], [ys[0], toys.field(fine)], dcjax.Config.paper())
 
@@ -121,6 +123,7 @@ def test_leave_one_out_is_a_refit_that_never_saw_the_run(data, model):
     np.testing.assert_allclose(spoilt.mean[0], validation.mean[0], atol=1e-9)
     assert 0.2 < validation.rmse / toys.error(model) < 10
     assert validation.coverage > 0.8
+    assert toys.width((validation.mean, validation.var), validation.truth) < 4
     assert 0.3 < model.levels[1].diagnostics.loo_rmse / validation.rmse < 3
 
 
@@ -141,4 +144,5 @@ def test_a_bend_goes_on_beyond_the_runs():
     beyond = np.c_[np.full(5, 0.8), np.linspace(0.1, 0.9, 5)]
     mean, var = dcjax.predict(dcjax.fit([x], [resistance(x)]), beyond)
     assert np.max(abs(mean - resistance(beyond)) / var**0.5) < 3
+    assert toys.width((mean, var), resistance(beyond)) < 3
     np.testing.assert_allclose(mean, resistance(beyond), rtol=0.01)

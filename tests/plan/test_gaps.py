@@ -36,6 +36,8 @@ def test_runs_that_stop_early_are_better_kept_than_dropped(data, model, precisio
     assert toys.judged(found, cells=~LATE)[0] < toys.judged(dcjax.predict(dropped, toys.QUERY), cells=~LATE)[0]
     assert toys.judged(found, cells=~LATE)[1] > 0.9
     assert toys.judged(found, cells=LATE)[1] > 0.9
+    assert toys.width(found, cells=~LATE) < 4
+    assert toys.width(found, cells=LATE) < 5
 
 
 def test_the_bars_widen_where_values_are_missing(data, model):
@@ -57,6 +59,7 @@ def test_every_run_of_the_heat_equation_lacks_scattered_cells(config):
     found, clean = (toys.judged(dcjax.predict(one, x), truth) for one in (gappy, whole))
     assert found[0] < 3 * clean[0]
     assert found[1] > min(0.9, clean[1])
+    assert toys.width(dcjax.predict(gappy, x), truth) < 4
 
 
 def test_gaps_on_another_mesh_and_in_a_design_that_is_not_nested(data):
@@ -67,6 +70,7 @@ def test_gaps_on_another_mesh_and_in_a_design_that_is_not_nested(data):
     error, inside = toys.judged(dcjax.predict(model, toys.QUERY))
     assert error < 0.1
     assert inside > 0.9
+    assert toys.width(dcjax.predict(model, toys.QUERY)) < 8
 
 
 def test_gaps_are_filled_alike_in_blocks_from_disk(data, tmp_path, monkeypatch):

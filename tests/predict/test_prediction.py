@@ -165,6 +165,7 @@ def test_a_known_cheap_field_sharpens_the_prediction():
     sharp = dcjax.predict(model, toys.QUERY, known={0: cheap})
     assert sharp.var.mean() < dcjax.predict(model, toys.QUERY).var.mean() / 4
     assert dcjax.metrics.coverage(*sharp, toys.field(toys.QUERY)) > 0.85
+    assert toys.width(sharp) < 7  # The link is exact, so this is 7e-8 of the spread.
 
 
 def test_probes_agree_with_the_whole_field(model):

@@ -72,11 +72,11 @@ def test_a_float32_fit_on_the_device_is_as_good_as_on_the_host():
     xs, x = dcjax.nested_design(*HEAT_BOUNDS, [64, 16]), dcjax.nested_design(*HEAT_BOUNDS, [32], seed=1)[0]
     with jax.enable_x64(False):
         ys, truth = [heat(xs[0], 16, 30) + 300, heat(xs[1], 32, 30) + 300], heat(x, 32, 30) + 300
-        on_device, on_the_host = (
-            toys.judged(dcjax.predict(dcjax.fit(xs, one), x), truth) for one in (ys, jax.device_get(ys))
-        )
+        predictions = [dcjax.predict(dcjax.fit(xs, one), x) for one in (ys, jax.device_get(ys))]
+    on_device, on_the_host = (toys.judged(one, truth) for one in predictions)
     assert on_device[0] < 1.2 * on_the_host[0]
     assert on_device[1] > 0.85
+    assert toys.width(predictions[0], truth) < 3
 
 
 def test_overlapping_fits_leave_the_blas_threads_as_they_were():

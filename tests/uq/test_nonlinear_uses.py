@@ -64,6 +64,7 @@ def test_the_bars_hold_the_uncertain_position(aligned):
     truth = toys.front(x, S, 0.02 * np.sin(40 * x[:, :1] + 17 * x[:, 1:]))
     (low, high), at_front = dcjax.interval(aligned, x), abs(np.gradient(truth, axis=1)) > 0.05
     assert np.mean(((low <= truth) & (truth <= high))[at_front]) > 0.85
+    assert toys.width(toys.as_normal(low, high), truth) < 3
     assert np.mean((high - low)[:, :10]) < 0.25 * np.mean((high - low)[at_front])
 
 
@@ -175,6 +176,7 @@ def test_a_known_cheap_field_says_where_the_front_is(aligned):
     (error, covered), (blind, _) = (toys.judged(dcjax.predict(aligned, x, known=one), truth) for one in (cheap, None))
     assert error < 0.8 * blind
     assert covered > 0.9
+    assert toys.width(dcjax.predict(aligned, x, known=cheap), truth) < 4
 
 
 def test_a_lower_level_is_predicted_on_its_own_mesh(aligned):
@@ -186,7 +188,9 @@ def test_refitting_and_leaving_out(aligned):
         toys.assert_alike(dcjax.predict(again, X), dcjax.predict(aligned, X))
     broken = jax.jit(lambda y: dcjax.predict(dcjax.refit(aligned, XS, [YS[0], y.at[1, 3].set(jnp.nan)]), X))(YS[1])
     assert np.isinf(broken.var).all()
-    assert dcjax.leave_one_out(aligned, XS, YS, folds=2).coverage > 0.85
+    validation = dcjax.leave_one_out(aligned, XS, YS, folds=2)
+    assert validation.coverage > 0.85
+    assert toys.width((validation.mean, validation.var), validation.truth) < 3
 
 
 def test_a_gradient_through_a_refit(aligned):

@@ -89,12 +89,14 @@ def test_credible_intervals_hold_the_truth_about_as_often_as_they_claim():
     model = dcjax.probe(dcjax.fit(xs, [simulate(xs[0], 0.5), simulate(xs[1])]), sensors)
     grid, truths = np.linspace(0, 1, 1000)[:, None], rng.uniform(size=(60, 1))
     readings = simulate(truths).reshape(60, -1)[:, sensors] + rng.normal(0, 0.01, (60, 4))
-    ranks = []
+    ranks, moments = [], []
     for truth, reading in zip(truths, readings, strict=True):
         posterior = np.asarray(jax.nn.softmax(dcjax.log_likelihood(model, grid, reading, 0.01)))
         ranks.append(posterior[grid[:, 0] < truth].sum())
+        moments.append((posterior @ grid, posterior @ (grid - posterior @ grid) ** 2))
     assert np.mean(abs(np.array(ranks) - 0.5) < 0.45) > 0.8
     assert 0.35 < np.mean(abs(np.array(ranks) - 0.5) < 0.25) < 0.8
+    assert toys.width(np.swapaxes(moments, 0, 1), truths) < 3
 
 
 @pytest.fixture(scope="module")

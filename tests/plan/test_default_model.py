@@ -110,8 +110,95 @@ def test_quantities_are_scaled_so_that_a_small_one_is_not_lost():
     assert errors[1] < errors[0] / 3
 
 
+def problem(solvers, counts, low=toys.LOW, high=toys.HIGH):
+    """The inputs and fields of each level, then inputs to predict at and the truth there."""
+    xs, x = dcjax.nested_design(low, high, counts), np.random.default_rng(7).uniform(low, high, (32, len(low)))
+    return xs, [solve(one) for solve, one in zip(solvers, xs, strict=True)], x, solvers[-1](x)
+
+
+def a_function_of_the_middle_field():
+    def middle(x):
+        return toys.field(x) + 0.1 * x[:, :1, None]
+
+    return problem([toys.field, middle, lambda x: np.sin(2 * middle(x))], [40, 24, 12])
+
+
+def two_of_many_inputs():
+    def solve(x, fine=0):
+        a, b, t = x[:, 3:4], x[:, 11:12], np.linspace(0, 1, 10)
+        return np.sin(2 * a + b * t) + fine * 0.3 * np.sin(4 * a * t - 3 * b)
+
+    return problem([solve, lambda x: solve(x, 1)], [64, 14], [0] * 16, [1] * 16)
+
+
+def uneven_repeats():
+    x, rng = np.repeat(toys.runs(24)[0][0], np.tile([25, 1, 2], 8), axis=0), np.random.default_rng(0)
+    noise = rng.normal(0, 0.2, (len(x), 1, 1)) + rng.normal(0, 0.1, (len(x), *toys.SHAPE))
+    return [x], [toys.field(x) + noise], toys.QUERY, TRUTH
+
+
+def not_nested():
+    xs = [toys.runs(24)[0][0], toys.runs(8, seed=3)[0][0]]
+    return xs, [toys.field(xs[0], 0.5), toys.field(xs[1])], toys.QUERY, TRUTH
+
+
+# For each ingredient, a problem on which it acts.
+ACTS_ON = {
+    "scale": lambda: problem([lambda x: 0.4 * toys.field(x), toys.field], [24, 3]),
+    "whole_field": a_function_of_the_middle_field,
+    "trend": lambda: problem([lambda x: x @ np.random.default_rng(0).normal(size=(2, 30))], [4]),
+    "bend": lambda: problem([lambda x: toys.field(np.c_[np.log(x[:, 0] + 0.1) / 3, x[:, 1]])], [24]),
+    "priors": lambda: problem([toys.field], [8]),
+    "averaging": lambda: problem([lambda x: abs(toys.field(x))], [24]),
+    "selection": lambda: problem([lambda x: np.random.default_rng(0).normal(size=(24, 5, 6)), toys.field], [24, 8]),
+    "calibration": lambda: problem([toys.field], [8]),
+    "stand_ins": not_nested,
+    "directions": two_of_many_inputs,
+    "local": lambda: problem([toys.lagging, toys.field], [24, 6]),
+    "repeats": uneven_repeats,
+    "root": lambda: problem([lambda x: (2.2 + toys.field(x)) ** 3], [24]),
+    "alignment": lambda: problem([lambda x: toys.front(x, np.linspace(0, 1, 120))], [12]),
+}
+# The least factor by which the error grows without it. The others do not lower the error on every design.
+GAINS = {
+    "scale": 2,
+    "trend": 100,
+    "bend": 1.5,
+    "directions": 1.1,
+    "local": 1.1,
+    "repeats": 1.1,
+    "root": 1.5,
+    "alignment": 10,
+}
+SLOW = ("whole_field", "directions", "alignment")
+
+
+@pytest.mark.parametrize(
+    "ingredient", [pytest.param(name, marks=[pytest.mark.slow] if name in SLOW else []) for name in INGREDIENTS]
+)
+def test_any_ingredient_can_be_switched_off(ingredient):
+    (xs, ys, x, truth), without = ACTS_ON[ingredient](), dcjax.Config(without=[ingredient])
+    default = dcjax.fit(xs, ys)
+    if ingredient == "stand_ins":
+        with pytest.raises(ValueError, match="nested"):
+            dcjax.fit(xs, ys, without)
+        return
+    switched = dcjax.fit(xs, ys, without)
+    on, off = dcjax.predict(default, x), dcjax.predict(switched, x)
+    error = dcjax.metrics.rmse(on.mean, truth)
+    moved = dcjax.metrics.rmse(off.mean, on.mean) / error
+    print("M", ingredient, moved, dcjax.metrics.rmse(off.mean, truth) / error, off.var.mean() / on.var.mean())
+    assert moved < 0.01 if ingredient == "calibration" else moved > 0.05
+    if ingredient in GAINS:
+        assert dcjax.metrics.rmse(off.mean, truth) > GAINS[ingredient] * error
+    if ingredient in ("averaging", "calibration"):
+        assert off.var.mean() < 0.8 * on.var.mean()
+    if ingredient == "selection":
+        assert (default.left_out, switched.left_out) == ((0,), ())
+
+
 @pytest.mark.parametrize("ingredient", INGREDIENTS)
-def test_any_ingredient_can_be_switched_off(data, alone, ingredient):
+def test_it_beats_the_fine_runs_alone_without_any_one_ingredient(data, alone, ingredient):
     assert toys.error(dcjax.fit(*data, dcjax.Config(without=[ingredient]))) < alone / 2
 
 

@@ -11,6 +11,7 @@ from dcjax._model.posterior import moments
 from tests import toys
 
 KEY, X = jax.random.key(0), toys.QUERY[:3]
+LINEAR = dcjax.Config(without=["alignment", "root"])
 
 
 def brute_force_fields(model, x, count):
@@ -89,6 +90,26 @@ def test_the_variance_splits_by_level(rough, data, model):
     np.testing.assert_allclose(parts.sum(0), dcjax.predict(rough, X).var, rtol=1e-6)
     at_cheap_run, between = (dcjax.variance_by_level(model, x)[0].mean() for x in (data[0][0][20:23], X))
     assert at_cheap_run < between / 3
+    remaining = dcjax.predict(rough, X, known=toys.field(X, 2 / 3)).var
+    assert remaining.sum() / parts[1:].sum() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.slow
+def test_an_exact_link_passes_on_the_cheap_levels_variance_and_adds_none():
+    xs = toys.runs(12, 12)[0]
+    model = dcjax.fit(xs, [toys.field(xs[0]) / 2, toys.field(xs[1])], LINEAR)
+    parts = dcjax.variance_by_level(model, toys.QUERY)
+    assert parts[0].sum() > 0.95 * parts.sum()
+    np.testing.assert_allclose(parts[0], 2**2 * dcjax.predict(model, toys.QUERY, level=0).var, rtol=0.2)
+
+
+@pytest.mark.slow
+def test_a_dense_cheap_design_leaves_the_variance_to_the_top_level():
+    xs = toys.runs(64, 5)[0]
+    model = dcjax.fit(xs, [toys.field(xs[0]) + 0.3 * toys.field(xs[0][:, ::-1] / 2), toys.field(xs[1])], LINEAR)
+    parts = dcjax.variance_by_level(model, toys.QUERY)
+    assert model.left_out == ()
+    assert parts[1].sum() > 0.95 * parts.sum()
 
 
 def test_a_point_does_not_depend_on_its_batch(model):

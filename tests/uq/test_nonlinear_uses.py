@@ -147,6 +147,31 @@ def test_the_levels_parts_add_up(mixed):
     assert at_cheap_runs[0].sum() / at_cheap_runs.sum() < parts[0].sum() / parts.sum()
 
 
+@pytest.mark.parametrize(("counts", "level"), [((12, 12), 0), ((48, 5), 1)], ids=["exact link", "dense cheap design"])
+def test_the_variance_belongs_to_the_level_where_the_front_starts_to_wander(counts, level):
+    xs = dcjax.nested_design(toys.LOW, toys.HIGH, counts)
+    ys = [toys.front(x, S, (f >= level) * 0.02 * np.sin(40 * x[:, :1] + 17 * x[:, 1:]), 0.03) for f, x in enumerate(xs)]
+    model = dcjax.fit(xs, ys)
+    assert "Moving features are aligned" in dcjax.summary(model)
+    assert model.left_out == ()
+    parts = dcjax.variance_by_level(model, toys.QUERY)
+    assert parts[level].sum() > 0.9 * parts.sum()
+
+
+def test_a_known_cheap_field_leaves_the_upper_levels_part():
+    """With a root and a bound. A map would keep its variance, which is partly the cheap level's."""
+
+    def solve(x, bias=0.0):
+        return (3 + toys.field(x) + bias * toys.field(x[:, ::-1] / 2)) ** 3
+
+    xs = dcjax.nested_design(toys.LOW, toys.HIGH, [12, 8])
+    model = dcjax.fit(xs, [solve(xs[0], 0.1), solve(xs[1])], dcjax.Config(without=["alignment"]), bounds=(0, None))
+    parts = dcjax.variance_by_level(model, toys.QUERY)
+    remaining = dcjax.predict(model, toys.QUERY, known=solve(toys.QUERY, 0.1)).var
+    assert remaining.sum() < parts.sum() / 3
+    assert remaining.sum() / parts[1].sum() == pytest.approx(1, abs=0.25)
+
+
 def test_a_suggested_run_lowers_the_error_more_than_most():
     """The fine front lags by an amount that grows with the second input, and all fine runs have a small one."""
 

@@ -227,9 +227,12 @@ def test_a_bend_goes_on_beyond_the_runs():
     def resistance(x):
         return np.c_[1 / x[:, 0] + x[:, 1], x[:, 1] / x[:, 0]]
 
-    (x,) = dcjax.nested_design([1, 0], [3, 1], [32])
-    beyond = np.c_[np.full(5, 0.8), np.linspace(0.1, 0.9, 5)]
-    mean, var = dcjax.predict(dcjax.fit([x], [resistance(x)]), beyond)
-    assert np.max(abs(mean - resistance(beyond)) / var**0.5) < 3
-    assert toys.width((mean, var), resistance(beyond)) < 3
-    np.testing.assert_allclose(mean, resistance(beyond), rtol=0.01)
+    beyond, errors = np.c_[np.full(5, 0.8), np.linspace(0.1, 0.9, 5)], []
+    for seed in range(6):
+        (x,) = dcjax.nested_design([1, 0], [3, 1], [32], seed)
+        mean, var = dcjax.predict(dcjax.fit([x], [resistance(x)]), beyond)
+        errors.append(abs(mean / resistance(beyond) - 1).max())
+        if seed == 0:
+            assert np.max(abs(mean - resistance(beyond)) / var**0.5) < 3
+            assert toys.width((mean, var), resistance(beyond)) < 3
+    assert np.mean(errors) < 0.007

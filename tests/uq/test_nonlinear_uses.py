@@ -112,7 +112,7 @@ def test_propagation_is_that_of_whole_fields(mixed):
     np.testing.assert_allclose(found.input_var, each.mean.var(0), atol=0.005)
     assert found.emulator_var.sum() == pytest.approx(float(each.var.mean(0).sum()), rel=0.15)
     fields = np.concatenate(
-        jax.lax.map(lambda row: dcjax.sample(mixed, *row, 1)[0], (x[:, None], jax.random.split(KEY, 3000)))
+        jax.lax.map(lambda row: dcjax.sample(mixed, *row, 16)[:, 0], (x[:, None], jax.random.split(KEY, 3000)))
     )
     np.testing.assert_allclose(found.var, fields.var(0), rtol=0.05, atol=0.003)
     assert np.mean(abs(found.quantiles - np.quantile(fields, [0.25, 0.9], axis=0))) < 0.01

@@ -22,7 +22,7 @@ def main() -> None:
 
 def predictions(model: dcjax.Model, x: np.ndarray, uses: bool) -> None:
     """The cost of using a model."""
-    basis = np.asarray(model.bases[-1].vectors).reshape(-1, 10**6)
+    basis = np.asarray(model.decoder.leading.frame.vectors).reshape(-1, 10**6)
     for count in (128, 1):
         latents = np.ones((count, len(basis)))
         ours, bare = seconds(lambda: dcjax.predict_mean(model, x[:count]), 4), seconds(lambda: latents @ basis, 4)  # noqa: B023

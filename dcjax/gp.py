@@ -40,21 +40,6 @@ def invert(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, last]])
 
 
-def _transposed_dot(a: Float[Array, "k n"], b: Float[Array, "k m"]) -> Float[Array, "n m"]:
-    # XLA has a much faster product for operands in their plain layout, and would otherwise fold the transpose in.
-    return dot(*jax.lax.optimization_barrier((a.T, b)))
-
-
-def precision_from(whiten: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Wᵀ W for a lower triangular W. A large one is multiplied in blocks, which skips its zeros."""
-    if len(whiten) <= LARGEST_SOLVE:
-        return _transposed_dot(whiten, whiten)
-    half = len(whiten) // 2
-    left, lower = whiten[:, :half], whiten[half:]
-    corner, rows = _transposed_dot(left, left), _transposed_dot(lower[:, half:], lower)
-    return jnp.block([[corner, rows[:, :half].T], [rows]])
-
-
 @jax.jit
 def cholesky(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
     """The lower Cholesky factor, and the share of the diagonal that had to be added to find one.
@@ -85,7 +70,9 @@ def log_density(
     factor: Float[Array, "n n"], white: Float[Array, "n *columns"], rows: int | Array, columns: int | Array = 1
 ) -> Float[Array, ""]:
     """−½ yᵀ K⁻¹ y − ½ log det K − ½ n log 2π, summed over independent columns, from L and L⁻¹ y."""
-    log_volume = jnp.log(jnp.diag(factor)).sum() + rows * jnp.log(2 * jnp.pi) / 2
+    # By a mask, whose gradient compiles faster than that of an index.
+    diagonal = jnp.where(jnp.eye(len(factor), dtype=bool), factor, 0).sum(0)
+    log_volume = jnp.log(diagonal).sum() + rows * jnp.log(2 * jnp.pi) / 2
     return -jnp.sum(white**2) / 2 - columns * log_volume
 
 

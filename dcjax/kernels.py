@@ -1,19 +1,19 @@
-"""Covariance functions with one length scale, or one variance, for each input (ARD)."""
+"""Covariance functions with one length scale, or one variance, for each input (ARD), and their sums and products.
 
-from functools import partial
-from typing import Any
+A kernel is any pytree that is called with two sets of points and gives the matrix between them. Its float leaves are
+its hyperparameters.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-__all__ = ["linear", "matern52", "product", "squared_exponential"]
+__all__ = ["Product", "Sum", "linear", "matern", "matern52", "product", "squared_exponential"]
 
-# The families of correlation functions. Saved models hold these numbers.
-SQUARED_EXPONENTIAL, MATERN52, MATERN32 = 0, 1, 2
-# A distance is summed over this many inputs in one pass. Further ones take a loop, so the program does not grow.
-UNROLLED_INPUTS = 24
+Kernel = Callable[[Float[Array, "n d"], Float[Array, "m d"]], Float[Array, "n m"]]
 
 
 def squared_distance(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
@@ -25,54 +25,34 @@ def squared_distance(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Ar
 
 @jax.custom_jvp
 def _summed_squares(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
-    def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + (columns[0][:, None] - columns[1][None]) ** 2, None
-
-    zero = jnp.zeros((a.shape[0], b.shape[0]), a.dtype)
-    if a.shape[1] > UNROLLED_INPUTS:
-        return jax.lax.scan(add, zero, (a.T, b.T), unroll=UNROLLED_INPUTS)[0]
-    return sum(((a[:, j, None] - b[None, :, j]) ** 2 for j in range(a.shape[1])), zero)
+    return ((a[:, None] - b[None]) ** 2).sum(2)
 
 
-@partial(_summed_squares.defjvp, symbolic_zeros=True)
-def _summed_squares_jvp(points: tuple[Array, Array], changes: tuple[Any, Any]) -> tuple[Array, Array]:
-    """As matrix products. Differentiating the sum would take a pass over the matrix for each input."""
-    # The expanded product keeps its digits only about an origin among the points: the first, if there is one.
-    origin = jax.lax.stop_gradient(points[1][:1].sum(0, keepdims=True))
-    a, b = (side - origin for side in points)
-
-    def half_change(moved: Array, others: Array, change: Any) -> Any:
-        if isinstance(change, SymbolicZero):
-            return jnp.zeros((), moved.dtype)
-        return jnp.sum(moved * change, axis=1, keepdims=True) - jnp.matmul(change, others.T, precision="highest")
-
-    return _summed_squares(*points), 2 * (half_change(a, b, changes[0]) + half_change(b, a, changes[1]).T)
+def _expanded_square(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
+    # It keeps its digits only about an origin among the points: the first, if there is one.
+    origin = jax.lax.stop_gradient(b[:1].sum(0, keepdims=True))
+    a, b = a - origin, b - origin
+    return (a * a).sum(1)[:, None] + (b * b).sum(1)[None] - 2 * jnp.matmul(a, b.T, precision="highest")
 
 
-def correlation(squared: Float[Any, "*shape"], family: Array | int) -> Float[Any, "*shape"]:
-    """A polynomial times an exponential. The family may be data, so that one compiled program serves them all."""
-    xp, smoother = squared.__array_namespace__(), family == MATERN52
-    if isinstance(family, int) and family == SQUARED_EXPONENTIAL:
-        return xp.exp(-squared / 2)
+@_summed_squares.defjvp
+def _summed_squares_jvp(points: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    """JAX differentiates the expanded square, a matrix product. The sum would keep an array for each input."""
+    return _summed_squares(*points), jax.jvp(_expanded_square, points, changes)[1]
+
+
+def _scaled_distance(a: Float[Array, "n d"], b: Float[Array, "m d"], lengths: Float[Array, " d"]) -> Array:
+    scaled = a / lengths
+    return squared_distance(scaled, scaled if b is a else b / lengths)
+
+
+def correlation(squared: Float[Any, "*shape"], smoothness: float | Array) -> Float[Any, "*shape"]:
+    """Matérn's, at squared distances. The smoothness may be traced, so that one program serves all three."""
+    xp, finite = squared.__array_namespace__(), smoothness < 3
     # The floor keeps the square root's gradient finite at distance zero.
-    r = xp.sqrt(xp.maximum(xp.where(smoother, 5 * squared, 3 * squared), xp.finfo(squared.dtype).eps ** 2))
-    matern = family != SQUARED_EXPONENTIAL
-    return xp.where(matern, 1 + r + xp.where(smoother, r**2 / 3, 0), 1) * xp.exp(xp.where(matern, -r, -squared / 2))
-
-
-def correlation_derivative(squared: Float[Array, "*shape"], family: Array | int) -> Float[Array, "*shape"]:
-    """The derivative of the logarithm of `correlation` by the squared distance."""
-    smoother = family == MATERN52
-    r = jnp.sqrt(jnp.where(smoother, 5 * squared, 3 * squared))
-    matern = -jnp.where(smoother, 5 / 6 * (1 + r), 3 / 2) / (1 + r + jnp.where(smoother, r**2 / 3, 0))
-    return jnp.where(family == SQUARED_EXPONENTIAL, -0.5, matern)
-
-
-def stationary(
-    a: Float[Array, "n d"], b: Float[Array, "m d"], variance: float | Array, family: Array | int
-) -> Float[Array, "n m"]:
-    """A kernel for points that are in units of the length scales. Every latent process is built on it."""
-    return variance * correlation(squared_distance(a, b), family)
+    r = xp.sqrt(xp.maximum(xp.where(smoothness < 2, 3 * squared, 5 * squared), xp.finfo(squared.dtype).eps ** 2))
+    polynomial = 1 + r + xp.where(smoothness < 2, 0, r**2 / 3)
+    return xp.where(finite, polynomial, 1) * xp.exp(xp.where(finite, -r, -squared / 2))
 
 
 @jax.jit
@@ -80,7 +60,22 @@ def squared_exponential(
     a: Float[Array, "n d"], b: Float[Array, "m d"], lengths: Float[Array, " d"], variance: float | Array = 1.0
 ) -> Float[Array, "n m"]:
     """variance · exp(−r²/2), where r is the distance in units of `lengths`."""
-    return stationary(a / lengths, b / lengths, variance, SQUARED_EXPONENTIAL)
+    return variance * jnp.exp(-_scaled_distance(a, b, lengths) / 2)
+
+
+@jax.jit
+def matern(
+    a: Float[Array, "n d"],
+    b: Float[Array, "m d"],
+    lengths: Float[Array, " d"],
+    variance: float | Array = 1.0,
+    smoothness: float | Array = 2.5,
+) -> Float[Array, "n m"]:
+    """The Matérn kernel. A smoothness below 2 is taken as 3/2, one below 3 as 5/2, and any other as infinite.
+
+    The last is the squared exponential.
+    """
+    return variance * correlation(_scaled_distance(a, b, lengths), smoothness)
 
 
 @jax.jit
@@ -88,7 +83,7 @@ def matern52(
     a: Float[Array, "n d"], b: Float[Array, "m d"], lengths: Float[Array, " d"], variance: float | Array = 1.0
 ) -> Float[Array, "n m"]:
     """variance · (1 + √5 r + 5r²/3) exp(−√5 r), where r is the distance in units of `lengths`."""
-    return stationary(a / lengths, b / lengths, variance, MATERN52)
+    return matern(a, b, lengths, variance, 2.5)
 
 
 @jax.jit
@@ -108,6 +103,25 @@ def product(
 
     `a`, `b` and `lengths` are each a pair: first for the input x, then for the lower level's latents z.
     """
-    # The exponents add, so it is one squared exponential on the points [x, z]. That is the form that `fit` trains.
-    left, right = (jnp.hstack([x / lengths[0], z / lengths[1]]) for x, z in (a, b))
-    return stationary(left, right, variance, SQUARED_EXPONENTIAL)
+    # The exponents add, so it is one squared exponential on the points [x, z].
+    return squared_exponential(jnp.hstack(a), jnp.hstack(b), jnp.hstack(lengths), variance)
+
+
+class Sum(NamedTuple):
+    """The sum of two kernels, which is a kernel."""
+
+    first: Kernel
+    second: Kernel
+
+    def __call__(self, a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
+        return self.first(a, b) + self.second(a, b)
+
+
+class Product(NamedTuple):
+    """The product of two kernels, which is a kernel."""
+
+    first: Kernel
+    second: Kernel
+
+    def __call__(self, a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
+        return self.first(a, b) * self.second(a, b)

@@ -16,7 +16,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from dcjax._labels.xarrays import first_legend
-from dcjax._model.model import Model, basis_of, check_model, field_shape, legend_for
+from dcjax._model.composing import basis_of
+from dcjax._model.model import Model, check_model, field_shape, legend_for
 from dcjax._predict.by_level import variance_by_level as split_variance
 from dcjax._predict.queries import check_count
 from dcjax._runtime.processes import on_host
@@ -150,12 +151,10 @@ def bases(
     They are those of the linear model, in its root if it has one, and before any alignment.
     """
     level = check_model(model, level)
-    start, count = (
-        len(model.levels[level].feature_map),
-        min(check_count(count, "count"), model.levels[level].posterior.rank),
-    )
-    hidden = 0 * on_host(model.levels[level].offset)
-    rows, legend = on_host(basis_of(model, level).vectors[start : start + count]), legend_for(model, level)
+    basis = basis_of(model).at_level(level)
+    start, count = basis.latents - basis.ranks[-1], min(check_count(count, "count"), basis.ranks[-1])
+    hidden = 0 * on_host(basis.like)
+    rows, legend = on_host(basis.frame.vectors[start : start + count]), legend_for(model, level)
     shown = flattened([picture_of(row + hidden, legend, variable) for row in rows], index)
     titles = [f"level {level}, basis {r}" for r in range(count)]
     return _panels(shown, titles, [_signed(picture.values) for picture in shown], axes, mesh)

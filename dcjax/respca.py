@@ -1,6 +1,7 @@
 """Principal components of each fidelity's difference from the one below.
 
-`fit` calls `residual`, `centre` and `decompose` too, on short vectors that have the inner products of the fields.
+`fit` calls `respca` for each level, with the lower fields scaled by ρ. It passes short vectors that have the inner
+products of the fields.
 """
 
 from collections.abc import Sequence
@@ -92,9 +93,13 @@ def pca(y: Float[Array, "runs *field"], rank: int) -> Components:
     mean, centred = centre(y)
     centred = centred.reshape(len(y), -1)
     rank = max(1, min(rank, len(y) - 1, centred.shape[1]))
-    basis = decompose(centred)[2][:rank]
-    # As projections, the scores have the right derivative even where the basis could turn freely.
-    scores = dot(centred, basis.T)
+    left, sizes, right = decompose(centred)
+    basis = right[:rank]
+    # As projections, the scores have the right derivative even where the basis could turn freely. Their values come
+    # from the decomposition, which keeps the smallest ones orthogonal.
+    projections = dot(centred, basis.T)
+    change = projections - jax.lax.stop_gradient(projections)
+    scores = jax.lax.stop_gradient(left[:, :rank] * sizes[None, :rank]) + change
     dropped = jnp.mean((centred - dot(scores, basis)) ** 2, axis=0)
     return Components(mean, basis.reshape(rank, *mean.shape), scores, dropped.reshape(mean.shape))
 

@@ -37,7 +37,8 @@ def test_the_map_of_the_code_names_every_module():
 
 
 def test_every_function_on_the_map_exists():
-    places = re.findall(r"`([\w/]+)\.py:(\w+)`", CODE)
+    method = (toys.ROOT / "docs" / "method.md").read_text(encoding="utf-8")
+    places = re.findall(r"`([\w/]+)\.py:(\w+)`", CODE + method)
     assert len(places) > 20
     for module, name in places:
         assert hasattr(importlib.import_module("dcjax." + module.replace("/", ".")), name), (module, name)

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from dcjax._decode.patterns import Frame, Layer
 from dcjax._estimate.local import LocalRecipe, local_changes, local_recipe, lower_basis
 from dcjax._estimate.repeats import noise_of
 from dcjax._estimate.state import LevelFit
 from dcjax._estimate.truncation import ERROR_MODES, TruncationError, truncation_error, unwitnessed_variance, witnesses
 from dcjax._fields.blocks import Halo, Reader
 from dcjax._fields.centring import Block
-from dcjax._model.model import NO_LOCAL_LINK, Basis, Diagnostics, Level, LocalLink
+from dcjax._model.model import NO_LOCAL_LINK, Diagnostics, Level, LocalLink
+from dcjax._model.posterior import without_weightless
 from dcjax._runtime.arrays import at_cells, cleared, is_traced, namespace, possibly, ratio, root
 from dcjax._runtime.compiling import where_arrays_lie
 from dcjax._runtime.devices import first_rows
@@ -62,7 +64,7 @@ def _unlinked_rows(recipe: _Recipe) -> int:
 
 @where_arrays_lie
 def _fields_of(block: Block, recipe: _Recipe, halo: Halo | None = None) -> list[Any]:
-    """The arrays of a `Basis` in some cells, then the lower levels' vectors without a local link, then the offsets."""
+    """The arrays of a `Frame` in some cells, then the lower levels' vectors without a local link, then the offsets."""
     xp, statistics, pinned = namespace(block), block.statistics, block.pinned[-1]
     unwitnessed = (
         at_cells(pinned, partial(unwitnessed_variance, recipe.witnesses), block.anomalies) if recipe.witnesses else 0
@@ -72,8 +74,9 @@ def _fields_of(block: Block, recipe: _Recipe, halo: Halo | None = None) -> list[
     anomalies, found = cleared(block.anomalies, pinned), []
     for f, level in enumerate(recipe.levels):
         runs = anomalies[: level.weights[0].shape[1]] if level.used is None else anomalies[level.used]
-        cuts = np.cumsum([len(part) for part in level.weights[:-1]])
-        vectors, modes, *others = xp.split(xp.tensordot(xp.vstack(level.weights), runs, 1), cuts)
+        # The vectors have a product of their own, so that a traced mean does not depend on the error bars.
+        vectors, cuts = xp.tensordot(level.weights[0], runs, 1), np.cumsum([len(part) for part in level.weights[1:-1]])
+        modes, *others = xp.split(xp.tensordot(xp.vstack(level.weights[1:]), runs, 1), cuts)
         in_modes, scatter, leftover = map(_sum_of_squares, (modes, *others))
         gaps = statistics.gap_variance[f]
         if possibly(statistics.gap_odds[f] > 0):
@@ -101,10 +104,10 @@ def _fields_of(block: Block, recipe: _Recipe, halo: Halo | None = None) -> list[
     return [vectors, *map(xp.stack, errors), cell_weights, unlinked, *offsets]
 
 
-def _lower_bases(top: Basis, unlinked: Float[Array, "lower_latents *field"], fits: Sequence[LevelFit]) -> list[Basis]:
+def _lower_frames(top: Frame, unlinked: Float[Array, "lower_latents *field"], fits: Sequence[LevelFit]) -> list[Frame]:
     """Those of levels that were read together with a linked one. On a CPU they share its memory."""
     return [
-        Basis(
+        Frame(
             vectors=first_rows(unlinked, len(fit.loadings)),
             error_modes=first_rows(top.error_modes, count),
             error_std=first_rows(top.error_std, count),
@@ -129,12 +132,12 @@ def _diagnostics(fit: LevelFit) -> Diagnostics:
 
 def assemble(
     fits: Sequence[LevelFit], readers: Sequence[Reader], local: LocalLink | None
-) -> tuple[tuple[Level, ...], tuple[Basis, ...]]:
-    """The levels, and their bases: one for all levels, or one each."""
+) -> tuple[tuple[Level, ...], tuple[Layer, ...], tuple[Frame, ...]]:
+    """The levels, and the two fields of their `Basis`."""
     cells = max(prod(reader.mesh.shape) for reader in readers)
     links = [*[NO_LOCAL_LINK] * (len(fits) - 1), local or NO_LOCAL_LINK]
     errors = [truncation_error(fit, len(fits), cells) for fit in fits]
-    bases: list[Basis] = []
+    frames: list[Frame] = []
     offsets: list[Array] = []
     for reader in readers:
         count, data = len(reader.sources), fits[len(reader.sources) - 1].model.data
@@ -152,23 +155,14 @@ def assemble(
         leading += [()] * len(recipe.offsets)
         halo = partial(reader.halo, weights=data.span.weights, sample=data.span.survey.stencils)
         fields = reader.build(leading, _fields_of, recipe, halo=halo if recipe.local else None)
-        basis, unlinked = Basis(*fields[:5]), fields[5]
-        bases += [*_lower_bases(basis, unlinked, fits), basis] if len(unlinked) else [basis]
+        frame, unlinked = Frame(*fields[:5]), fields[5]
+        frames += [*_lower_frames(frame, unlinked, fits), frame] if len(unlinked) else [frame]
         offsets += fields[6:]
-    levels = [
-        Level(
-            posterior=fit.posterior,
-            feature_map=fit.model.feature_map,
-            rho=fit.model.residual.rho,
-            gain=fit.gain,
-            offset=offset,
-            error_floor=error.floor,
-            error_slope=error.slope,
-            diagnostics=_diagnostics(fit),
-            rho_covariance=fit.model.link.covariance,
-            local=link,
-            noise=noise_of(fit.model.data.repeats, fit.model.data.merge, readers[min(f, len(readers) - 1)]),
-        )
-        for f, (fit, error, offset, link) in enumerate(zip(fits, errors, offsets, links, strict=True))
-    ]
-    return tuple(levels), tuple(bases)
+    levels, layers = [], []
+    for f, (fit, error, offset, link) in enumerate(zip(fits, errors, offsets, links, strict=True)):
+        data, posterior = fit.model.data, fit.posterior
+        posterior = posterior if is_traced(posterior) else without_weightless(posterior)
+        levels.append(Level(posterior, fit.model.feature_map, *fit.model.link, link, _diagnostics(fit)))
+        noise = noise_of(data.repeats, data.merge, readers[min(f, len(readers) - 1)])
+        layers.append(Layer(offset, fit.gain, error.floor, error.slope, noise))
+    return tuple(levels), tuple(layers), tuple(frames)

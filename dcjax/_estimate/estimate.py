@@ -2,36 +2,45 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dcjax._decode.basis import Basis
 from dcjax._estimate.assembly import assemble
-from dcjax._estimate.candidates import Processes
 from dcjax._estimate.level import Start, condition_level, estimate_level
 from dcjax._estimate.local import can_link_locally
 from dcjax._estimate.lower import level_data
-from dcjax._estimate.state import LevelFit
+from dcjax._estimate.processes import Processes, only_weighted
+from dcjax._estimate.state import LevelFit, Runs
 from dcjax._estimate.training import train_jointly
 from dcjax._fields.blocks import Reader, sources_for
-from dcjax._fields.span import Span, measure_span
+from dcjax._fields.span import measure_span
 from dcjax._inputs.box import Box, enclosing_box
 from dcjax._inputs.pairing import Design, averaging, pair_traced_runs
-from dcjax._model.model import NO_LOCAL_LINK, LocalLink, Model, Plan
+from dcjax._model.composing import basis_of, linear_model, with_basis
+from dcjax._model.model import NO_LOCAL_LINK, Ending, LocalLink, Model, Part, Plan
 from dcjax._process.optimize import Outcome
-from dcjax._runtime.arrays import as_working, like_numpy, stop_gradient
+from dcjax._runtime.arrays import as_working, stop_gradient
 from dcjax._runtime.compiling import compiled
 
 
-class Runs(NamedTuple):
-    """The user's runs: paired, and reduced by the first pass over their fields."""
+def _estimated(
+    plan: Plan, runs: Runs, done: Sequence[LevelFit], starts: Sequence[Start | None], train: bool, relevance: Any = None
+) -> list[LevelFit]:
+    """The levels that are `done`, and each one above them."""
+    fits = list(done)
+    for f in range(len(fits), len(runs.designs)):
+        data = level_data(runs, fits, plan.config, relevance)
+        fits.append(estimate_level(data, plan.parents[f], plan.ranks[f], starts[f], train))
+    return fits
 
-    box: Box
-    designs: list[Design]
-    readers: list[Reader]
-    spans: list[Span]
-    """One for all levels, or one each."""
+
+def _start_at(fit: LevelFit, processes: Processes) -> Start:
+    kernels = tuple(stack.kernel for stack in processes.stacks)
+    index = tuple(map(tuple, processes.kernel_index.tolist()))
+    return Start(fit.model.link, NO_LOCAL_LINK, kernels, processes.candidates, index)
 
 
 def estimate(
@@ -44,27 +53,25 @@ def estimate(
     done: Sequence[LevelFit] = (),
 ) -> tuple[Model, list[LevelFit]]:
     """The model that a plan calls for, and its levels' fits. Those that planning has estimated are `done`."""
-    fits = list(done)
-    for f in range(len(fits), len(runs.designs)):
-        data = level_data(runs.designs, runs.spans, fits, plan.config)
-        fits.append(estimate_level(data, plan.parents[f], plan.ranks[f], starts[f], train))
-    # Sparse levels have had their minibatch training, and a single run has nothing to train.
-    processes = {f: fit.model.processes for f, fit in enumerate(fits)}
-    joined = {f: one for f, one in processes.items() if train and one.inducing is None and one.runs > 1}
-    trained: list[Processes] = []
+    fits = _estimated(plan, runs, done, starts, train)
+    waiting = {f: fit for f, fit in enumerate(fits) if fit.model.processes.information_roots}
     outcome = Outcome([], loss=0, iterations=0, converged=train)
-    if joined:
-        trained, outcome = train_jointly(list(joined.values()), plan.config.max_iterations, optimizer)
-    # A level keeps the stand-ins that it was trained on. The joint run moves those far less than their uncertainty.
-    for f, one in zip(joined, trained, strict=True):
-        fits[f] = condition_level(fits[f].model._replace(processes=one))
-    levels, bases = assemble(fits, runs.readers, local if plan.local and can_link_locally(fits[-1]) else None)
-    loss: Any = sum(fit.loss for fit in fits)
-    return as_working(Model(levels, bases, runs.box, loss, outcome.iterations, outcome.converged, plan)), fits
+    if waiting:
+        kept = [fit.model.processes for f, fit in enumerate(fits) if f not in waiting and fit.model.processes.runs > 1]
+        weighted = [only_weighted(fit.model.processes, fit.posterior.weights) for fit in waiting.values()]
+        found, outcome = train_jointly(weighted, plan.config.max_iterations, optimizer, kept)
+        trained, first = dict(zip(waiting, found, strict=True)), min(waiting)
+        starts = [_start_at(fit, trained.get(f, fit.model.processes)) for f, fit in enumerate(fits)]
+        # The stand-ins and left-out features of the levels above follow from the trained levels below them.
+        below = [*fits[:first], condition_level(fits[first].model._replace(processes=trained[first]))]
+        fits = _estimated(plan, runs, below, starts, False, fits[-1].model.data.relevance)
+    levels, layers, frames = assemble(fits, runs.readers, local if plan.local and can_link_locally(fits[-1]) else None)
+    ending = Ending(sum(fit.loss for fit in fits), outcome.iterations, outcome.converged)
+    part, basis = Part(levels, plan), Basis(layers, frames, plan.schema.one_mesh)
+    return as_working(linear_model(part, basis, runs.box, ending)), fits
 
 
 @compiled("plan", "train", "optimizer")
-@like_numpy()
 def estimate_traced(
     plan: Plan,
     xs: list[Float[Array, "_ inputs"]],
@@ -96,5 +103,7 @@ def estimate_traced(
     model = estimate(plan, Runs(box, designs, readers, spans), starts, local, train, optimizer)[0]
     sound &= jnp.isfinite(model.loss) & (sum(span.survey.faults.sum() for span in spans) == 0)
     sound &= spans[-1].survey.cells[-1] > 0
-    bases = tuple(replace(basis, error_std=jnp.where(sound, basis.error_std, jnp.inf)) for basis in model.bases)
-    return replace(model, bases=bases, loss=jnp.where(sound, model.loss, jnp.inf), success=model.success * sound)
+    ending = Ending(jnp.where(sound, model.loss, jnp.inf), model.ending.steps, model.ending.success * sound)
+    frames = basis_of(model).frames
+    frames = tuple(replace(frame, error_std=jnp.where(sound, frame.error_std, jnp.inf)) for frame in frames)
+    return with_basis(replace(model, ending=ending), frames=frames)

@@ -2,35 +2,40 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from dcjax._estimate.candidates import Candidate, Latents, Processes, build_processes, candidates_for, even_shares
 from dcjax._estimate.conditioning import condition
 from dcjax._estimate.inflation import link_inflation
 from dcjax._estimate.link import weigh_links
 from dcjax._estimate.lower import feature_map
+from dcjax._estimate.processes import Latents, Processes, build_processes
 from dcjax._estimate.residuals import as_weights, known_noise, loo_errors, out_of_span, residual_pca
 from dcjax._estimate.state import LevelData, LevelFit, LevelModel, Link
-from dcjax._estimate.training import train_each
+from dcjax._estimate.training import started
 from dcjax._model.model import NO_LOCAL_LINK, LocalLink
 from dcjax._model.posterior import Posterior
-from dcjax._process.kernel import Kernel
-from dcjax._runtime.arrays import as_working, is_traced, namespace, ratio, stop_gradient
+from dcjax._process.candidates import candidates_for
+from dcjax._process.forms import Axes, Candidate, even_shares
+from dcjax._process.kernel import NoisyKernel
+from dcjax._runtime.arrays import as_working, namespace, ratio, stop_gradient
 from dcjax._runtime.padding import padded
+from dcjax._runtime.trees import length_of, pytree, static
 from dcjax.config import Rank
 
 
-class Start(NamedTuple):
-    """What a level takes over from an earlier fit: its links, and perhaps its kernels' hyperparameters."""
+@pytree
+class Start:
+    """What a level takes over from an earlier fit: its links, and perhaps its candidates and their kernels."""
 
     link: Link
     local: LocalLink = NO_LOCAL_LINK
-    kernels: Kernel | None = None
-    kernel_index: Int[Any, "candidates rank"] = None
+    kernels: tuple[NoisyKernel, ...] = ()
+    candidates: tuple[str, ...] = static(default=())
+    kernel_index: tuple[tuple[int, ...], ...] = static(default=())
 
 
 def untrained_level(
@@ -38,12 +43,12 @@ def untrained_level(
 ) -> LevelModel:
     """A level with untrained processes, whose points are its inputs beside features of the lower latents."""
     x, features, residual = data.design.x, feature_map(data, parents), residual_pca(data, link.rho, rank)
+    points = namespace(x, data.lower.latents).hstack([x, data.lower.latents @ features])
     latents = Latents(
-        points=namespace(x).hstack([x, data.lower.latents @ features]),
-        relevance=data.relevance if any(parents) else even_shares(x.shape[1]),
+        axes=Axes(points, data.relevance if any(parents) else even_shares(x.shape[1]), data.box),
         values=residual.scores[:, : residual.rank],
         sizes=residual.sizes[: residual.rank],
-        noise=known_noise(data, residual),
+        noise=known_noise(data, link, residual),
     )
     return LevelModel(data, link, residual, features, latents, build_processes(latents, candidates, data.config))
 
@@ -60,7 +65,7 @@ def _mean_precision(posterior: Posterior, count: int) -> Float[Any, "n n"]:
 def condition_level(model: LevelModel) -> LevelFit:
     """The posterior of a trained level, with its basis and its leave-one-out errors."""
     data, residual, count = model.data, model.residual, len(model.latents.values)
-    xp, levels = namespace(data.coordinates), len(residual.rho) + 1
+    xp, levels = namespace(data.coordinates), len(model.link.rho) + 1
     moved = xp.hstack([data.design.x, data.lower.left_out @ model.feature_map]) if model.feature_map.size else None
     posterior, loo, loss = condition(model.processes, model.latents, data.config, moved)
     precision, inflation = None, 1.0
@@ -71,7 +76,7 @@ def condition_level(model: LevelModel) -> LevelFit:
     loo = loo._replace(variance=loo.variance * inflation)
     vectors, gain = as_weights(model, model.latents.values / count), np.eye(levels)[-1]
     offset = as_weights(model, np.full((count, 1), 1 / count))[0]
-    for rho, lower in zip(residual.rho, data.lower.fits, strict=True):
+    for rho, lower in zip(model.link.rho, data.lower.fits, strict=True):
         offset, gain = offset + rho * lower.offset, gain + rho * padded(lower.gain, levels)
     loadings = xp.vstack([*(gain[g] * lower.vectors for g, lower in enumerate(data.lower.fits)), vectors])
     outside = out_of_span(residual)
@@ -81,21 +86,19 @@ def condition_level(model: LevelModel) -> LevelFit:
 
 def _inherited(processes: Processes, start: Start) -> Processes | None:
     """The processes with an earlier level's hyperparameters, if those fit. New latents take the last kernel."""
-    if start.kernels is None or start.kernels.theta.shape[1] != processes.kernels.theta.shape[1]:
-        return None
-    if len(start.kernel_index) != len(processes.kernel_index):
+    if (processes.candidates, len(processes.stacks)) != (start.candidates, len(start.kernels)):
         return None
     # Each kernel follows the first latent that it serves.
-    first_use = np.unique(processes.kernel_index, return_index=True)[1]
+    first_use, earlier_index = np.unique(processes.kernel_index, return_index=True)[1], np.array(start.kernel_index)
     candidate, latent = np.unravel_index(first_use, processes.kernel_index.shape)
-    earlier_kernel = start.kernel_index[candidate, latent.clip(max=start.kernel_index.shape[1] - 1)]
-    # A model from a file may have had other candidates. Their hyperparameters mean nothing to these.
-    if (
-        not is_traced((start, processes.kernels))
-        and (start.kernels.family[earlier_kernel] != processes.kernels.family).any()
-    ):
-        return None
-    return processes.at(start.kernels.theta[earlier_kernel])
+    sources, thetas = earlier_index[candidate, latent.clip(max=earlier_index.shape[1] - 1)], []
+    for (kernel, data), earlier in zip(processes.stacks, start.kernels, strict=True):
+        if earlier.theta.shape[1] != data.prior.mean.shape[1]:
+            return None
+        own, sources = sources[: length_of(kernel)], sources[length_of(kernel) :] - length_of(earlier)
+        # What is not trained, such as the box, takes its new value from the bounds.
+        thetas.append(namespace(earlier, data).clip(earlier.theta[own], data.prior.lower, data.prior.upper))
+    return processes.at(thetas)
 
 
 def estimate_level(
@@ -104,13 +107,15 @@ def estimate_level(
     rank: Rank,
     start: Start | None = None,
     train: bool = True,
-    candidates: Sequence[Candidate] = (),
+    quick: bool = False,
 ) -> LevelFit:
-    """ResPCA, training and conditioning. Without `train`, hyperparameters from the `start` are kept as they are."""
-    link = weigh_links(data, parents).link if start is None else start.link
-    link = jax.tree.map(lambda part: stop_gradient(part).astype(float), link)
-    model = untrained_level(data, parents, link, rank, candidates or candidates_for(data.config, any(parents)))
-    processes = None if start is None else _inherited(model.processes, start)
+    """ResPCA, the start of training, and conditioning. Without `train`, a `start`'s hyperparameters are kept."""
+    start = start or Start(weigh_links(data, parents).link)
+    link = jax.tree.map(lambda part: stop_gradient(part).astype(float), start.link)
+    candidates = candidates_for(data.config, any(parents), quick)
+    kept = [one for one in candidates if one.name in start.candidates]
+    model = untrained_level(data, parents, link, rank, kept or candidates)
+    processes = _inherited(model.processes, start)
     if train or processes is None:
-        processes = train_each(processes or model.processes, warm=processes is not None, label=f"level {len(parents)}")
+        processes = started(processes or model.processes, processes is not None, f"level {len(parents)}")
     return condition_level(model._replace(processes=processes))

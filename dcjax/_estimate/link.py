@@ -13,11 +13,14 @@ from jaxtyping import Float
 
 from dcjax import kernels
 from dcjax._estimate.state import LevelData, Link
-from dcjax._process.newton import SCREENING_RUNS, some_rows
+from dcjax._process.kriging import contrast_precision, run_kernel
 from dcjax._runtime.arrays import eliminated, namespace, ratio, root, stop_gradient
+from dcjax._runtime.padding import some_rows
 
 # Farther levels reach a level only through these, or as features.
 NEAREST_LEVELS = 3
+# More runs than this tell little more of a link.
+MOST_RUNS = 72
 # The prior's deviation of ρ about 1: for a finer mesh under the same equations, and for other physics.
 CLOSE, LOOSE = 0.15, 0.6
 # Richardson's extrapolation adds a third of the last correction for a second-order scheme, and all for a first-order.
@@ -73,17 +76,12 @@ def _hypotheses(levels: int) -> _Hypotheses:
 
 def _precisions(x: Float[Any, "n inputs"]) -> tuple[Float[Any, "shapes n n"], Float[Any, " shapes"], np.ndarray]:
     """K⁻¹, log det K and the log prior of each kernel of δ, on contrasts between runs, which are blind to its mean."""
-    xp, count = namespace(x), len(x)
-    contrasts, inner = np.linalg.qr(np.ones((count, 1)), "complete")[0][:, 1:], x @ x.T
-    squared = xp.diag(inner)[:, None] + xp.diag(inner)[None] - 2 * inner
-    precisions, volumes = [], []
+    xp, found = namespace(x), []
     for (variance, length), nugget in (*product(SHAPES, NUGGETS), (SHAPES[0], np.finfo(x.dtype).eps ** (2 / 3))):
-        curved = variance * kernels.correlation(squared / length**2, kernels.MATERN52)
         # Each is scaled to about unit variance over the box.
-        total = 1 + variance * (1 - kernels.correlation(np.asarray(2 / length**2), kernels.MATERN52))
-        matrix = contrasts.T @ ((inner + curved) / total + nugget * np.eye(count)) @ contrasts
-        precisions.append(contrasts @ xp.linalg.solve(matrix, contrasts.T))
-        volumes.append(xp.linalg.slogdet(matrix)[1])
+        total = 1 + variance * (1 - kernels.correlation(np.asarray(2 / length**2), 2.5))
+        found.append(contrast_precision(run_kernel(x, length, variance) / total, nugget))
+    precisions, volumes = zip(*found, strict=True)
     # The last kernel has half of the prior.
     return xp.stack(precisions), xp.stack(volumes), np.log([*[1] * (len(volumes) - 1), len(volumes) - 1])
 
@@ -169,7 +167,7 @@ def weigh_links(data: LevelData, parents: Sequence[bool]) -> WeighedLinks:
     usable[np.flatnonzero(usable)[:-NEAREST_LEVELS]] = False
     if "scale" in data.config.without or count == 1 or not usable.any():
         return WeighedLinks(Link(usable.astype(float), np.zeros((len(usable),) * 2)), usable.astype(float))
-    rows, place = some_rows(count, SCREENING_RUNS), np.eye(len(usable))[:, usable]
+    rows, place = some_rows(count, MOST_RUNS), np.eye(len(usable))[:, usable]
     fields = xp.stack([one[rows] for one in (*compress(data.lower.coordinates, usable), data.coordinates)])
     fields = stop_gradient(fields - fields.mean(1, keepdims=True))
     sizes = root((fields**2).sum(2).mean(1))

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from dcjax._estimate.conditioning import WEIGHT_POWER
 from dcjax._estimate.residuals import as_weights
+from dcjax._estimate.rivals import WEIGHT_POWER, earns_its_place, weights_for
 from dcjax._estimate.state import LevelFit
 from dcjax._fields.blocks import Halo, Sample
 from dcjax._model.model import NO_LOCAL_LINK, LocalLink
@@ -20,8 +20,6 @@ from dcjax._runtime.arrays import eliminated, namespace, ratio
 
 # The prior's deviations that are tried, for the length of a stencil's coefficients.
 DEVIATIONS = (0.1, 0.3, 1, 3, 10)
-# The link must lower the logarithm of the leave-one-out error by this much, over the root of the number of runs.
-REQUIRED_FALL = 0.1
 LEAST_RUNS = 4
 
 
@@ -150,7 +148,7 @@ def can_link_locally(fit: LevelFit) -> bool:
 
 def error_ratio(link: LocalLink) -> float:
     """The leave-one-out error with a link over that without, from which its weight came."""
-    return float(1 / link.weight - 1) ** (1 / (2 * WEIGHT_POWER)) if link.weight > 0 else 1.0
+    return float(1 / link.weight - 1) ** (1 / WEIGHT_POWER) if link.weight > 0 else 1.0
 
 
 def choose_local_link(fit: LevelFit) -> LocalLink:
@@ -159,9 +157,7 @@ def choose_local_link(fit: LevelFit) -> LocalLink:
     if not can_link_locally(fit) or span.survey.stencils is None:
         return NO_LOCAL_LINK
     errors = _left_out_errors(fit, span.survey.stencils)
-    best, rounding = errors[1:].argmin(), span.floors[-1]
-    if not rounding < errors[0] or not errors[1 + best] < errors[0] * np.exp(
-        -REQUIRED_FALL / len(fit.loo_errors) ** 0.5
-    ):
+    best, rounding = int(errors[1:].argmin()), span.floors[-1]
+    if not rounding < errors[0] or not earns_its_place(errors[1 + best], errors[0], len(fit.loo_errors)):
         return NO_LOCAL_LINK
-    return LocalLink(np.float64(DEVIATIONS[best]), 1 / (1 + (errors[1 + best] / errors[0]) ** (2 * WEIGHT_POWER)))
+    return LocalLink(np.float64(DEVIATIONS[best]), weights_for(errors[[0, 1 + best]])[1])

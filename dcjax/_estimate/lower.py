@@ -8,14 +8,15 @@ import numpy as np
 from jaxtyping import Float
 
 from dcjax import respca
-from dcjax._estimate.candidates import even_shares
 from dcjax._estimate.repeats import measure_repeats
-from dcjax._estimate.state import LevelData, LevelFit, LowerField, LowerLevels
+from dcjax._estimate.state import LevelData, LevelFit, LowerField, LowerLevels, Runs
 from dcjax._fields.span import RESOLUTION, Span, span_of
 from dcjax._inputs.pairing import Design, averaging
-from dcjax._model.posterior import moments
+from dcjax._model.posterior import Posterior, blend, by_kernel, cross_covariance, moments
+from dcjax._process.forms import even_shares
 from dcjax._runtime.arrays import as_working, namespace, possibly, ratio, root, stop_gradient
-from dcjax._runtime.loops import map_rows
+from dcjax._runtime.compiling import through_xla
+from dcjax._runtime.loops import in_batches
 from dcjax._runtime.padding import bucket, padded
 from dcjax._runtime.sparse import selection
 from dcjax.config import Config
@@ -24,8 +25,6 @@ from dcjax.config import Config
 FEATURES = 16
 # The inputs' relevance comes from this many gradients, by differences over this step.
 GRADIENTS, STEP = 16, 0.25
-# With more inputs the gradients are taken one at a time, which bounds the memory.
-FEW_INPUTS = 48
 # An input may matter only to the finer physics, so this much of the relevance is shared out evenly.
 EVEN_SHARE = 0.25
 
@@ -39,7 +38,7 @@ def _lower_levels(design: Design, fits: Sequence[LevelFit], span: Span) -> Lower
         variance, loo_mean = xp.zeros_like(mean), fit.loo.chained[pairs]
         if not design.nested and possibly(missing):
             points = as_working(padded(xp.hstack([design.x, latents @ fit.model.feature_map]), bucket(count)))
-            predicted, uncertainty = (part[:count] for part in moments(fit.posterior, points))
+            predicted, uncertainty = (part[:count] for part in through_xla(moments, fit.posterior, points))
             mean, loo_mean = xp.where(missing, predicted, mean), xp.where(missing, predicted, loo_mean)
             variance = missing * uncertainty
         latents, variances = xp.hstack([latents, mean]), xp.hstack([variances, variance])
@@ -53,34 +52,48 @@ def _lower_levels(design: Design, fits: Sequence[LevelFit], span: Span) -> Lower
     return LowerLevels(tuple(fits), latents, variances, left_out, fields, coordinates, loadings)
 
 
-def _relevance(design: Design, fits: Sequence[LevelFit], config: Config) -> Float[Any, " inputs"]:
-    """Each input's share of the cheapest field's mean squared gradient: the diagonal of the active subspace's matrix.
+def _means(posterior: Posterior, points: Float[Any, "m inputs"]) -> Float[Any, "m rank"]:
+    def of_some(some: Float[Any, "some inputs"]) -> Float[Any, "some rank"]:
+        return blend(posterior.weights, by_kernel(posterior, cross_covariance(posterior, some), posterior.alpha)).T
+
+    return in_batches(of_some, points, posterior.noise.size + points.shape[1])
+
+
+def _gradient_energy(fit: LevelFit) -> Float[Any, " inputs"]:
+    """The mean squared gradient of a level's residual by each input: the diagonal of the active subspace's matrix.
 
     The gradients are differences of the posterior mean about some of the runs (Constantine, 2015).
     """
+    posterior, (points, *_), sizes = stop_gradient((fit.posterior, fit.model.latents.axes, fit.model.latents.sizes))
+    inputs, width = fit.model.latents.axes.inputs, points.shape[1]
+    steps, starts = STEP * np.eye(inputs + 1, width, -1), points[np.arange(GRADIENTS) % len(points)]
+    starts = starts - (np.arange(width) < inputs) * STEP * (starts + 1 / 2)
+    means = through_xla(_means, posterior, as_working(starts[:, None] + steps).reshape(-1, width), small=True)
+    means = means.reshape(GRADIENTS, inputs + 1, -1)
+    return (((means[:, 1:] - means[:, :1]) * ratio(sizes, sizes[0])) ** 2).sum((0, 2))
+
+
+def _relevance(design: Design, fits: Sequence[LevelFit], config: Config) -> Float[Any, " inputs"]:
+    """Each input's share of the cheapest field's `_gradient_energy`."""
     inputs = design.x.shape[1]
     if not fits or "directions" in config.without:
         return even_shares(inputs)
-    posterior, latents = stop_gradient((fits[0].posterior, fits[0].model.latents))
-    xp, rows = namespace(posterior), np.arange(GRADIENTS) % len(latents.points)
-    steps = np.vstack([np.zeros(inputs), STEP * np.eye(inputs)])
-    starts = as_working(latents.points[rows] * (1 - STEP) - STEP / 2)
-    points = as_working(starts[:, None] + steps).reshape(1 if inputs <= FEW_INPUTS else GRADIENTS, -1, inputs)
-    means = map_rows(lambda some: moments(posterior, some)[0], points).reshape(GRADIENTS, inputs + 1, -1)
-    energy = (((means[:, 1:] - means[:, :1]) * ratio(latents.sizes, latents.sizes[0])) ** 2).sum((0, 2))
+    energy = _gradient_energy(fits[0])
     shares = (1 - EVEN_SHARE) * ratio(energy, energy.sum()) + EVEN_SHARE / inputs
-    return xp.asarray(shares / shares.sum())
+    return shares / shares.sum()
 
 
-def level_data(designs: Sequence[Design], spans: Sequence[Span], fits: Sequence[LevelFit], config: Config) -> LevelData:
-    """The data of the next level above those that are fitted."""
-    f, starts = len(fits), np.cumsum([0, *(len(design.group) for design in designs)]).tolist()
-    design, span = designs[f], span_of(spans, f)
+def level_data(runs: Runs, fits: Sequence[LevelFit], config: Config, relevance: Any = None) -> LevelData:
+    """The data of the next level above those that are fitted. All above the first have one `relevance`."""
+    f, starts = len(fits), np.cumsum([0, *(len(design.group) for design in runs.designs)]).tolist()
+    design, span = runs.designs[f], span_of(runs.spans, f)
     span = span._replace(coordinates=padded(span.coordinates, starts[-1]), floors=span.floors[: f + 1])
     merge = averaging(design.group, len(design.x), starts[f], starts[-1])
-    lower, relevance = _lower_levels(design, fits, span), _relevance(design, fits, config)
+    if relevance is None:
+        relevance = fits[-1].model.data.relevance if f > 1 else _relevance(design, fits, config)
+    lower = _lower_levels(design, fits, span)
     repeats = None if "repeats" in config.without else measure_repeats(design, starts[f], merge, span)
-    return LevelData(design, merge, span, merge @ span.coordinates, lower, relevance, repeats, config)
+    return LevelData(design, merge, span, merge @ span.coordinates, lower, relevance, repeats, runs.box, config)
 
 
 def feature_map(data: LevelData, parents: Sequence[bool]) -> Float[Any, "lower_latents features"]:

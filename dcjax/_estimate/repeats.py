@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from dcjax._decode.patterns import Noise
 from dcjax._fields.blocks import Reader
 from dcjax._fields.centring import Block
 from dcjax._fields.span import Span
 from dcjax._inputs.pairing import Design
-from dcjax._model.model import Noise
 from dcjax._runtime.arrays import namespace, ratio, root, stop_gradient
 from dcjax._runtime.compiling import where_arrays_lie
 from dcjax._runtime.padding import padded

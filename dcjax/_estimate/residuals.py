@@ -6,11 +6,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dcjax import respca
-from dcjax._estimate.conditioning import LeaveOneOut
-from dcjax._estimate.state import LevelData, LevelFit, LevelModel, Residual
-from dcjax._runtime.arrays import kept, namespace, ratio, root, working_dtype
-from dcjax._runtime.padding import padded
+from dcjax._estimate.state import LevelData, LevelFit, LevelModel, Link, Residual
+from dcjax._process.conditioning import LeaveOneOut
+from dcjax._runtime.arrays import as_working, kept, namespace, ratio, root, unit_of, working_dtype
+from dcjax._runtime.compiling import through_xla
+from dcjax._runtime.padding import bucket, padded
 from dcjax.config import Rank
+
+# Fewer coordinates are padded to this many, so that most spans share a program.
+LEAST_AXES = 256
 
 
 def count_for(sizes: Float[Any, " components"], rank: Rank) -> int:
@@ -21,31 +25,42 @@ def count_for(sizes: Float[Any, " components"], rank: Rank) -> int:
     return int(np.searchsorted(energy, rank * energy[-1])) + 1
 
 
+def _components(lower: Float[Any, "n k"], own: Float[Any, "n k"]) -> tuple[Float[Any, "n all"], Float[Any, "all k"]]:
+    """The paper's ResPCA of two levels. Its scores and basis for the upper one."""
+    found = respca.respca([lower, own], [np.arange(len(own))], (1, len(own)))[1]
+    return found.scores, found.basis
+
+
 def residual_pca(data: LevelData, rho: Float[Any, " lower_levels"], rank: Rank) -> Residual:
     """The principal components of the level's fields less the scaled lower ones. Rounding is no component."""
-    xp, count = namespace(data.coordinates), len(data.coordinates)
-    centred = respca.centre(respca.residual(data.coordinates, data.lower.coordinates, rho))[1]
-    left, sizes, right = respca.decompose(centred)
-    most = max(count - 1, 1)
-    scores, sizes, right = left[:, :most] * count**0.5, sizes[:most] / count**0.5, right[:most]
+    xp, (count, axes) = namespace(data.coordinates), data.coordinates.shape
+    lower = sum((scale * below for scale, below in zip(rho, data.lower.coordinates, strict=True)), 0 * data.coordinates)
+    # Centred runs can be padded with zeros, to sizes that share a program.
+    pair = xp.stack([respca.centre(one)[1] for one in (lower, data.coordinates)])
+    shape = bucket(count), bucket(max(axes, LEAST_AXES))
+    unit, most = unit_of(pair), max(min(count - 1, axes), 1)
+    found = through_xla(_components, *as_working(padded(pair / unit, 2, *shape)), small=True)
+    scores, right = found[0][:count, :most].astype(pair.dtype), found[1][:most, :axes].astype(pair.dtype)
+    sizes = root((scores**2).mean(0))
+    scores, sizes = ratio(scores, sizes), unit * sizes
     floor = data.span.floors @ abs(xp.append(rho, 1))
     live = sizes > xp.maximum(floor, 10 * np.finfo(working_dtype()).eps * sizes[0])
     # A level with nothing to learn keeps one latent of size zero, whose variance still tells distance from the runs.
     scores, sizes = ((scores - scores.mean(0)) * live)[:, kept(live)], (sizes * live)[kept(live)]
-    return Residual(rho, scores, sizes, right[kept(live)], count_for(sizes, rank))
+    return Residual(scores, sizes, right[kept(live)], count_for(sizes, rank))
 
 
 def as_weights(model: LevelModel, mixes: Float[Any, "n m"]) -> Float[Any, "m runs"]:
     """Mixtures of the level's residual fields, as weights on the runs."""
     lower = [field.as_weights(mixes) for field in model.data.lower.fields]
-    return respca.residual(model.data.merge.T @ mixes, lower, model.residual.rho).T
+    return respca.residual(model.data.merge.T @ mixes, lower, model.link.rho).T
 
 
-def known_noise(data: LevelData, residual: Residual) -> Float[Any, "n rank"]:
+def known_noise(data: LevelData, link: Link, residual: Residual) -> Float[Any, "n rank"]:
     """The variance that uncertain stand-ins, and the scatter of repeats, add to each latent."""
     directions, sizes = residual.directions[: residual.rank], residual.sizes[: residual.rank]
     noise = namespace(sizes).zeros((len(residual.scores), residual.rank))
-    for rho, pairs, loadings in zip(residual.rho, data.design.pairs, data.lower.loadings, strict=True):
+    for rho, pairs, loadings in zip(link.rho, data.design.pairs, data.lower.loadings, strict=True):
         noise += (pairs < 0)[:, None] * (data.lower.variances @ ratio(rho * loadings @ directions.T, sizes) ** 2)
     if data.repeats is not None:
         noise += data.repeats.share[:, None] * (ratio(data.repeats.scatter @ directions.T, sizes) ** 2).sum(0)
@@ -75,7 +90,7 @@ def loo_errors(model: LevelModel, loo: LeaveOneOut, outside: Float[Any, "n compo
     """Squared leave-one-out errors of the whole field, with the run left out of every level."""
     lower, span = model.data.lower, model.data.span
     miss = residual_misses(model.residual, loo.chained, outside) @ model.residual.directions
-    for rho, fit, true, loadings in zip(model.residual.rho, lower.fits, lower.coordinates, lower.loadings, strict=True):
+    for rho, fit, true, loadings in zip(model.link.rho, lower.fits, lower.coordinates, lower.loadings, strict=True):
         miss += rho * (true - fit.offset @ span.coordinates - lower.left_out @ loadings)
     return (miss**2).sum(1)
 
@@ -86,7 +101,7 @@ def loo_misses(fit: LevelFit, runs: Int[np.ndarray, " m"]) -> Float[np.ndarray, 
     along, count = residual_misses(residual, fit.loo.chained, fit.out_of_span)[runs], len(residual.scores)
     miss = as_weights(model, residual.scores @ ratio(along, residual.sizes).T / count)
     chosen = (np.arange(count)[:, None] == runs).astype(float)
-    for rho, below, true in zip(residual.rho, lower.fits, lower.fields, strict=True):
+    for rho, below, true in zip(model.link.rho, lower.fits, lower.fields, strict=True):
         predicted = below.offset + lower.left_out[runs, : len(below.loadings)] @ below.loadings
         miss += rho * (true.as_weights(chosen).T - predicted)
     return miss

@@ -9,15 +9,27 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
-from dcjax._estimate.candidates import Latents, Processes
-from dcjax._estimate.conditioning import LeaveOneOut
+from dcjax._estimate.processes import Latents, Processes
 from dcjax._estimate.repeats import Repeats
+from dcjax._fields.blocks import Reader
 from dcjax._fields.span import Span
+from dcjax._inputs.box import Box
 from dcjax._inputs.pairing import Design
 from dcjax._model.posterior import Posterior
+from dcjax._process.conditioning import LeaveOneOut
 from dcjax._runtime.arrays import namespace
 from dcjax._runtime.sparse import Sparse
 from dcjax.config import Config
+
+
+class Runs(NamedTuple):
+    """The user's runs: paired, and reduced by the first pass over their fields."""
+
+    box: Box
+    designs: list[Design]
+    readers: list[Reader]
+    spans: list[Span]
+    """One for all levels, or one each."""
 
 
 class LowerField(NamedTuple):
@@ -66,6 +78,7 @@ class LevelData(NamedTuple):
     relevance: Float[Any, " inputs"]
     """Each input's share in what moves the levels below. The shares sum to one."""
     repeats: Repeats | None
+    box: Box
     config: Config
 
 
@@ -79,7 +92,6 @@ class Link(NamedTuple):
 class Residual(NamedTuple):
     """The principal components of a level's residual: centred, it is scores · sizes @ directions."""
 
-    rho: Float[Any, " lower_levels"]
     scores: Float[Any, "n components"]
     """Each column has unit variance, or is zero where a component is only rounding."""
     sizes: Float[Any, " components"]

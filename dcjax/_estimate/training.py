@@ -1,130 +1,165 @@
-"""Training: Newton's method on each process alone, then one L-BFGS-B run over all of them as one pytree."""
+"""Training: a cheap start for each process, then one L-BFGS-B run over all of them as one pytree."""
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._estimate.candidates import Processes
-from dcjax._process.curvature import curvature_diagonal
+from dcjax._estimate.processes import Processes
 from dcjax._process.inducing import minibatches, train_sparse
-from dcjax._process.kernel import Kernel
-from dcjax._process.likelihood import (
-    Evaluation,
-    Factorisation,
-    TrainingSet,
-    evaluate,
-    negative_log_posterior,
-    worthwhile_fall,
-)
-from dcjax._process.newton import NEWTON_STEPS, SCREENING_RUNS, newton, screen, some_rows, subset
+from dcjax._process.likelihood import Process, loss_and_gradient, worthwhile_fall
+from dcjax._process.newton import Evaluation, newton
 from dcjax._process.optimize import Outcome, minimise_on_host, minimise_traced
-from dcjax._runtime.arrays import as_working, is_traced, namespace, possibly, stop_gradient, working_dtype
-from dcjax._runtime.compiling import through_xla
-from dcjax._runtime.loops import in_groups, map_rows
-from dcjax._runtime.threads import cores, meanwhile
+from dcjax._process.whitening import Start, Steps, Whitening
+from dcjax._runtime.arrays import as_working, is_traced, namespace, stop_gradient, working_dtype
+from dcjax._runtime.compiling import Job, for_each_row, in_batch
+from dcjax._runtime.padding import bucket, padded, some_rows
+from dcjax._runtime.trees import rows_of
 
+# The starts see this many runs. They are compared after a few Newton steps, and the best one takes some more. A larger
+# level then takes the last ones on all its runs, since a subset's curvature would mislead the joint run.
+START_RUNS = 264
+SCREENING_STEPS, START_STEPS, FULL_STEPS = 3, 10, 3
+# A start ends at this many times the tolerance. That is near enough to the optimum for its curvature to hold.
+START_SLACK = 10
 # Rounding alone moves a float32 loss by about this many times the tolerance that float64 is held to.
-FLOAT32_SLACK = 10
-# Up to this many rows times hyperparameters, a step takes Python longer than it takes XLA.
-SMALL_PROCESS = 2500
-# Bounds the memory of the processes that take their steps together.
-GROUP_VALUES = 2**18
-Result = TypeVar("Result")
-Batch = tuple[Kernel, TrainingSet]
+FLOAT32_SLACK = 20
+# Up to this many rows² × columns, optimising a program takes longer than all its runs.
+SMALL_WORK = 12_000
 
 
-def _evaluate_first(kernels: Kernel, data: TrainingSet) -> Evaluation:
-    return evaluate(*jax.tree.map(lambda leaf: leaf[:1], (kernels, data)))
+def _subset(stack: Process, runs: int, count: int) -> Process:
+    """On at most this many of the runs."""
+    if runs <= count:
+        return stack
+    rows, shape = some_rows(runs, count), (len(stack.data.live), bucket(count))
+    by_run = "points", "targets", "live", "known_noise"
+    some = {name: padded(getattr(stack.data, name)[:, rows], *shape) for name in by_run}
+    return stack._replace(data=stack.data._replace(**some))
 
 
-def _grouped(function: Callable[..., Result], kernels: Kernel, data: TrainingSet, label: str = "training") -> Result:
-    """Small processes go together, which shares Python's time among them. Large ones are spread over the cores."""
-    (count, size), rows = kernels.theta.shape, data.live.shape[1]
-    groups = max(cores() if rows * size > SMALL_PROCESS else 1, -(-count * size * max(size, rows) // GROUP_VALUES))
-    return in_groups(function, kernels, data, groups=groups, label=label)
+def _is_small(stack: Process) -> bool:
+    _, rows, width = stack.data.points.shape
+    return rows**2 * width <= SMALL_WORK
 
 
-def train_each(processes: Processes, warm: bool = False, label: str = "training") -> Processes:
-    """Each process near its own optimum. A warm one starts from the hyperparameters it has."""
-    runs, inducing = processes.runs, processes.inducing
-    if runs == 1:  # One run says nothing about a kernel.
+def _newton(stacks: Sequence[Process], steps: int, label: str) -> list[Evaluation]:
+    jobs = [Job(newton, stack, (steps, START_SLACK, True), small=_is_small(stack)) for stack in stacks]
+    return for_each_row(jobs, label)
+
+
+def _best_starts(stacks: Sequence[Process], label: str) -> list[Process]:
+    """Each process a few steps on from the start that does best."""
+    starts = [stack.data.prior.starts for stack in stacks]
+    repeated = [jax.tree.map(lambda leaf: leaf.repeat(starts[0].shape[1], axis=0), stack) for stack in stacks]
+    repeated = [one.at(own.reshape(-1, own.shape[2])) for one, own in zip(repeated, starts, strict=True)]
+    tried = _newton(repeated, SCREENING_STEPS, label)
+    return [
+        stack.at(found.theta.reshape(own.shape)[np.arange(len(own)), found.loss.reshape(own.shape[:2]).argmin(1)])
+        for stack, own, found in zip(stacks, starts, tried, strict=True)
+    ]
+
+
+def started(processes: Processes, warm: bool = False, label: str = "starting") -> Processes:
+    """Ready for the joint run, with the curvature at their start. `warm` ones start where they are."""
+    if processes.runs == 1:  # One run says nothing about a kernel.
         return processes
-
-    def train(kernels: Kernel, data: TrainingSet) -> Evaluation:
-        if not warm:
-            screened = screen(kernels, data, runs)
-            if runs <= SCREENING_RUNS:
-                return screened
-            kernels = kernels._replace(theta=screened.theta)
-        return newton(kernels, subset(data, some_rows(runs, runs if inducing is None else len(inducing))), NEWTON_STEPS)
-
-    def in_minibatches(kernel: Kernel, data: TrainingSet) -> Float[Any, " p"]:
-        return through_xla(train_sparse, kernel, data, stop_gradient(inducing), minibatches(runs))
-
-    kernels, data = stop_gradient((processes.kernels, processes.data))
-    screens_first = inducing is None and runs > SCREENING_RUNS and not (warm or is_traced((kernels, data)))
-    # The program for all the runs compiles while the starts are screened on a few.
-    with meanwhile(partial(_evaluate_first, kernels, data)) if screens_first else nullcontext():
-        last = _grouped(train, kernels, data, label)
-    if inducing is not None:
-        return processes.at(map_rows(in_minibatches, kernels._replace(theta=last.theta), data, label=label))
-    return processes.at(last.theta)._replace(last=last)
+    stacks = list(stop_gradient(processes.stacks))
+    if not warm:
+        some = [_subset(stack, processes.runs, START_RUNS) for stack in stacks]
+        found = _newton(_best_starts(some, label), START_STEPS, label)
+        stacks = [stack.at(one.theta) for stack, one in zip(stacks, found, strict=True)]
+    if warm or processes.runs > START_RUNS:
+        found = _newton(_for_training(processes, stacks), 0 if warm else FULL_STEPS, label)
+    roots = [one.information_root for one in found]
+    return processes.at([one.theta for one in found])._replace(information_roots=roots)
 
 
-def _for_each(function: Callable[..., Result], kernels: Kernel, data: TrainingSet) -> Result:
-    return map_rows(function, kernels, data) if is_traced((kernels, data)) else _grouped(function, kernels, data)
+def _for_training(level: Processes, stacks: Sequence[Process]) -> list[Process]:
+    """A sparse level brings as many runs to the joint run as it has inducing points."""
+    count = level.runs if level.inducing is None else len(level.inducing)
+    return [_subset(stack, level.runs, count) for stack in stacks]
 
 
-def factorised(processes: Processes) -> Factorisation:
-    """The factorisations at the processes' hyperparameters. Traced ones are differentiable in the training set."""
-    return _for_each(negative_log_posterior, processes.kernels, processes.data)
+def _losses_and_gradients(stacks: Sequence[Process]) -> list[tuple[Float[Any, " kernels"], Float[Any, "kernels p"]]]:
+    if is_traced(stacks):
+        return for_each_row([Job(loss_and_gradient, stack) for stack in stacks])
+    # The program of the starts spares the compilation of another.
+    jobs = [Job(newton, stack, (0, START_SLACK, False), small=_is_small(stack)) for stack in stacks]
+    return [(found.loss, found.gradient) for found in for_each_row(jobs)]
 
 
-def _joint_run(batches: list[Batch], first: list[Evaluation | None], iterations: int, optimizer: Any) -> Outcome:
+def rehearse(processes: Processes) -> None:
+    """Compile the program that the joint run takes for processes of these shapes."""
+    stacks = _for_training(processes, processes.stacks)
+    _losses_and_gradients(stacks if in_batch() else [rows_of(stack, slice(1)) for stack in stacks])
+
+
+def _joint_run(stacks: list[Process], roots: list, picks: list, iterations: int, optimizer: Any) -> Outcome:
     """The best hyperparameters that it meets."""
-    traced, priors = is_traced(batches), [data.prior for _, data in batches]
-    start = [found or _for_each(evaluate, *batch) for found, batch in zip(first, batches, strict=True)]
-    # In steps of about one posterior deviation, L-BFGS-B sees unit curvature along each axis.
-    units = [(1 + curvature_diagonal(one.information, prior)) ** -0.5 for one, prior in zip(start, priors, strict=True)]
+    parts = zip(stacks, _losses_and_gradients(stacks), roots, picks, strict=True)
+    whitening = Whitening(
+        [Start(one.kernel.theta, found[1], root, one.data.prior, own) for one, found, root, own in parts]
+    )
 
-    def thetas(steps: list[Any]) -> list[Any]:
-        return as_working([found.theta + unit * step for found, unit, step in zip(start, units, steps, strict=True)])
+    def objective(steps: Steps) -> tuple[Float[Any, ""], Steps]:
+        moved = list(map(Process.at, stacks, as_working(whitening.thetas(steps))))
+        losses, gradients = zip(*_losses_and_gradients(moved), strict=True)
+        penalty, gradient = whitening.pulled_back(steps, list(gradients))
+        return sum(loss.astype(float).sum() for loss in losses) + penalty, gradient
 
-    def in_steps(bounds: list[Any]) -> list[Any]:
-        return [(bound - found.theta) / unit for bound, found, unit in zip(bounds, start, units, strict=True)]
-
-    def loss(evaluations: list[Evaluation]) -> Float[Any, ""]:
-        return sum(found.loss.astype(float).sum() for found in evaluations)
-
-    def objective(steps: list[Any]) -> tuple[Float[Any, ""], list[Any]]:
-        trial = start
-        if any(possibly(step != 0) for step in steps):
-            moved = zip(batches, thetas(steps), strict=True)
-            trial = [_for_each(evaluate, kernels._replace(theta=theta), data) for (kernels, data), theta in moved]
-        return loss(trial), [found.gradient * unit for found, unit in zip(trial, units, strict=True)]
-
-    bounds = in_steps([prior.lower for prior in priors]), in_steps([prior.upper for prior in priors])
     slack = FLOAT32_SLACK if working_dtype() == np.float32 else 1
-    tolerance = slack * sum(worthwhile_fall(data).sum() for _, data in batches)
-    minimise = partial(minimise_traced, optimizer=optimizer) if traced else minimise_on_host
-    outcome = minimise(objective, jax.tree.map(namespace(units).zeros_like, units), bounds, iterations, tolerance)
-    return outcome._replace(params=thetas(outcome.params))
+    tolerance = slack * sum(worthwhile_fall(stack.data).sum() for stack in stacks)
+    minimise = partial(minimise_traced, optimizer=optimizer) if is_traced(stacks) else minimise_on_host
+    origin = jax.tree.map(namespace(stacks).zeros_like, whitening.bounds[0])
+    outcome = minimise(objective, origin, whitening.bounds, iterations, tolerance)
+    return outcome._replace(params=whitening.thetas(outcome.params))
 
 
-_compiled_joint_run = jax.jit(_joint_run, static_argnums=(2, 3))
+_compiled_joint_run = jax.jit(_joint_run, static_argnums=(3, 4))
+
+
+def _holding(stack: Process, entries: Sequence[int], values: Float[Any, " shared"]) -> Process:
+    """With bounds that keep its shared hyperparameters at these values."""
+    prior, picks = stack.data.prior, _picks(stack, entries, len(values))
+    lower, upper = (side * ~picks.any(0) + values @ picks for side in (prior.lower, prior.upper))
+    return stack._replace(data=stack.data._replace(prior=prior._replace(lower=lower, upper=upper)))
+
+
+def _picks(stack: Process, entries: Sequence[int], count: int) -> Float[np.ndarray, "count p"]:
+    return padded(np.eye(stack.data.prior.mean.shape[1], dtype=working_dtype())[list(entries)], count)
+
+
+def _shared_values(levels: Sequence[Processes]) -> Float[Any, " shared"]:
+    pairs = [pair for level in levels for pair in zip(level.stacks, level.shared, strict=True)]
+    if len(sizes := {len(entries) for _, entries in pairs} - {0}) > 1:
+        raise ValueError(f"The kernels share {sorted(sizes)} hyperparameters; give all the same shared leaves.")
+    return max((stack.kernel.theta[0, np.array(entries, int)] for stack, entries in pairs), key=len)
+
+
+def _refined(processes: Processes) -> Processes:
+    """A sparse level, after minibatch steps on all its runs."""
+    common, shared = (processes.inducing, minibatches(processes.runs)), _shared_values([processes])
+    stacks = [_holding(*pair, shared) for pair in zip(processes.stacks, processes.shared, strict=True)]
+    return processes.at(for_each_row([Job(train_sparse, *stop_gradient((stack, common))) for stack in stacks]))
 
 
 def train_jointly(
-    levels: Sequence[Processes], iterations: int, optimizer: Any = None
+    levels: Sequence[Processes], iterations: int, optimizer: Any = None, kept: Sequence[Processes] = ()
 ) -> tuple[list[Processes], Outcome]:
-    """The processes after the joint run, and how it ended."""
-    batches, first = stop_gradient([(one.kernels, one.data) for one in levels]), [one.last for one in levels]
+    """Levels that are `started`, after the joint run, and how it ended. What they share with `kept` ones stays."""
+    stacks, picks, shared = [], [], _shared_values([*kept, *levels])
+    for level in levels:
+        for stack, entries in zip(_for_training(level, level.stacks), level.shared, strict=True):
+            stacks.append(stop_gradient(_holding(stack, entries, shared) if kept else stack))
+            picks.append(_picks(stack, entries, len(shared)))
+    roots = [root for level in levels for root in level.information_roots]
     # An optax optimiser takes many small steps, which are best compiled together.
-    found = (_joint_run if optimizer is None else _compiled_joint_run)(batches, first, iterations, optimizer)
-    outcome = found if is_traced(found) else jax.device_get(found)
-    return [one.at(theta) for one, theta in zip(levels, outcome.params, strict=True)], outcome
+    found = (_joint_run if optimizer is None else _compiled_joint_run)(stacks, roots, picks, iterations, optimizer)
+    outcome = found if is_traced(found) or optimizer is None else jax.device_get(found)
+    thetas = iter(outcome.params)
+    trained = [level.at([next(thetas) for _ in level.stacks]) for level in levels]
+    return [level if level.inducing is None else _refined(level) for level in trained], outcome

@@ -26,7 +26,7 @@ FEW_RUNS = 4
 
 
 class TruncationError(NamedTuple):
-    """A level's truncation error, in weights on the runs. `Level` explains the floor and the slope."""
+    """A level's truncation error, in weights on the runs. `Layer` explains the floor and the slope."""
 
     modes: Float[Any, "modes runs"]
     mean_weights: Float[Any, " levels"]
@@ -87,7 +87,7 @@ def truncation_error(fit: LevelFit, levels: int, cells: int) -> TruncationError:
     slope, leftover = importance / (fit.loo.variance @ importance).mean(), _leftover(model, cells, calibrated)
     if count == 1:  # The only hint of how much the residual varies is its own size.
         modes = padded(as_weights(model, np.ones((1, 1))), ERROR_MODES)
-        return TruncationError(modes, padded(xp.append(-residual.rho, 1), levels), modes[:0], leftover, 0.0, slope)
+        return TruncationError(modes, padded(xp.append(-model.link.rho, 1), levels), modes[:0], leftover, 0.0, slope)
     # What was dropped is always missing. A new run also lies outside the span, as each of these did without itself.
     dropped, unseen = xp.diag(relative)[rank:], calibrated * ratio(fit.out_of_span, residual.sizes[0]) / count**0.5
     rows = _principal_rows(xp.vstack([dropped, unseen]), ERROR_MODES + max(ERROR_MODES, SCATTER_WORK // cells))

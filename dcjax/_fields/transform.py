@@ -23,11 +23,6 @@ class Transform(NamedTuple):
         return self.low is not None or self.high is not None
 
     @property
-    def is_identity(self) -> bool:
-        """Whether it changes nothing, in either direction."""
-        return self.power == 1 and not self.bounded
-
-    @property
     def unbounded(self) -> "Transform":
         """The same root, with no limits."""
         return self._replace(low=None, high=None)

@@ -1,16 +1,15 @@
 """The map from the user's inputs onto [−1, 1]: linear, or logarithmic for an input that spans decades."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from jax.tree_util import register_dataclass
 from jaxtyping import Float
 
 from dcjax._inputs.names import NO_NAMES, Names
 from dcjax._inputs.tables import input_name
 from dcjax._runtime.arrays import as_working, is_traced, namespace, stop_gradient, working_dtype
+from dcjax._runtime.trees import pytree, static
 
 # Inputs that agree to about six digits, in half-widths of the design.
 SAME_INPUT = 1e-5
@@ -24,8 +23,7 @@ GEOMETRIC = 0.02
 KOLMOGOROV = 1.63
 
 
-@register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Box:
     """An input is standardised as (warp(x, knee) − centre) / radius."""
 
@@ -33,7 +31,7 @@ class Box:
     """Positive for an input that is modelled in its logarithm."""
     centre: Float[Any, " inputs"]
     radius: Float[Any, " inputs"]
-    varying: tuple[int, ...] = field(metadata={"static": True})
+    varying: tuple[int, ...] = static()
 
     def standardise(self, x: Float[Any, "m inputs"]) -> Float[Any, "m varying"]:
         """The inputs as the processes see them."""
@@ -46,9 +44,10 @@ def warp(x: Float[Any, "m inputs"], knee: Float[Any, " inputs"]) -> Float[Any, "
     return xp.where(logarithmic, xp.asinh(x / xp.where(logarithmic, knee[None], 1)), x)
 
 
-def unwarp(t: Float[np.ndarray, "*batch inputs"], knee: Float[np.ndarray, " inputs"]) -> np.ndarray:
+def unwarp(t: Float[Any, "*batch inputs"], knee: Float[Any, "*#batch inputs"]) -> Float[Any, "*batch inputs"]:
     """The inverse of `warp`."""
-    return np.where(knee > 0, knee * np.sinh(np.where(knee > 0, t, 0)), t)
+    xp = namespace(t, knee)
+    return xp.where(knee > 0, knee * xp.sinh(xp.where(knee > 0, t, 0)), t)
 
 
 def knees(x: Float[Any, "runs inputs"]) -> Float[Any, " inputs"]:

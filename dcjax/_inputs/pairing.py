@@ -1,12 +1,10 @@
 """Merges repeated runs, and pairs runs across fidelities."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
@@ -14,6 +12,7 @@ from dcjax._inputs.box import SAME_INPUT, Box, unwarp
 from dcjax._runtime.arrays import stop_gradient
 from dcjax._runtime.reporting import warn
 from dcjax._runtime.sparse import Sparse, selection
+from dcjax._runtime.trees import pytree, static
 from dcjax.kernels import squared_distance
 
 # The widest gap between partners, in half-widths of the design.
@@ -26,8 +25,7 @@ GRID_CAVEAT = (
 )
 
 
-@register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Design:
     """One level's distinct runs, in an order that does not depend on the user's."""
 
@@ -36,9 +34,9 @@ class Design:
     """The distinct run that each of the user's rows belongs to, or −1 if it is not used."""
     pairs: list[Int[Any, " n"]]
     """For each lower level, its run at the same input, or −1."""
-    nested: bool = field(metadata={"static": True})
+    nested: bool = static()
     """Whether no partner is missing."""
-    repeated: bool = field(default=False, metadata={"static": True})
+    repeated: bool = static(default=False)
     """Whether some distinct run has several rows."""
 
 

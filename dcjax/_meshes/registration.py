@@ -18,8 +18,8 @@ from scipy.optimize import minimize
 
 from dcjax._meshes.grids import Axis, Grid, located, on_line
 from dcjax._meshes.maps import along_axes, hats, knot_line, moving, slopes, sources, spacing
-from dcjax._process.smoothing import run_kernel
-from dcjax.kernels import MATERN32, correlation
+from dcjax._process.kriging import run_kernel
+from dcjax.kernels import correlation
 
 # The widths of the blur, as shares of an axis.
 BLURS = (0.16, 0.06, 0.02, 0)
@@ -128,7 +128,7 @@ def _knot_covariance(axes: Sequence[Axis]) -> Float[np.ndarray, "knots knots"]:
         knots = knot_line(axis).points
         distance = abs(knots[:, None] - knots)
         chord = np.sin(np.pi * distance) / np.pi if axis.periodic else distance
-        factors.append(correlation((chord / LENGTH) ** 2, MATERN32))
+        factors.append(correlation((chord / LENGTH) ** 2, 1.5))
     return reduce(np.kron, factors)
 
 

@@ -1,30 +1,33 @@
 """The posterior of one level's latents at given points."""
 
 import operator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
+from itertools import groupby
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float
 
-from dcjax._process.kernel import Kernel, covariance, embed, nugget, prior_variance, stationary_part
-from dcjax._runtime.arrays import contract
-from dcjax._runtime.compiling import jit_unless_numpy, through_xla
-from dcjax._runtime.loops import vectorised
+from dcjax._process.kernel import NoisyKernel, jitter, prior_variance
+from dcjax._process.priors import Prior
+from dcjax._runtime.arrays import namespace, root
+from dcjax._runtime.trees import length_of, pytree, rows_of, static
 from dcjax.gp import conditional_variance
-from dcjax.kernels import SQUARED_EXPONENTIAL
 
 
-@register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Posterior:
     """The conditioned processes of one level. Each latent is a weighted mixture of candidates."""
 
     points: Float[Any, "n width"]
-    kernels: Kernel
+    kernels: tuple[NoisyKernel, ...]
+    """Stacks of those that have one structure. The kernels are numbered through them."""
+    priors: tuple[Prior, ...]
+    """Of each stack, for training it again in another precision."""
     whitener: Float[Any, "kernels n n"]
     """The posterior variance is the prior's less |whitener @ k|²."""
     noise: Float[Any, "kernels n"]
@@ -36,11 +39,10 @@ class Posterior:
     variance_scale: Float[Any, "candidates rank"]
     """Takes a kernel's variance to a latent's."""
     weights: Float[Any, "candidates rank"]
-    kernel_index: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
+    candidates: tuple[str, ...] = static()
+    kernel_index: tuple[tuple[int, ...], ...] = static()
     """The kernel of each candidate's latents."""
-    plain: bool = field(metadata={"static": True})
-    """Whether there is one candidate, with squared exponential kernels alone."""
-    double: bool = field(metadata={"static": True})
+    double: bool = static()
     """Whether it was conditioned in float64, so that `alpha` and `whitener` do not survive rounding."""
 
     @property
@@ -49,30 +51,63 @@ class Posterior:
         return len(self.kernel_index[0])
 
 
+def stacked_by_structure(trees: Sequence[Any]) -> list[Any]:
+    """Neighbours that have one structure and one set of shapes, stacked along a new first axis."""
+    alike = groupby(trees, lambda tree: (jax.tree.structure(tree), [leaf.shape for leaf in jax.tree.leaves(tree)]))
+    return [jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *group) for _, group in alike]
+
+
+def unstacked(stacks: Sequence[Any]) -> list[Any]:
+    """The inverse of `stacked_by_structure`."""
+    return [rows_of(stack, row) for stack in stacks for row in range(length_of(stack))]
+
+
+def without_weightless(posterior: Posterior) -> Posterior:
+    """Without the candidates that have no weight. Its arrays must be NumPy's."""
+    kept = np.flatnonzero(posterior.weights.any(1))
+    index = np.array(posterior.kernel_index)[kept]
+    used, pairs = np.unique(index), unstacked(list(zip(posterior.kernels, posterior.priors, strict=True)))
+    kernels, priors = zip(*stacked_by_structure([pairs[kernel] for kernel in used]), strict=True)
+    arrays = {name: getattr(posterior, name)[used] for name in ("whitener", "noise", "inducing_std")}
+    arrays |= {name: getattr(posterior, name)[kept] for name in ("targets", "alpha", "variance_scale", "weights")}
+    return replace(
+        posterior,
+        kernels=kernels,
+        priors=priors,
+        candidates=tuple(posterior.candidates[candidate] for candidate in kept),
+        kernel_index=tuple(map(tuple, np.searchsorted(used, index).tolist())),
+        **arrays,
+    )
+
+
+def each_kernel(posterior: Posterior, function: Callable[[NoisyKernel], Array]) -> Float[Array, "kernels ..."]:
+    """A function of each kernel."""
+    return jnp.concatenate([jax.vmap(function)(stack) for stack in posterior.kernels])
+
+
 def cross_covariance(posterior: Posterior, u: Float[Array, "m width"]) -> Float[Array, "kernels m n"]:
     """Between the points and the posterior's own, for each kernel."""
+    # The many points lie along the rows, which is faster.
+    return each_kernel(posterior, lambda kernel: kernel(posterior.points, u).T)
 
-    def of_kernel(kernel: Kernel) -> Float[Array, "m n"]:
-        if posterior.plain:  # The compiler need not keep terms that are known to be off.
-            smooth = kernel._replace(family=SQUARED_EXPONENTIAL)
-            return through_xla(stationary_part, embed(smooth, u), embed(smooth, posterior.points))
-        return covariance(kernel, posterior.points, u).T  # The many points lie along the rows, which is faster.
 
-    return vectorised(of_kernel, posterior.kernels, u)
+def prior_variances(posterior: Posterior, u: Float[Array, "m width"]) -> Float[Array, "kernels m"]:
+    """Of each kernel."""
+    return each_kernel(posterior, lambda kernel: prior_variance(kernel, u))
 
 
 def whitened(posterior: Posterior, cross: Float[Array, "kernels m n"]) -> Float[Array, "kernels m n"]:
     """Vectors whose inner products are the covariance that the data explains."""
-    return contract("gij,gmj->gmi", posterior.whitener, cross)
+    return cross @ posterior.whitener.mT
 
 
 def posterior_covariance(
     posterior: Posterior, a: Float[Array, "i width"], b: Float[Array, "j width"]
 ) -> Float[Array, "kernels i j"]:
     """Between two sets of points, without the nugget."""
-    prior = jax.vmap(covariance, (0, None, None))(posterior.kernels, a, b)
+    prior = each_kernel(posterior, lambda kernel: kernel(a, b))
     left, right = (whitened(posterior, cross_covariance(posterior, u)) for u in (a, b))
-    return prior - contract("gin,gjn->gij", left, right)
+    return prior - left @ right.mT
 
 
 def nuggets(posterior: Posterior, u: Float[Array, "m width"], together: int = 0) -> Float[Array, "kernels m"]:
@@ -80,9 +115,13 @@ def nuggets(posterior: Posterior, u: Float[Array, "m width"], together: int = 0)
 
     `together` counts further points that will be factorised with the posterior's own.
     """
+    return _nuggets(posterior, prior_variances(posterior, u), together)
+
+
+def _nuggets(posterior: Posterior, prior: Float[Array, "kernels m"], together: int = 0) -> Float[Array, "kernels m"]:
     # A float32 fit was smoothed by float32's jitter, and is no more certain for being evaluated in float64.
-    dtype = u.dtype if posterior.double else np.float32
-    return vectorised(lambda kernel: nugget(kernel, u, len(posterior.points) + together, dtype), posterior.kernels, u)
+    share = jitter(prior.dtype if posterior.double else np.float32, len(posterior.points) + together)
+    return jnp.exp(jnp.concatenate([stack.log_noise for stack in posterior.kernels]))[:, None] + share * prior
 
 
 def by_kernel(
@@ -95,7 +134,7 @@ def by_kernel(
     # One padded product for each kernel is much faster than a gathered copy of the features for each latent.
     table = np.stack([np.resize(group, most) for group in members])
     slot = np.array([kernel * most + np.searchsorted(members[kernel], i) for i, kernel in enumerate(kernel_index)])
-    values = contract("gqn,gmn->gqm", weights.reshape(len(kernel_index), -1)[table], features)
+    values = weights.reshape(len(kernel_index), -1)[table] @ features.mT
     return values.reshape(table.size, -1)[slot].reshape(*weights.shape[:2], -1)
 
 
@@ -113,12 +152,21 @@ def mixture(
     return mean.T, blend(weights, variances + (means - mean[None]) ** 2).T
 
 
-@jit_unless_numpy
+@jax.jit
 def moments(posterior: Posterior, u: Float[Array, "m width"]) -> tuple[Float[Array, "m rank"], Float[Array, "m rank"]]:
     """The mean and variance of each latent."""
     cross = cross_covariance(posterior, u)
     means = by_kernel(posterior, cross, posterior.alpha)
-    prior = vectorised(lambda kernel: prior_variance(kernel, u), posterior.kernels, u)
-    left = conditional_variance(prior, whitened(posterior, cross)) + nuggets(posterior, u)
+    prior = prior_variances(posterior, u)
+    left = conditional_variance(prior, whitened(posterior, cross)) + _nuggets(posterior, prior)
     variances = left[np.asarray(posterior.kernel_index)] * posterior.variance_scale[..., None]
     return mixture(posterior.weights, means, variances)
+
+
+def mixed_draw(
+    posterior: Posterior, means: Array, deviations: Array, disagreement: Float[Array, "candidates rank"]
+) -> Float[Array, "m rank"]:
+    """A draw with the mixture's mean and variance, from each candidate's mean and a draw of its kernel's deviation."""
+    mean = blend(posterior.weights, means)
+    apart = jnp.sqrt(posterior.variance_scale)[..., None] * deviations + disagreement[..., None] * (means - mean[None])
+    return (mean + jnp.sum(root(posterior.weights)[..., None] * apart, axis=0)).T

@@ -6,6 +6,7 @@ import zipfile
 import zlib
 from collections import deque
 from collections.abc import Iterator
+from functools import cache, partial
 from math import prod
 from pathlib import Path
 from tokenize import TokenError
@@ -16,16 +17,20 @@ import numpy as np
 from jaxtyping import Array
 
 from dcjax._model import migration
-from dcjax._model.composite import build, describe, named_arrays, shapes_for
 from dcjax._model.files import writing
 from dcjax._model.float32 import size_of, usable, warn_beyond_range
 from dcjax._model.model import Model, check_model
-from dcjax._runtime.arrays import as_working, working_dtype
-from dcjax._runtime.compiling import compiled
+from dcjax._model.outline import UnknownClassError, outlined, rebuilt
+from dcjax._model.posterior import cross_covariance
+from dcjax._predict.inference import beliefs_at, normals_for
+from dcjax._runtime.arrays import as_working, like_numpy, working_dtype
+from dcjax._runtime.compiling import compiled, through_xla
+from dcjax._runtime.devices import eagerly
 from dcjax._runtime.memory import host_memory
 from dcjax._runtime.processes import collective, on_host, spans_processes
+from dcjax.config import Template
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MOST_BYTES = 16 * 2**30
 MOST_HEADER_BYTES = 2**28
 # All that zipfile, NumPy and json are known to raise for bytes that are not what they claim to be.
@@ -39,7 +44,10 @@ DAMAGE = (
     EOFError,
     OSError,
     RuntimeError,
-    OverflowError,
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    MemoryError,
     SyntaxError,
 )
 
@@ -63,6 +71,15 @@ def _pieces(array: Any) -> Iterator[np.ndarray]:
         yield on_host(array)
 
 
+@eagerly()
+def _covariances(model: Model) -> list[float]:
+    """A few values of a user's kernel, by which `load` knows that it was given the same code."""
+    if model.config.template is None:
+        return []
+    posterior = as_working(jax.tree.map(on_host, model.levels[0].posterior))
+    return through_xla(cross_covariance, posterior, posterior.points[:4], small=True)[0, :, :8].ravel().tolist()
+
+
 @collective
 def save(model: Model, path: str | os.PathLike) -> None:
     """Write a model to exactly this path. An existing file stays whole until the new one is.
@@ -72,8 +89,13 @@ def save(model: Model, path: str | os.PathLike) -> None:
     check_model(model)
     if model.box.centre.ndim != 1:
         raise ValueError("model is a stack of models; save them one at a time.")
-    header = {"format": "dcjax", "version": FORMAT_VERSION, **describe(model)}
-    arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **named_arrays(model)}
+    try:
+        _check_values(model)
+    except ValueError as cause:
+        raise ValueError(f"model could not be loaded again, since {cause}; fit it again, or mend that.") from None
+    outline, arrays = outlined(model)
+    header = {"format": "dcjax", "version": FORMAT_VERSION, "model": outline, "covariances": _covariances(model)}
+    arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays}
     if jax.process_index() > 0 and any(map(spans_processes, arrays.values())):
         for array in arrays.values():
             deque(_pieces(array), maxlen=0)
@@ -97,6 +119,8 @@ def _declared(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], np.
         shape, _, dtype = np.lib.format.read_array_header_1_0(member)
     if min(shape, default=0) < 0:
         raise ValueError(f"{name} has a negative size")
+    if dtype.hasobject:
+        raise ValueError(f"{name} is a pickle")
     return shape, dtype
 
 
@@ -105,7 +129,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         array = np.lib.format.read_array(member, allow_pickle=False)
         if member.read(1):  # Reaching the end is also what makes zipfile check the CRC.
             raise ValueError(f"{name} is longer than it declares")
-    return array
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
 def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
@@ -125,22 +149,48 @@ def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
     return header
 
 
-def _checked(array: np.ndarray, name: str) -> np.ndarray:
-    array = array.astype(array.dtype.newbyteorder("="), copy=False)
-    # Masked cells are NaN in the offsets. An unknown error is infinite, as are a failed fit's loss and scatter.
-    allowed = (
-        np.isnan(array) if name.endswith("offset") else np.isposinf(array) & name.endswith(("error", "loss", "scatter"))
-    )
-    if not (np.isfinite(array) | allowed).all():
-        raise ValueError(f"{name} is not finite")
-    largest = np.abs(array, where=~allowed, out=np.zeros_like(array)).max(initial=0)
-    if largest > np.finfo(working_dtype()).max and not name.startswith("mesh"):
-        raise _RefusedError(f"has values in {name} beyond float32; switch on jax_enable_x64 before loading it")
-    return array
+def _check_values(model: Model, largest: Any = np.inf) -> None:
+    for path, array in jax.tree.leaves_with_path(model):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if spans_processes(array):
+            continue
+        # Masked cells are NaN in the offsets. An unknown error is infinite, as are a failed fit's loss and scatter.
+        array, may_be_infinite = np.asarray(array), name.endswith(("rmse", "loss", "error_std"))
+        allowed = np.isnan(array) & ("offset" in name) | np.isposinf(array) & may_be_infinite
+        if array.dtype.kind != "f" or not (np.isfinite(array) | allowed).all():
+            raise ValueError(f"{name} is not finite, or not of floats")
+        if np.abs(array, where=~allowed, out=np.zeros_like(array)).max(initial=0) > largest:
+            raise _RefusedError(f"has values in {name} beyond float32; switch on jax_enable_x64 before loading it")
 
 
-def _read(archive: zipfile.ZipFile, max_bytes: float) -> tuple[Model, int]:
-    """The model in NumPy arrays of the file's own precision, and the file's version."""
+@like_numpy()
+def _check_shapes(model: Model) -> None:
+    """A prediction is traced, which computes nothing, and fails if the arrays contradict each other."""
+
+    def predicted(model: Model) -> Any:
+        beliefs = beliefs_at(model, model.decoder, model.box.centre[None], method="mean")
+        return model.decoder.moments(beliefs, normals_for(model.decoder))
+
+    check_model(model)
+    hash((jax.tree.structure(model), model.plan, model.left_out))
+    jax.eval_shape(predicted, jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), working_dtype()), model))
+
+
+def _saved_kernel(entry: dict[str, Any], given: Template | None) -> Template:
+    """The template, with the starting values that the model was fitted from."""
+    name, values = str(entry["template"]), [np.array(value, float) for value in entry["values"]]
+    if given is None:
+        raise _RefusedError(f"has your own kernel {name}, whose code no file holds; pass an instance of it as kernel=")
+    if [value.shape for value in given.values] != [value.shape for value in values]:
+        raise _RefusedError(
+            f"has the kernel {name} with float leaves of shapes {[value.shape for value in values]}, and {given.name} "
+            f"has {[value.shape for value in given.values]}; pass the kernel that it was fitted with"
+        )
+    return Template(given.filled([value if value.ndim else float(value) for value in values]))
+
+
+def _read(archive: zipfile.ZipFile, max_bytes: float, template: Template | None) -> tuple[Model, dict[str, Any]]:
+    """The model in NumPy arrays of the file's own precision, and the file's header."""
     header = _header(archive)
     declared = {name.removesuffix(".npy"): _declared(archive, name.removesuffix(".npy")) for name in archive.namelist()}
     del declared["header"]
@@ -149,21 +199,26 @@ def _read(archive: zipfile.ZipFile, max_bytes: float) -> tuple[Model, int]:
         raise _RefusedError(
             f"declares {size:,} bytes of arrays, beyond the limit of {max_bytes:,.0f}; raise max_bytes if you trust it"
         )
-    old = header["version"] == 1
-    if old:
-        header = migration.upgraded_header(header, double=declared["level0.alpha"][1].itemsize == 8)
-    expected = shapes_for(header)
-    stored = {name: shape for name, shape in expected.items() if not (old and migration.is_new(name))}
-    kinds = {name: "i" if name.endswith(("quantities", "bytes")) else "f" for name in expected}
-    for name in stored.keys() | declared.keys():
-        if name not in declared or declared[name][0] != stored.get(name) or declared[name][1].kind != kinds[name]:
-            raise ValueError(f"{name} is missing, unknown, or of the wrong shape or type")
-    arrays = {name: _checked(_array(archive, name), name) for name in stored}
-    arrays |= {name: np.zeros(expected[name], kinds[name]) for name in expected.keys() - stored.keys()}
-    return build(header, arrays), header["version"]
+    read = cache(partial(_array, archive))
+
+    def array(entry: dict[str, Any]) -> np.ndarray:
+        shape, dtype = declared.get(entry["array"], (None, None))
+        if dtype is None or (shape, dtype.kind) != (tuple(entry["shape"]), entry["kind"]):
+            raise ValueError(f"{entry['array']} is missing, or of the wrong shape or type")
+        return read(entry["array"])
+
+    if header["version"] == FORMAT_VERSION:
+        model = rebuilt(header["model"], array, partial(_saved_kernel, given=template))
+    else:
+        model = migration.migrated(header, read)
+    _check_values(model, np.finfo(working_dtype()).max)
+    _check_shapes(model)
+    if template is not None and model.config.template is None:
+        raise _RefusedError("has the built-in kernels, and would ignore yours; leave kernel= out")
+    return model, header | {"covariances": np.array(header.get("covariances", []), float).ravel()}
 
 
-def load(path: str | os.PathLike, *, max_bytes: int = MOST_BYTES) -> Model:
+def load(path: str | os.PathLike, *, max_bytes: int = MOST_BYTES, kernel: Any = None) -> Model:
     """Read a model onto one device, in JAX's current precision. Nothing in the file is executed.
 
     Where JAX is in float32, a float64 model's processes are trained again for it, which takes a few seconds.
@@ -171,21 +226,28 @@ def load(path: str | os.PathLike, *, max_bytes: int = MOST_BYTES) -> Model:
     Args:
         path: A file written by `save`, by this release or an earlier one.
         max_bytes: Refuse, before allocating anything, a file whose arrays are larger than this or than the memory.
+        kernel: For a model with your own kernel, whose code no file holds: an instance of it, as a template. Its
+            float leaves are ignored.
 
     Raises:
-        ValueError: If the file is cut, damaged, foreign, newer or too large.
+        ValueError: If the file is cut, damaged, foreign, newer or too large, or if `kernel` is not the saved one.
     """
+    template = None if kernel is None else Template(kernel)
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                model, version = _read(archive, min(max_bytes, host_memory()))
-        except _RefusedError as cause:
+                model, header = _read(archive, min(max_bytes, host_memory()), template)
+        except (_RefusedError, UnknownClassError) as cause:
             raise ValueError(f"{path} {cause}.") from None
         except DAMAGE as cause:
             raise ValueError(
                 f"{path} is cut short, damaged or not a dcjax model ({cause}); restore it or save it again."
             ) from cause
     # Outside the handler: a failure of JAX's, such as a full GPU, is no fault of the file.
-    model = migration.completed(model) if version == 1 else model
+    model = migration.with_targets(model) if header["version"] == 1 else model
+    saved, found = header["covariances"], _covariances(model)
+    tolerance = 1e-6 if model.levels[0].posterior.double and working_dtype() == np.float64 else 1e-3
+    if len(saved) != len(found) or not np.allclose(found, saved, 0, tolerance * abs(saved).max(initial=0)):
+        raise ValueError(f"{path} was saved with a kernel that gives other values; pass the one it was fitted with.")
     warn_beyond_range(size_of(model))
     return jax.device_put(as_working(usable(model)))

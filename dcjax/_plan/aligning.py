@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from dcjax._estimate.conditioning import WEIGHT_POWER
+from dcjax._estimate.rivals import LUCK, earns_its_place, weights_for
 from dcjax._fields.runs import batches, by_runs
 from dcjax._fields.transform import IDENTITY
 from dcjax._inputs.names import NO_NAMES, Arrangement
@@ -20,22 +20,23 @@ from dcjax._meshes.grids import Grid, shape_of
 from dcjax._meshes.maps import aligned
 from dcjax._meshes.meshes import Mesh, plain_mesh
 from dcjax._meshes.schema import Schema
-from dcjax._model.model import Alignment, Model, basis_of
+from dcjax._model.composing import aligned_model, basis_of, part_alone, with_basis, with_irreducible_std
+from dcjax._model.model import Model
 from dcjax._plan.judging import Trial, reporting, trial_for
 from dcjax._plan.linear import Fitted, Task, distinct_rows, fit_linear, left_out_fields
 from dcjax._plan.registering import FEW_RUNS, Registered, carried, registered
 from dcjax._plan.roots import with_best_root
 from dcjax._predict.prediction import predict_mean
-from dcjax._process.newton import some_rows
 from dcjax._runtime.arrays import as_working, working_dtype
 from dcjax._runtime.devices import shards_of, split_beside, spread_like
+from dcjax._runtime.padding import some_rows
 from dcjax._runtime.processes import on_host
 from dcjax._runtime.reporting import progress
 from dcjax._runtime.stored import scratch_array
 
 MOTION_RANK = 8
-# The mixture must bring the leave-one-out error down to this share. Noisy runs can give a small gain by luck.
-CONVINCING, CONVINCING_WITH_NOISE = 0.95, 0.75
+# Noisy runs can give a much larger gain by luck.
+LUCK_WITH_NOISE = 1.0
 # From this weight on, the plain model is not evaluated.
 ALONE = 0.99
 # More aligned values than this are written to a temporary file.
@@ -96,9 +97,8 @@ class _Rival(NamedTuple):
 
 def _held(plain: Model, chart: Chart, level: int) -> Float[Any, "*field"]:
     """The cells on the chart's edge that no run has moved. Inside it, a feature may merely not have come yet."""
-    basis, places = basis_of(plain, level), chart.places(level)
-    vectors = basis.vectors[: len(plain.levels[level].feature_map) + plain.levels[level].posterior.rank]
-    moved = on_host(_any_nonzero(vectors, basis.irreducible_std[: level + 1]))
+    basis, places = basis_of(plain).at_level(level), chart.places(level)
+    moved = on_host(_any_nonzero(basis.frame.vectors[: basis.latents], basis.frame.irreducible_std[: level + 1]))
     open_ = [place for place, axis in zip(places, chart.axes, strict=True) if axis.moves and not axis.periodic]
     return ~moved & np.any([(place == place.min()) | (place == place.max()) for place in open_], axis=0)
 
@@ -119,24 +119,22 @@ def _with_resampling_error(shapes: Fitted, y: Any, shifts: np.ndarray, chart: Ch
         back = np.hstack([carried(there, shifts[rows[part]], block, grid, chart) for block in blocks])
         squares = chart.lifted(top, (back.reshape(fields.shape) - transform.forward(fields)) ** 2)
         variance += aligned(squares, shifts[rows[part]], chart.grids[top], grid, chart.axes).clip(0).sum(0) / len(rows)
-    basis = shapes.model.bases[-1]
-    lost: Any = np.array(basis.irreducible_std)
+    lost = np.array(basis_of(shapes.model).frame.irreducible_std)
     lost[-1] = np.hypot(lost[-1], np.sqrt(variance))
-    return replace(shapes.model, bases=(*shapes.model.bases[:-1], replace(basis, irreducible_std=lost)))
+    return with_irreducible_std(shapes.model, as_working(lost))
 
 
-def _on_devices(alignment: Alignment, plain: Model) -> Alignment:
-    """With its fields split over the devices that hold the plain model's."""
-    offsets, shapes = [level.offset for level in plain.levels], alignment.shapes
-    places, held = (tuple(map(spread_like, own, offsets)) for own in (alignment.places, alignment.held))
+def _split_like(shapes: Model, like: Any) -> Model:
+    """With its fields split over the devices that hold another field."""
+    if shards_of(like) == 1:
+        return shapes
+    basis = basis_of(shapes)
 
     def split(fields: Any) -> Any:
-        return split_beside(np.asarray(fields), len(alignment.chart.axes), offsets[-1])
+        return split_beside(np.asarray(fields), basis.like.ndim, like)
 
-    if shards_of(offsets[-1]) > 1:
-        levels = tuple(replace(level, offset=split(level.offset)) for level in shapes.levels)
-        shapes = replace(shapes, levels=levels, bases=jax.tree.map(split, shapes.bases))
-    return replace(alignment, shapes=shapes, places=places, held=held)
+    layers = tuple(replace(layer, offset=split(layer.offset)) for layer in basis.layers)
+    return with_basis(shapes, layers=layers, frames=jax.tree.map(split, basis.frames))
 
 
 def _weighed(plain: Fitted, rival: _Rival) -> tuple[Any, list[float], Any]:
@@ -145,8 +143,7 @@ def _weighed(plain: Fitted, rival: _Rival) -> tuple[Any, list[float], Any]:
     judged = [(trial, trial.misses(plain), rival.misses(trial)) for trial in trials]
     top, *misses = judged[-1]
     plain_rmse, aligned_rmse = map(top.rmse, misses)
-    # As for candidates, weights fall with a power of the squared error.
-    weight = 1 / (1 + (aligned_rmse / plain_rmse) ** (2 * WEIGHT_POWER)) if plain_rmse else 0.0
+    weight = weights_for(np.array([plain_rmse, aligned_rmse]))[1]
     weight = 1.0 if weight > ALONE else weight
     return weight, [trial.rmse((1 - weight) * other + weight * own) for trial, other, own in judged], plain_rmse
 
@@ -157,33 +154,32 @@ def with_alignment(plain: Fitted, settled: bool) -> Model:
     If the choices are `settled`, the shapes keep the root that they had in the earlier model.
     """
     task, levels = plain.task, range(len(plain.fits))
-    earlier = None if task.earlier is None else task.earlier.alignment
+    earlier_shapes, earlier_motion = (task.earlier and part_alone(task.earlier, name) for name in ("shapes", "motion"))
     ys = [by_runs(plain.fields(f), f"ys[{f}]") for f in levels]
     if (found := registered(plain, ys)) is None:
         return plain.model
-    chart, motion = found.chart, _fit_motion(task, found, earlier.motion if earlier else None)
+    chart, motion = found.chart, _fit_motion(task, found, earlier_motion)
     # The runs are aligned by their predicted maps, so the shapes make up for what those miss.
     shifts = [np.asarray(predict_mean(motion.model, task.data.xs[f], level=f), float) for f in levels]
     grids = tuple(aligned_grid(chart, f, shifts, shards_of(ys[-1])) for f in levels)
     runs = [_aligned_runs(ys[f], shifts[f], chart, f, grids[f]) for f in levels]
     meshes = [aligned_mesh(chart, f, grids[f]) for f in levels]
-    transform = (earlier.shapes if earlier and settled else plain.model).plan.transform
+    transform = (earlier_shapes if earlier_shapes and settled else plain.model).plan.transform
     transform = transform if settled else transform._replace(power=1, origin=0.0)
-    shapes = fit_linear(_subtask(task, task.data.xs, runs, meshes, earlier.shapes if earlier else None), transform)
+    shapes = fit_linear(_subtask(task, task.data.xs, runs, meshes, earlier_shapes), transform)
     shapes = shapes if settled else with_best_root(shapes)
     held = tuple(_held(plain.model, chart, f) for f in levels)
     weight, errors, plain_rmse = _weighed(plain, _Rival(shapes, motion, found, grids, held))
-    if not errors[-1] < (CONVINCING_WITH_NOISE if plain.model.levels[-1].noise else CONVINCING) * plain_rmse:
+    luck = LUCK if plain.fits[-1].model.data.repeats is None else LUCK_WITH_NOISE
+    if not earns_its_place(errors[-1], plain_rmse, len(plain.runs.designs[-1].x), luck):
         return plain.model
-    alignment = Alignment(
-        shapes=_with_resampling_error(shapes, ys[-1], shifts[-1], chart, grids[-1]),
+    offsets = [layer.offset for layer in basis_of(plain.model).layers]
+    places = tuple(spread_like(as_working(chart.places(f)), offsets[f]) for f in levels)
+    held = tuple(spread_like(as_working(held[f]), offsets[f]) for f in levels)
+    return aligned_model(
+        plain=reporting(plain.model, errors),
+        shapes=_split_like(_with_resampling_error(shapes, ys[-1], shifts[-1], chart, grids[-1]), offsets[-1]),
         motion=motion.model,
-        places=tuple(chart.places(f) for f in levels),
-        held=held,
-        weight=weight,
-        plain_rmse=plain_rmse,
-        chart=chart,
-        grids=grids,
-        alone=weight == 1,
+        warp={"places": places, "held": held, "chart": chart, "grids": grids},
+        mixture={"weight": as_working(weight), "plain_rmse": as_working(plain_rmse), "alone": bool(weight == 1)},
     )
-    return replace(reporting(plain.model, errors), alignment=_on_devices(as_working(alignment), plain.model))

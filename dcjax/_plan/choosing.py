@@ -39,7 +39,7 @@ def _may_align(plain: Fitted, settled: bool) -> bool:
     if {"alignment", "selection"} & set(plain.task.config.without) or gaps or len(plain.runs.designs[-1].x) < 2:
         return False
     if settled and plain.task.earlier:
-        return plain.task.earlier.alignment is not None
+        return "motion" in plain.task.earlier.parts
     return seems_to_move(plain)
 
 

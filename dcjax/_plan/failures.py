@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from dcjax._plan.gaps import Filler, Points, Values
-from dcjax._process.likelihood import OPTIMISM
+from dcjax._process.conditioning import OPTIMISM
 
 # What solvers and file formats put in place of a result, besides zero.
 SENTINELS = np.array([99, 999, 9999, 99999, 999999, 999.9, 9999.9, 999.99, 1e20, 1e30, 1e35, 1e36, 1e38, 9.96921e36])

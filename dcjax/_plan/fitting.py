@@ -10,15 +10,16 @@ import numpy as np
 
 from dcjax._estimate.estimate import estimate_traced
 from dcjax._estimate.level import Start
-from dcjax._fields.transform import IDENTITY, within
+from dcjax._fields.transform import within
 from dcjax._inputs.box import Box, enclosing_box
 from dcjax._inputs.reals import first_broken_run, in_place
 from dcjax._labels.checks import Data, check_data
 from dcjax._meshes.maps import aligned
 from dcjax._meshes.meshes import Mesh
 from dcjax._meshes.schema import Schema, schema_for
+from dcjax._model.composing import aligned_model, alignment_of, basis_of, part_alone, with_irreducible_std
 from dcjax._model.float32 import usable
-from dcjax._model.model import Alignment, Model, Plan
+from dcjax._model.model import Model, Plan
 from dcjax._plan.choosing import plan_and_estimate
 from dcjax._plan.judging import reporting
 from dcjax._plan.planning import designs_for, inherited_box, plan_from_shapes, start_from
@@ -107,17 +108,16 @@ def refit(
     if not is_traced((model, data.xs, data.ys)):
         check_limits(data.ys, model.plan.transform)
         return plan_and_estimate(data, schema, model.config, model.plan.transform, model, len(xs), train)
-    new, alignment = _refit_traced(model, data, schema, train), model.alignment
-    if alignment is not None and all(map(Mesh.same_as, schema.meshes, model.plan.schema.meshes)):
-        new = replace(new, alignment=_realigned(alignment, data, _kept_box(model), train))
-    # Leave-one-out errors in the user's units need the values.
-    return new if new.alignment is None and new.plan.transform.power == 1 else reporting(new, [np.inf] * len(xs))
+    new = _refit_traced(model, data, schema, train)
+    realigned = "motion" in model.parts and all(map(Mesh.same_as, schema.meshes, model.plan.schema.meshes))
+    if realigned or new.plan.transform.power > 1:  # Leave-one-out errors in the user's units need the values.
+        new = reporting(new, [np.inf] * len(xs))
+    return _realigned(new, model, data, train) if realigned else new
 
 
 def to_start_from(model: Model) -> Model:
-    """The model without what a view's fields do not share with the whole: an alignment, and for sums a transform."""
-    plan = model.plan if model.readout is None else replace(model.plan, transform=IDENTITY)
-    return replace(model, plan=plan, alignment=None, readout=None) if plan.schema.view else model
+    """The model without what a view's fields do not share with the whole."""
+    return part_alone(model, "plain") or model if model.plan.schema.view else model
 
 
 def _kept_box(model: Model) -> Box:
@@ -128,25 +128,26 @@ def _kept_box(model: Model) -> Box:
 def _refit_traced(model: Model, data: Data, schema: Schema, train: bool) -> Model:
     shared = model.plan.shared_basis and schema.one_mesh
     plan, starts = replace(model.plan, schema=schema, shared_basis=shared), list(map(start_from, model.levels))
-    box = _kept_box(model) if is_traced((model, data.xs)) or model.alignment else inherited_box(model.box, data.xs)
+    keeps_box = is_traced((model, data.xs)) or "motion" in model.parts
+    box = _kept_box(model) if keeps_box else inherited_box(model.box, data.xs)
     if box is None:
         starts, train = [Start(start.link, start.local) for start in starts], True
     return _traced(plan, data, box, starts, train)
 
 
 @like_numpy()
-def _realigned(alignment: Alignment, data: Data, box: Box, train: bool) -> Alignment:
-    """With the shapes fitted to these runs, as the earlier maps align them. Its resampling error stays too."""
-    chart, old, ys = alignment.chart, alignment.shapes, []
+def _realigned(plain: Model, earlier: Model, data: Data, train: bool) -> Model:
+    """With the shapes fitted to these runs, as the earlier maps align them. Their resampling error stays too."""
+    (warp, mixture), ys = alignment_of(earlier), []
+    chart, old, motion = warp["chart"], part_alone(earlier, "shapes"), part_alone(earlier, "motion")
+    assert old is not None and motion is not None
     for f, (x, y) in enumerate(zip(data.xs, data.ys, strict=True)):
         lifted = chart.lifted(f, jnp.asarray(in_place(y, f"ys[{f}]"), working_dtype()))
-        shifts = predict_mean(alignment.motion, jnp.asarray(x, working_dtype()), level=f)
-        ys.append(aligned(lifted, shifts, chart.grids[f], alignment.grids[f], chart.axes))
-    new = _traced(old.plan, data._replace(ys=ys), box, list(map(start_from, old.levels)), train)
-    lost = jnp.maximum(new.bases[-1].irreducible_std, old.bases[-1].irreducible_std)
-    return replace(
-        alignment, shapes=replace(new, bases=(*new.bases[:-1], replace(new.bases[-1], irreducible_std=lost)))
-    )
+        shifts = predict_mean(motion, jnp.asarray(x, working_dtype()), level=f)
+        ys.append(aligned(lifted, shifts, chart.grids[f], warp["grids"][f], chart.axes))
+    new = _traced(old.plan, data._replace(ys=ys), _kept_box(earlier), list(map(start_from, old.levels)), train)
+    lost = jnp.maximum(*(basis_of(one).frame.irreducible_std for one in (new, old)))
+    return aligned_model(plain, with_irreducible_std(new, lost), motion, warp, mixture)
 
 
 def fit_traceable(xs: Sequence[Any], ys: Sequence[Any], config: Config, *, optimizer: Any = None) -> Model:

@@ -5,26 +5,27 @@ cells, as in gappy POD (Everson and Sirovich, 1995), plus a kernel on the inputs
 best. What is modelled is the residual from the level below, so a fine run borrows from its cheap partner.
 """
 
-import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
-from dcjax._estimate.candidates import Candidate, Latents, build_processes, even_shares
+from dcjax._estimate.processes import Latents, build_processes
+from dcjax._estimate.training import started
 from dcjax._inputs.box import SAME_INPUT
-from dcjax._process.kernel import covariance, nugget
-from dcjax._process.newton import screen
-from dcjax._process.priors import Form
+from dcjax._process.forms import Axes, Candidate, Form, even_shares
+from dcjax._process.kernel import NoisyKernel
+from dcjax._process.kriging import left_out_misses, run_kernel
 from dcjax._runtime.arrays import as_working
+from dcjax._runtime.compiling import through_xla
+from dcjax._runtime.padding import bucket, padded
+from dcjax._runtime.trees import rows_of
 from dcjax.config import Config
-from dcjax.kernels import MATERN52, correlation
 
 Values = Float[np.ndarray, "runs cells"]
 Points = Float[np.ndarray, "runs inputs"]
@@ -102,6 +103,10 @@ def _standardised(values: Values) -> Values:
     return (values - values.mean(0)) / np.where(deviation > 0, deviation, 1)
 
 
+def _with_nugget(kernel: NoisyKernel, u: Float[Array, "runs inputs"]) -> Float[Array, "runs runs"]:
+    return kernel(u, u) + jnp.diag(kernel.nugget(u, 4 * len(u)))
+
+
 def _kernel(u: Points, sample: Values) -> Float[np.ndarray, "runs runs"]:
     """A kernel over the runs, trained where a typical gappy cell has values. Its mean diagonal is one."""
     absent = np.isnan(sample)
@@ -111,12 +116,12 @@ def _kernel(u: Points, sample: Values) -> Float[np.ndarray, "runs runs"]:
         rows = np.flatnonzero(~absent[:, gappy[np.argsort(absent[:, gappy].sum(0))[len(gappy) // 2]]])
         cells = gappy[~absent[np.ix_(rows, gappy)].any(0)]
         values = _standardised(sample[np.ix_(rows, cells[:: -(-len(cells) // TRAINING_CELLS)])])
-    latents = Latents(u[rows], even_shares(u.shape[1]), values, np.ones(values.shape[1]), np.zeros(values.shape))
-    processes = build_processes(latents, [Candidate(Form(MATERN52))], Config())
-    if len(rows) >= LEAST_VALUES:
-        processes = processes.at(screen(processes.kernels, processes.data, len(rows)).theta)
-    kernel, points = jax.tree.map(operator.itemgetter(0), processes.kernels), as_working(u)
-    matrix = np.asarray(covariance(kernel, points, points), float) + np.diag(nugget(kernel, points, 4 * len(u)))
+    latents = Latents(Axes(u[rows], even_shares(u.shape[1])), values, np.ones(values.shape[1]), np.zeros(values.shape))
+    processes = build_processes(latents, [Candidate("gaps", Form(2.5))], Config())
+    processes = started(processes) if len(rows) >= LEAST_VALUES else processes
+    kernel, points = rows_of(processes.stacks[0].kernel, 0), as_working(padded(u, bucket(len(u))))
+    whole = through_xla(_with_nugget, kernel, points, small=True)
+    matrix = np.asarray(whole, float)[: len(u), : len(u)]
     return matrix / matrix.diagonal().mean()
 
 
@@ -161,10 +166,8 @@ def _interpolation(u: Points, lower: Points) -> sparse.csr_array:
     weights = np.zeros(near.shape)
     weights[:, 0] = 1
     for run in np.flatnonzero(distances[:, 0] > SAME_INPUT):
-        points = np.vstack([u[run], lower[near[run]]]) / (4 * distances[run, -1])
-        matrix = correlation(cdist(points, points, "sqeuclidean"), MATERN52)
-        weights[run] = np.linalg.solve(matrix[1:, 1:] + 1e-8 * np.eye(near.shape[1]), matrix[1:, 0])
-        weights[run] /= weights[run].sum()
+        points = (np.vstack([u[run], lower[near[run]]]) - u[run]) / distances[run, -1]
+        weights[run] = -left_out_misses(run_kernel(points, length=4, slope=0), 1e-8)[0, 1:]
     rows = np.repeat(np.arange(len(u)), near.shape[1])
     return sparse.csr_array((weights.ravel(), (rows, near.ravel())), shape=(len(u), len(lower)))
 

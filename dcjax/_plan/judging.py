@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dcjax._fields.runs import values_at
-from dcjax._model.model import Model
+from dcjax._model.model import Model, with_plain
 from dcjax._plan.linear import Fitted, left_out_fields
-from dcjax._process.newton import some_rows
 from dcjax._runtime.arrays import as_working
+from dcjax._runtime.padding import some_rows
 
 # A trial builds whole fields: as many as have this many values, between a least and a most.
 TRIAL_VALUES = 2**23
@@ -56,4 +56,4 @@ def reporting(model: Model, errors: Sequence[float]) -> Model:
         replace(level, diagnostics=replace(level.diagnostics, loo_rmse=as_working(error)))
         for level, error in zip(model.levels, errors, strict=True)
     )
-    return replace(model, levels=tuple(levels))
+    return with_plain(model, levels=tuple(levels))

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dcjax._estimate.estimate import Runs, estimate
+from dcjax._estimate.estimate import estimate
 from dcjax._estimate.local import error_ratio
 from dcjax._estimate.residuals import loo_misses
-from dcjax._estimate.state import LevelFit
+from dcjax._estimate.state import LevelFit, Runs
 from dcjax._fields.centring import Block
 from dcjax._fields.span import span_of
 from dcjax._fields.transform import Transform

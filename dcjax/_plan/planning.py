@@ -1,17 +1,20 @@
 """The discrete choices of a fit, made in Python: from the data's values, or from an earlier model."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import partial
 from math import prod
 from typing import Any
 
 import jax
 import numpy as np
 
-from dcjax._estimate.estimate import Runs
 from dcjax._estimate.level import Start, estimate_level
 from dcjax._estimate.local import can_link_locally, choose_local_link
-from dcjax._estimate.lower import level_data
-from dcjax._estimate.state import LevelFit, Link
+from dcjax._estimate.lower import FEATURES, level_data
+from dcjax._estimate.processes import Latents, build_processes
+from dcjax._estimate.state import LevelFit, Link, Runs
+from dcjax._estimate.training import START_RUNS, rehearse
 from dcjax._fields.span import span_of
 from dcjax._fields.transform import Transform
 from dcjax._inputs.box import Box, enclosing_box
@@ -22,7 +25,12 @@ from dcjax._meshes.schema import Schema
 from dcjax._model.model import Level, LocalLink, Model, Plan, planned_rank
 from dcjax._plan.selection import choose_parents, nearest_parent
 from dcjax._plan.survey import survey_levels
+from dcjax._process.candidates import candidates_for
+from dcjax._process.forms import Axes, even_shares
+from dcjax._process.user_kernel import check_kernel
 from dcjax._runtime.arrays import is_traced
+from dcjax._runtime.padding import padded
+from dcjax._runtime.threads import meanwhile
 from dcjax.config import Config, ranks_for
 
 # Length scales are relative to the box, so they are kept only while it grows or shrinks by less than this.
@@ -44,7 +52,7 @@ def inherited_box(earlier: Box, xs: Sequence[np.ndarray]) -> Box | None:
 def start_from(level: Level) -> Start:
     """An earlier level's links and hyperparameters."""
     link, posterior = Link(level.rho, level.rho_covariance), level.posterior
-    start = Start(link, level.local, posterior.kernels, np.array(posterior.kernel_index))
+    start = Start(link, level.local, posterior.kernels, posterior.candidates, posterior.kernel_index)
     return start if is_traced(start) else jax.tree.map(np.asarray, start)
 
 
@@ -60,6 +68,16 @@ def _prepared(data: Data, box: Box, schema: Schema, config: Config, transform: T
     if "stand_ins" in config.without:
         require_nested(designs, [mesh.shape for mesh in schema.meshes])
     return Runs(box, designs, readers, spans), any((design.group < 0).any() for design in designs)
+
+
+def _compile_ahead(runs: Runs, config: Config) -> None:
+    """For the usual shapes of each level. The first one's start compiles its own program at the same time."""
+    for f, design in reversed(list(enumerate(runs.designs))):
+        count, inputs = design.x.shape
+        if 1 < count <= config.sparse_above and ("whole_field" not in config.without if f else count > START_RUNS):
+            axes = Axes(padded(design.x, count, inputs + FEATURES * (f > 0)), even_shares(inputs), runs.box)
+            latents = Latents(axes, np.zeros((count, 2)), np.ones(2), np.zeros((count, 2)))
+            rehearse(build_processes(latents, candidates_for(config, f > 0), config))
 
 
 def plan_and_start(
@@ -78,19 +96,25 @@ def plan_and_start(
     level, and returns the results, from which `estimate` goes on.
     """
     wanted = ranks_for(config, len(data.xs))
+    if config.template is not None:
+        check_kernel(config.template, data.xs[0])
     runs, crowded = _prepared(data, box, schema, config, transform)
     fits: list[LevelFit] = []
     ranks, parents = [], []
-    for f, design in enumerate(runs.designs):
-        level = level_data(runs.designs, runs.spans, fits, config)
-        start: Start | None
-        if earlier and f < inherited and MOST_NEW_RUNS * float(earlier.levels[f].diagnostics.runs) > len(design.x):
-            chosen, start = earlier.plan.parents[f], start_from(earlier.levels[f])
-        else:
-            chosen, start = choose_parents(level, wanted[f]), None
-        fits.append(estimate_level(level, chosen, wanted[f], start, train))
-        ranks.append(planned_rank(fits[f].posterior.rank, len(design.x), wanted[f]))
-        parents.append(chosen)
+    with meanwhile(partial(_compile_ahead, runs, config)) if train else nullcontext():
+        for f, design in enumerate(runs.designs):
+            level = level_data(runs, fits, config)
+            start: Start | None
+            if earlier and f < inherited and MOST_NEW_RUNS * float(earlier.levels[f].diagnostics.runs) > len(design.x):
+                chosen, start = earlier.plan.parents[f], start_from(earlier.levels[f])
+                # Candidates that the earlier model dropped get another chance.
+                if train and len(start.candidates) < len(candidates_for(config, any(chosen))):
+                    start = Start(start.link, start.local)
+            else:
+                chosen, start = choose_parents(level, wanted[f]), None
+            fits.append(estimate_level(level, chosen, wanted[f], start, train))
+            ranks.append(planned_rank(fits[f].posterior.rank, len(design.x), wanted[f]))
+            parents.append(chosen)
     local = start.local if start and can_link_locally(fits[-1]) else choose_local_link(fits[-1])
     linked = bool(local.deviation > 0)
     shared = len(runs.readers) == 1 and not linked  # A link changes the lower levels' vectors for the top one alone.

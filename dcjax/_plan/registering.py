@@ -15,8 +15,8 @@ from dcjax._meshes.meshes import Mesh
 from dcjax._meshes.registration import Runs, register
 from dcjax._plan.linear import Fitted, distinct_rows
 from dcjax._plan.screening import relevant_inputs
-from dcjax._process.newton import some_rows
-from dcjax._process.smoothing import left_out_predictor
+from dcjax._process.kriging import left_out_predictor
+from dcjax._runtime.padding import some_rows
 
 # The runs of a level that are registered. The others get their maps from the emulator of these.
 REGISTERED_RUNS = 256

@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from dcjax._estimate.rivals import earns_its_place
 from dcjax._fields.runs import extremes
 from dcjax._fields.transform import Transform
 from dcjax._plan.judging import reporting, trial_for
 from dcjax._plan.linear import Fitted, distinct_rows, fit_linear
 from dcjax._plan.screening import Glimpse, glimpse, richest
-from dcjax._process.smoothing import left_out_predictor
+from dcjax._process.kriging import left_out_predictor
 from dcjax._runtime.reporting import warn
 
 POWERS = (2, 3)
-# A root must bring the error down to this share: first in a quick regression, and then in a whole fit.
-PROMISING, CONVINCING = 0.975, 0.97
 # A solver may overstep a limit by this share of the field's range.
 OVERSHOOT = 1e-6
 SCREENED_CELLS = 192
@@ -59,7 +58,7 @@ def _promising(seen: Glimpse, current: Transform) -> Transform:
         return float(np.linalg.norm((predicted - fields) * weights))
 
     errors = [error(other) for other in others]
-    return others[int(np.argmin(errors))] if min(errors) < PROMISING * error(current) else current
+    return others[int(np.argmin(errors))] if min(errors) < error(current) else current
 
 
 def with_best_root(fitted: Fitted) -> Fitted:
@@ -71,7 +70,7 @@ def with_best_root(fitted: Fitted) -> Fitted:
     wanted = not {"root", "selection"} & set(fitted.task.config.without)
     if (
         not wanted
-        or any(level.noise for level in fitted.model.levels)
+        or any(fit.model.data.repeats for fit in fitted.fits)
         or (seen := glimpse(fitted, richest(fitted))) is None
     ):
         return fitted
@@ -79,7 +78,8 @@ def with_best_root(fitted: Fitted) -> Fitted:
         return fitted
     rival = fit_linear(fitted.task._replace(earlier=None, train=True), transform)
     trial = trial_for(fitted, top, distinct_rows([fitted, rival], top))
-    return rival if trial.rmse(trial.misses(rival)) < CONVINCING * trial.rmse(trial.misses(fitted)) else fitted
+    with_root, without = (trial.rmse(trial.misses(one)) for one in (rival, fitted))
+    return rival if earns_its_place(with_root, without, len(trial.rows)) else fitted
 
 
 def in_user_units(fitted: Fitted) -> Fitted:

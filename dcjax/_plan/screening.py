@@ -1,8 +1,11 @@
 """Whether a root or an alignment is worth a trial, from the sample of cells that the fit has already read."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
@@ -10,18 +13,20 @@ from scipy.spatial import KDTree
 from dcjax._fields.span import span_of
 from dcjax._meshes.charts import LEAST_POINTS, holds_quantities
 from dcjax._meshes.meshes import Mesh
+from dcjax._model.posterior import Posterior, each_kernel
 from dcjax._plan.linear import Fitted, distinct_rows
-from dcjax._process.kernel import unpack
-from dcjax._process.newton import some_rows
-from dcjax._process.smoothing import left_out_predictor
-from dcjax._runtime.arrays import ratio
+from dcjax._process.kriging import left_out_predictor
+from dcjax._runtime.arrays import as_working, ratio
+from dcjax._runtime.compiling import through_xla
+from dcjax._runtime.padding import some_rows
+from dcjax.kernels import Kernel
 
 LEAST_RUNS, MOST_RUNS = 4, 96
 # A level whose leave-one-out error is below this share of its spread is left as it is. A top level with fewer runs
 # than a cheaper one has errors of many kinds, and needs the larger share.
 GOOD_ENOUGH, GOOD_FOR_FEW = 0.005, 0.05
-# Every input keeps this much of an even share of the relevance.
-EVEN_SHARE = 0.2
+# An input's relevance is taken over this step, and every input keeps this much of an even share.
+STEP, EVEN_SHARE = 0.1, 0.2
 # Over the runs, a Gaussian step between two cells has a steadiness of 2/π. One that a feature passes now and then has
 # less. These are the limits for the step itself, and for its change from the usual one.
 STEADY_STEP, STEADY_CHANGE = 0.56, 0.5
@@ -46,11 +51,23 @@ def richest(fitted: Fitted) -> int:
     return int(np.argmax([len(design.x) for design in fitted.runs.designs]))
 
 
+def _roughness(posterior: Posterior, steps: Float[Any, "inputs width"]) -> Float[Any, "kernels inputs"]:
+    """The prior variance of a second difference in the middle of the box. It is blind to a trend, and grows as ℓ⁻⁴."""
+
+    def along(kernel: Kernel, step: Float[Any, " width"]) -> Float[Any, ""]:
+        points, difference = jnp.stack([-step, 0 * step, step]), jnp.array([1, -2, 1], step.dtype)
+        matrix = kernel(points, points)
+        return jnp.maximum(difference @ matrix @ difference, jnp.finfo(step.dtype).eps * matrix.sum())
+
+    return each_kernel(posterior, lambda kernel: jax.vmap(partial(along, kernel))(steps))
+
+
 def relevant_inputs(fitted: Fitted, level: int, rows: Int[np.ndarray, " rows"]) -> Float[np.ndarray, "rows varying"]:
     """Standardised inputs, each scaled by how fast the richest level's kernels vary along it."""
-    posterior, inputs = fitted.model.levels[richest(fitted)].posterior, len(fitted.task.box.varying)
-    logs = unpack(np.asarray(posterior.kernels.theta, float), posterior.points.shape[1]).precision[:, :inputs]
-    rates = np.exp(np.asarray(posterior.weights)[:, 0] @ logs[np.array(posterior.kernel_index)[:, 0]] / 2)
+    posterior, inputs = fitted.fits[richest(fitted)].posterior, len(fitted.task.box.varying)
+    steps = as_working(STEP * np.eye(inputs, posterior.points.shape[1]))
+    roughness = through_xla(_roughness, posterior, steps, small=True)[np.array(posterior.kernel_index)[:, 0]]
+    rates = np.exp(posterior.weights[:, 0] @ np.log(roughness.clip(min=1e-30)) / 4)
     shares = (1 - EVEN_SHARE) * rates / rates.sum() + EVEN_SHARE / inputs
     design = fitted.runs.designs[level]
     return design.x[design.group[rows]] * shares / np.linalg.norm(shares)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcjax._estimate.candidates import FEATURES_IN_KERNEL, ROUGH, Candidate
 from dcjax._estimate.level import estimate_level
 from dcjax._estimate.link import weigh_links
 from dcjax._estimate.residuals import residual_misses
+from dcjax._estimate.rivals import earns_its_place
 from dcjax._estimate.state import LevelData
 from dcjax.config import Config, Rank
 
@@ -15,18 +15,14 @@ from dcjax.config import Config, Rank
 PROBABLE, PLAUSIBLE = 0.5, 0.2
 # On ν + 1 runs, a rise in the log error of this over ν² is no reason to drop such a link.
 BENEFIT = 6
-# Any other level must cut that error to this share.
-REQUIRED_GAIN = 0.9
-# A log error that rests on n runs is uncertain by about this over √n. A first parent must gain more than that.
-DOUBT = 0.8
+# Any other level must gain more than luck would. A link has much more freedom than a root or a stencil.
+LINKS_LUCK = 0.8
 # A lower level that is itself poorly predicted helps only once its field is `known`. It stays if the error then falls
-# to this share, and otherwise rises by no more than the second factor, which is within the noise of leaving runs out.
+# to this share, and otherwise rises by no more than luck would explain.
 INFORMED_GAIN = 0.25
-HARMLESS = 1.05
-QUICK_CANDIDATES = [Candidate(FEATURES_IN_KERNEL), Candidate(ROUGH)]
 
 
-class Trial(NamedTuple):
+class _Attempt(NamedTuple):
     """The leave-one-out errors of a quick fit."""
 
     parents: tuple[bool, ...]
@@ -38,21 +34,20 @@ class Trial(NamedTuple):
     """How many runs the error rests on: one, if a single miss dominates."""
 
 
-def _trial(data: LevelData, parents: tuple[bool, ...], rank: Rank) -> Trial:
-    fit = estimate_level(data, parents, rank, candidates=QUICK_CANDIDATES)
+def _trial(data: LevelData, parents: tuple[bool, ...], rank: Rank) -> _Attempt:
+    fit = estimate_level(data, parents, rank, quick=True)
     errors, shares, residual = fit.loo_errors, fit.loo_errors / (fit.loo_errors.sum() or 1), fit.model.residual
     informed = np.sum(residual_misses(residual, fit.loo.mean, fit.out_of_span) ** 2, axis=1)
-    return Trial(parents, errors.mean() ** 0.5, informed.mean() ** 0.5, len(errors), 1 / (np.sum(shares**2) or 1))
+    return _Attempt(parents, errors.mean() ** 0.5, informed.mean() ** 0.5, len(errors), 1 / (np.sum(shares**2) or 1))
 
 
-def _helps(trial: Trial, best: Trial, probability: float) -> bool:
+def _helps(trial: _Attempt, best: _Attempt, probability: float) -> bool:
     if probability > PLAUSIBLE and trial.error < best.error * np.exp(BENEFIT / (trial.runs - 1) ** 2):
         return True
-    if any(best.parents):
-        return trial.error < REQUIRED_GAIN * best.error
-    if trial.informed < INFORMED_GAIN * best.informed and trial.error < HARMLESS * best.error:
+    informs = not any(best.parents) and trial.informed < INFORMED_GAIN * best.informed
+    if informs and not earns_its_place(best.error, trial.error, trial.evidence):
         return True
-    return trial.error < min(REQUIRED_GAIN, np.exp(-DOUBT / np.sqrt(trial.evidence))) * best.error
+    return earns_its_place(trial.error, best.error, trial.evidence, LINKS_LUCK)
 
 
 def nearest_parent(level: int) -> tuple[bool, ...]:

@@ -3,22 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
-
+from dcjax._decode.beliefs import KnownFields
 from dcjax._inputs.reals import first_broken_run
 from dcjax._inputs.rows import row_labels, row_order, run_labels
-from dcjax._model.model import Model, basis_of, field_shape, latent_gain, legend_for, readout_of
-from dcjax._predict.fields import inner_products, mean_field
-from dcjax._predict.latents import Projection, Projections, by_level
+from dcjax._model.model import Model, legend_for
 from dcjax._predict.queries import as_field
-from dcjax._runtime.arrays import is_traced, unit_of, working_dtype
+from dcjax._runtime.arrays import is_traced, working_dtype
 from dcjax._runtime.processes import collective
 from dcjax._runtime.reporting import warn
 from dcjax._runtime.stored import is_dataset
-
-KnownFields = dict[int, Float[Array, "m *field"]]
 
 
 def check_known(model: Model, known: Any, query: Any, count: int, bare: bool, top: int) -> KnownFields:
@@ -41,8 +34,7 @@ def _checked(model: Model, known: Any, rows: Any, count: int, bare: bool, top: i
                 f"known has a field for level {level!r}; only levels below {top}, the predicted one, can help."
             )
         order = row_order(run_labels(values, _run_dimension(model, level, values), rows), rows, f"known[{level}] and x")
-        offset, values = model.levels[level].offset, as_field(model, level, values, f"known[{level}]")
-        offset = offset if readout_of(model, level) is None else jnp.zeros(field_shape(model, level))
+        offset, values = model.decoder.at_level(level).like, as_field(model, level, values, f"known[{level}]")
         values = values[None] if bare and values.shape == offset.shape else values
         if values.shape != (count, *offset.shape):
             raise ValueError(
@@ -64,40 +56,3 @@ def _checked(model: Model, known: Any, rows: Any, count: int, bare: bool, top: i
             )
         checked[int(level)] = (values if order is None else values[order]).astype(working_dtype())
     return checked
-
-
-def project(model: Model, known: KnownFields) -> Projections:
-    """Each known level's latents: the projection of its field, less the lower levels' part, on its own basis."""
-    projections = {}
-    for f, values in known.items():
-        basis, gain = basis_of(model, f), latent_gain(model, f)
-        start, unit = len(gain) - model.levels[f].posterior.rank, unit_of(basis.vectors)
-        rows = basis.vectors[: len(gain)] / unit
-        overlap = inner_products(rows, rows[start:], basis.cell_weights) * gain[:, None]
-        lengths = jnp.diag(overlap[start:])[None]
-        lengths = jnp.where(lengths > 0, lengths, jnp.inf)
-        direct = inner_products(
-            jnp.nan_to_num(values - model.levels[f].offset[None]) / unit, rows[start:], basis.cell_weights
-        )
-        projections[f] = Projection(direct / lengths, overlap[:start] / lengths)
-    return projections
-
-
-def remainder(
-    model: Model, known: KnownFields, top: int, latents: Float[Array, "m latents"]
-) -> tuple[Array | float, np.ndarray]:
-    """What the known fields hold beyond their bases, as it enters the predicted field, and which levels it completes.
-
-    It can be carried up only where the levels share a mesh.
-    """
-    parts: dict[int, Array] = {}
-
-    def carried(f: int) -> Array | float:
-        # A cell that a level holds constant stays so.
-        free = basis_of(model, f).cell_weights[None] > 0
-        return sum(jnp.where(free, model.levels[f].gain[g] * part, 0) for g, part in parts.items())
-
-    for f in sorted(known) if model.plan.schema.one_mesh else ():
-        own = mean_field(model, f, jnp.hstack(by_level(model, latents)[: f + 1]))
-        parts[f] = jnp.nan_to_num(known[f] - own - carried(f))
-    return carried(top), np.array([f in parts for f in range(top + 1)])

@@ -1,92 +1,63 @@
 """The latents of all levels at new inputs: means passed upward, or Monte Carlo through the levels."""
 
-from collections.abc import Callable
-from functools import cache, partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dcjax._model.model import Level, Model
+from dcjax._decode.beliefs import Belief, Projection
+from dcjax._model.model import Level
 from dcjax._model.posterior import moments
-from dcjax.gp import dot, factorise, invert
+from dcjax.gp import factorise, invert
 
-# Values of kernels held at once. It bounds the memory of a prediction at any number of inputs.
-BATCH_VALUES = 2**21
-
-
-class LatentMoments(NamedTuple):
-    """The joint distribution of the latents at each input."""
-
-    mean: Float[Array, "m latents"]
-    covariance: Float[Array, "m latents latents"]
-    truncation: Float[Array, "m levels"]
-    """Multiplies the variance that each level's basis cannot express."""
-
-
-class Projection(NamedTuple):
-    """A level's latents where its field is known: `direct − lower latents @ overlap`."""
-
-    direct: Float[Array, "m rank"]
-    overlap: Float[Array, "lower_latents rank"]
-
-
+Levels = Sequence[Level]
 Projections = dict[int, Projection]
+Step = Callable[[int, Float[Array, "*batch width"], Float[Array, "*batch lower_latents"]], tuple[Array, Any]]
+"""From a level's number, its points and the latents below it, to its own latents and anything else to keep."""
 
 
-def points_for(
-    level: Level, u: Float[Array, "m inputs"], lower: Float[Array, "m lower_latents"]
-) -> Float[Array, "m width"]:
-    """The inputs beside the features of the lower latents."""
-    # After an empty operand here, jaxlib 0.10 can miscompile a later Cholesky factorisation in the user's program.
-    return jnp.hstack([u, dot(lower, level.feature_map)]) if level.feature_map.shape[1] else u
+def walk(levels: Levels, u: Float[Array, "*batch inputs"], step: Step) -> tuple[Float[Array, "*batch latents"], list]:
+    """Up the levels. Each sees the inputs beside features of the latents that the steps below it gave."""
+    latents, kept = u[..., :0], []
+    for f, level in enumerate(levels):
+        # After an empty operand here, jaxlib 0.10 can miscompile a later Cholesky factorisation in the user's program.
+        points = jnp.concatenate([u, latents @ level.feature_map], axis=-1) if level.feature_map.size else u
+        own, extra = step(f, points, latents)
+        latents = jnp.concatenate([latents, own], axis=-1) if f else own
+        kept.append(extra)
+    return latents, kept
 
 
-def truncation_factor(level: Level, variance: Float[Array, "m rank"]) -> Float[Array, " m"]:
-    """What was dropped is always missing. What the runs never showed grows with the distance from them."""
-    return level.error_floor + dot(variance, level.error_slope)
+def by_level(levels: Levels, values: Float[Any, "*batch latents"]) -> list[Any]:
+    """The last axis, split into these levels."""
+    stops = np.cumsum([level.posterior.rank for level in levels])
+    return [values[..., start:stop] for start, stop in zip([0, *stops], stops, strict=False)]
 
 
-def _level_moments(model: Model, f: int, u: Array, lower: Array, projections: Projections) -> tuple[Array, Array]:
+def _level_moments(
+    levels: Levels, projections: Projections, f: int, points: Array, lower: Array
+) -> tuple[Array, Array]:
     if f in projections:
-        mean = projections[f].direct - dot(lower, projections[f].overlap)
+        mean = projections[f].direct - lower @ projections[f].overlap
         return mean, jnp.zeros_like(mean)
-    return moments(model.levels[f].posterior, points_for(model.levels[f], u, lower))
+    # As one list of points, which spares XLA several transposes of the kernels' values.
+    found = moments(levels[f].posterior, points.reshape(-1, points.shape[-1]))
+    mean, variance = (part.reshape(*points.shape[:-1], part.shape[-1]) for part in found)
+    return mean, variance
 
 
-def upward(
-    model: Model, u: Float[Array, "m inputs"], top: int, projections: Projections
-) -> tuple[Float[Array, "m latents"], Float[Array, "m latents"]]:
-    """Each level's mean and variance, given the means below it."""
-    means = variances = u[:, :0]
-    for f in range(top + 1):
-        mean, variance = _level_moments(model, f, u, means, projections)
-        means, variances = jnp.hstack([means, mean]), jnp.hstack([variances, variance])
-    return means, variances
+def _diagonal(variances: Float[Array, "m k"]) -> Float[Array, "m k k"]:
+    return variances[:, :, None] * jnp.eye(variances.shape[1], dtype=variances.dtype)
 
 
-def by_level(model: Model, values: Float[Any, "*batch latents"]) -> list[Any]:
-    """The last axis, split into the levels that it covers."""
-    stops = np.cumsum([level.posterior.rank for level in model.levels])
-    return [
-        values[..., start:stop] for start, stop in zip([0, *stops], stops, strict=False) if stop <= values.shape[-1]
-    ]
-
-
-def diagonal(variances: Float[Array, "m k"]) -> Float[Array, "m k k"]:
-    """A diagonal matrix for each row."""
-    return variances[:, :, None] * jnp.eye(variances.shape[1], dtype=variances.dtype)[None]
-
-
-def plug_in(model: Model, u: Float[Array, "m inputs"], top: int, projections: Projections) -> LatentMoments:
+def plug_in(levels: Levels, u: Float[Array, "m inputs"], projections: Projections) -> Belief:
     """Means passed upward: no level hears of the uncertainty below it."""
-    mean, variance = upward(model, u, top, projections)
-    truncation = [
-        truncation_factor(level, part) for level, part in zip(model.levels, by_level(model, variance), strict=False)
-    ]
-    return LatentMoments(mean, diagonal(variance), jnp.stack(truncation, axis=1))
+    means, each = walk(levels, u, lambda *where: _level_moments(levels, projections, *where))
+    return Belief(means, jnp.hstack(each), _diagonal(jnp.hstack(each)))
 
 
 @cache
@@ -97,71 +68,36 @@ def _fixed_normals(count: int, size: int) -> np.ndarray:
 def antithetic(key: PRNGKeyArray | None, draws: int, size: int, dtype: Any) -> Float[Array, "draws size"]:
     """Normal draws in opposite pairs, whitened so that whatever is linear in them has exactly the right moments."""
     count = max(-(-draws // 2), size + 2)
+    if not size:
+        return jnp.zeros((1, 0), dtype)
     if key is None:
         half = jnp.asarray(_fixed_normals(count, size), dtype)
     else:
         half = jax.random.normal(key, (count, size), dtype)
-        half = dot(half, invert(factorise(dot(half.T, half) / count)).T)
+        half = half @ invert(factorise(half.T @ half / count)).T
     return jnp.vstack([half, -half])
 
 
-def _for_each_draw(
-    model: Model, f: int, u: Float[Array, "m inputs"], drawn: Float[Array, "draws m lower"], projections: Projections
-) -> tuple[Float[Array, "draws m rank"], Float[Array, "draws m rank"]]:
-    """A level's moments, given each draw of the latents below it."""
-    level = model.levels[f]
-    if f in projections:
-        return jax.vmap(lambda lower: _level_moments(model, f, u, lower, projections))(drawn)
-    if not level.feature_map.size:  # No draw moves this level.
-        mean, variance = (jnp.broadcast_to(part, (len(drawn), *part.shape)) for part in moments(level.posterior, u))
-        return mean, variance
-    points = jax.vmap(partial(points_for, level, u))(drawn)
-    # As one list of points, which spares XLA several transposes of the kernels' values.
-    found = moments(level.posterior, points.reshape(-1, points.shape[2]))
-    mean, variance = (part.reshape(*points.shape[:2], level.posterior.rank) for part in found)
-    return mean, variance
-
-
 def monte_carlo(
-    model: Model,
-    u: Float[Array, "m inputs"],
-    top: int,
-    projections: Projections,
-    normals: Float[Array, "draws lower_latents"],
-) -> LatentMoments:
+    levels: Levels, u: Float[Array, "m inputs"], projections: Projections, normals: Float[Array, "draws lower_latents"]
+) -> Belief:
     """Draw the latents that feed a higher level. The top level contributes its closed-form moments for each draw."""
-    drawn, means, truncation = jnp.zeros((len(normals), u.shape[0], 0), u.dtype), [], []
-    for f, noise in enumerate([*by_level(model, normals), None]):
-        mean, variance = _for_each_draw(model, f, u, drawn, projections)
-        shift = 0 if noise is None or f in projections else jnp.sqrt(variance) * noise[:, None]
-        drawn = jnp.concatenate([drawn, mean + shift], axis=2)
-        means.append(mean.mean(0))
-        truncation.append(truncation_factor(model.levels[f], variance.mean(0)))
+    noises, top = by_level(levels[:-1], normals), len(levels) - 1
+
+    def step(f: int, points: Array, lower: Array) -> tuple[Array, tuple[Array, Array]]:
+        moved = f in projections or levels[f].feature_map.size  # Otherwise all draws have the same moments.
+        mean, variance = _level_moments(levels, projections, f, points if moved else u[None], lower)
+        shift = 0 if f == top or f in projections else jnp.sqrt(variance) * noises[f][:, None]
+        return jnp.broadcast_to(mean + shift, (len(normals), *mean.shape[1:])), (mean.mean(0), variance.mean(0))
+
+    drawn, each = walk(levels, jnp.broadcast_to(u, (len(normals), *u.shape)), step)
+    means, variances = (jnp.hstack(parts) for parts in zip(*each, strict=True))
     centred = drawn - drawn.mean(0, keepdims=True)
-    covariance = jnp.einsum("smi,smj->mij", centred, centred, precision="highest") / len(normals)
-    own = jnp.pad(variance.mean(0), ((0, 0), (normals.shape[1], 0)))
-    return LatentMoments(jnp.hstack(means), covariance + diagonal(own), jnp.stack(truncation, axis=1))
+    covariance = jnp.einsum("smi,smj->mij", centred, centred) / len(normals)
+    return Belief(means, variances, covariance + _diagonal(jnp.pad(each[-1][1], ((0, 0), (normals.shape[1], 0)))))
 
 
-def values_per_input(model: Model, top: int, draws: int = 1) -> int:
+def values_per_input(levels: Levels, draws: int = 1) -> int:
     """How many kernel values one input needs."""
-    sizes = [level.posterior.noise.size + level.posterior.variance_scale.size for level in model.levels[: top + 1]]
+    sizes = [level.posterior.noise.size + level.posterior.variance_scale.size for level in levels]
     return sizes[0] + draws * sum(sizes[1:])
-
-
-def in_batches(function: Callable[[Any], Any], rows: Any, values_each: int) -> Any:
-    """Apply a function of many rows to a bounded number of them at a time."""
-    count, most = jax.tree.leaves(rows)[0].shape[0], max(1, BATCH_VALUES // values_each)
-    if not isinstance(count, int) or count <= most:
-        return function(rows)
-    batches = -(-count // most)
-    order = np.minimum(np.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
-    results = jax.lax.map(function, jax.tree.map(lambda leaf: leaf[order], rows))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
-
-
-def covariance_root(covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """A lower Cholesky factor of a latent covariance, whose entries span many orders of magnitude."""
-    info, identity = jnp.finfo(covariance.dtype), jnp.eye(len(covariance), dtype=covariance.dtype)
-    scale = jnp.sqrt(jnp.diag(covariance) + info.eps**2)
-    return scale[:, None] * factorise(covariance / scale[:, None] / scale[None] + 10 * len(scale) * info.eps * identity)

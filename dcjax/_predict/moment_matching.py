@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._model.model import Model
+from dcjax._decode.beliefs import Belief
 from dcjax._model.posterior import Posterior, cross_covariance, moments, nuggets, whitened
-from dcjax._predict.latents import LatentMoments, Projections, points_for, truncation_factor
+from dcjax._predict.latents import Levels, Projections, walk
+from dcjax._process.terms import PaperKernel
 from dcjax.gp import dot
 
 
@@ -26,13 +27,14 @@ class Matched(NamedTuple):
 def _closed_form(
     posterior: Posterior, point: Float[Array, " width"], spread: Float[Array, "features features"]
 ) -> Matched:
-    """Exact for squared exponential kernels.
+    """Exact for the paper's kernel.
 
     E[kᵢkⱼ] − E[kᵢ]E[kⱼ] is formed through expm1, since the weights are too large to take that difference afterwards.
     """
-    kernel_index, width, first = np.asarray(posterior.kernel_index[0]), len(point), len(point) - len(spread)
-    terms = posterior.kernels.terms(width)
-    precision, identity = terms.precision[:, first:], jnp.eye(len(spread), dtype=point.dtype)
+    kernel_index, first = np.asarray(posterior.kernel_index[0]), len(point) - len(spread)
+    kernel = posterior.kernels[0].kernel
+    assert isinstance(kernel, PaperKernel)
+    precision, identity = jnp.exp(kernel.log_precision[:, first:]), jnp.eye(len(spread), dtype=point.dtype)
     pull = precision[:, None] * (posterior.points[:, first:] - point[None, first:])[None]
     at_mean = cross_covariance(posterior, point[None])[:, 0]
 
@@ -68,7 +70,7 @@ def _closed_form(
     known = jnp.sum(whitened(posterior, expected[:, None])[:, 0] ** 2, axis=1) + jax.lax.map(
         explained, np.arange(len(pull))
     )
-    variance = jnp.maximum(terms.amplitude - known, 0) + nuggets(posterior, point[None])[:, 0]
+    variance = jnp.maximum(jnp.exp(kernel.log_amplitude) - known, 0) + nuggets(posterior, point[None])[:, 0]
     weights = posterior.alpha[0] * expected[kernel_index]
     gradients = pull - precision[:, None] * dot(pull, shrunk)
     slope = jnp.einsum("rn,rnc->cr", weights, gradients[kernel_index], precision="highest")
@@ -88,33 +90,34 @@ def _cubature(
     return Matched(mean.mean(0), dot(centred.T, centred) / (2 * count), variance.mean(0), slope)
 
 
-def moment_matching(model: Model, u: Float[Array, "m inputs"], top: int, projections: Projections) -> LatentMoments:
+def _matched(posterior: Posterior, point: Float[Array, " width"], spread: Float[Array, "features features"]) -> Matched:
+    if not len(spread):
+        mean, variance = (part[0] for part in moments(posterior, point[None]))
+        return Matched(mean, jnp.zeros((len(mean),) * 2, mean.dtype), variance, jnp.zeros((0, len(mean)), mean.dtype))
+    exact = len(posterior.candidates) == 1 and isinstance(posterior.kernels[0].kernel, PaperKernel)
+    return (_closed_form if exact else _cubature)(posterior, point, spread)
+
+
+def moment_matching(levels: Levels, u: Float[Array, "m inputs"], projections: Projections) -> Belief:
     """Each level sees the latents below it as the Gaussian with their mean and covariance."""
 
-    def one_input(row: tuple[Array, dict[int, Array]]) -> LatentMoments:
-        u, direct = row
-        mean, covariance, truncation = u[:0], jnp.zeros((0, 0), u.dtype), []
-        for f, level in enumerate(model.levels[: top + 1]):
-            feature_map = -projections[f].overlap if f in projections else level.feature_map
-            point, spread = points_for(level, u[None], mean[None])[0], dot(feature_map.T, dot(covariance, feature_map))
+    def one_input(row: tuple[Array, dict[int, Array]]) -> Belief:
+        (u, direct), covariance = row, jnp.zeros((0, 0), row[0].dtype)
+
+        def step(f: int, point: Array, lower: Array) -> tuple[Array, Array]:
+            nonlocal covariance
+            feature_map = -projections[f].overlap if f in projections else levels[f].feature_map
+            spread = feature_map.T @ covariance @ feature_map
             if f in projections:
-                own = Matched(
-                    direct[f] + dot(mean, feature_map),
-                    spread,
-                    jnp.zeros_like(direct[f]),
-                    jnp.eye(len(spread), dtype=u.dtype),
-                )
-            elif len(spread):
-                own = (_closed_form if level.posterior.plain else _cubature)(level.posterior, point, spread)
+                identity = jnp.eye(len(spread), dtype=u.dtype)
+                own = Matched(direct[f] + lower @ feature_map, spread, jnp.zeros_like(direct[f]), identity)
             else:
-                value, variance = (part[0] for part in moments(level.posterior, point[None]))
-                own = Matched(
-                    value, jnp.zeros((len(value),) * 2, u.dtype), variance, jnp.zeros((0, len(value)), u.dtype)
-                )
-            cross = dot(dot(covariance, feature_map), own.slope)
+                own = _matched(levels[f].posterior, point, spread)
+            cross = covariance @ feature_map @ own.slope
             covariance = jnp.block([[covariance, cross], [cross.T, own.of_means + jnp.diag(own.variance)]])
-            mean = jnp.hstack([mean, own.mean])
-            truncation.append(truncation_factor(level, own.variance[None])[0])
-        return LatentMoments(mean, covariance, jnp.stack(truncation))
+            return own.mean, own.variance
+
+        means, variances = walk(levels, u, step)
+        return Belief(means, jnp.hstack(variances), covariance)
 
     return jax.lax.map(one_input, (u, {f: given.direct for f, given in projections.items()}))

@@ -1,7 +1,6 @@
 """Checks the inputs at which a model is asked for predictions."""
 
 from functools import lru_cache
-from math import prod
 from numbers import Integral
 from typing import Any
 
@@ -17,7 +16,7 @@ from dcjax._inputs.tables import arranged_inputs, input_name
 from dcjax._labels.cells import on_cells
 from dcjax._labels.datasets import holds_datasets, packed_like
 from dcjax._labels.units import check_units, units_of
-from dcjax._model.model import Model, field_shape, input_names, legend_for
+from dcjax._model.model import Model, input_names, legend_for
 from dcjax._runtime.arrays import is_traced, working_dtype
 from dcjax._runtime.memory import require_memory
 from dcjax._runtime.reporting import warn
@@ -162,6 +161,6 @@ def check_samples(model: Model, ends: dict[str, Float[np.ndarray, "1 inputs"]]) 
 
 def require_fields(model: Model, level: int, count: Any, what: str) -> None:
     """Refuse to build more fields than fit in memory."""
-    offset = model.levels[level].offset
+    like = model.decoder.at_level(level % len(model.levels)).like
     remedy = "ask for fewer at a time, or for part of the field through dcjax.probe or dcjax.functional"
-    require_memory(count * prod(field_shape(model, level)) * offset.dtype.itemsize, what, remedy, like=offset)
+    require_memory(count * like.size * like.dtype.itemsize, what, remedy, like=like)

@@ -1,56 +1,35 @@
 """Smaller models that emulate a few cells of the field, or linear functionals of it."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from math import prod
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dcjax._decode.decoder import Cells, Decoder
+from dcjax._decode.readout import Readout
+from dcjax._fields.transform import IDENTITY
 from dcjax._inputs.names import NO_NAMES, Names
 from dcjax._inputs.reals import as_real, first_broken_run
 from dcjax._model.float32 import usable
-from dcjax._model.model import Basis, Level, Model, field_shape, is_linear
+from dcjax._model.model import Model, field_shape, with_plain
 from dcjax._predict.queries import as_field, field_units
-from dcjax._runtime.arrays import is_traced, unit_of
+from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective
 from dcjax._runtime.stored import is_dataset
 
 
-def _as_view(model: Model) -> Model:
-    """Marked as a view, which has no names for its fields."""
+def _as_view(model: Model, decoder: Decoder, names: Names = NO_NAMES, units: str | None = None) -> Model:
+    """With another decoder, whose cells have no legend. It applies to the levels on the top one's mesh."""
     schema = model.plan.schema
-    first = 0 if schema.one_mesh else -1
-    fields = (*schema.fields[:first], *(NO_NAMES for _ in schema.fields[first:]))
-    legends = (*schema.legends[:first], *(None for _ in schema.legends[first:]))
-    return replace(
-        model,
-        plan=replace(model.plan, schema=replace(schema, fields=fields, legends=legends, view=True, probe_units=None)),
-    )
-
-
-def _viewed(
-    model: Model,
-    of_basis: Callable[[Basis], Basis],
-    of_field: Callable[[Array], Array],
-    of_std: Callable[[Array], Array],
-) -> Model:
-    """The model with a linear map applied to every field on the top level's mesh. `of_std` is for independent cells."""
-
-    def of_level(level: Level) -> Level:
-        noise = level.noise and replace(level.noise, modes=of_field(level.noise.modes), std=of_std(level.noise.std))
-        return replace(level, offset=of_field(level.offset), noise=noise)
-
-    schema, top = model.plan.schema, len(model.levels) - 1
-    first = 0 if schema.one_mesh else top
-    bases = tuple(of_basis(basis) if schema.one_mesh or f == top else basis for f, basis in enumerate(model.bases))
-    levels = tuple(of_level(level) if f >= first else level for f, level in enumerate(model.levels))
-    return _as_view(replace(model, levels=levels, bases=bases))
+    kept = 0 if schema.one_mesh else len(model.levels) - 1
+    fields = (*schema.fields[:kept], *(NO_NAMES for _ in schema.fields[kept:-1]), names)
+    legends = (*schema.legends[:kept], *(None for _ in schema.legends[kept:]))
+    schema = replace(schema, fields=fields, legends=legends, view=True, probe_units=units)
+    return with_plain(replace(model, decoder=decoder), plan=replace(model.plan, schema=schema))
 
 
 def _check_cells(cells: Any, shape: tuple[int, ...], name: str) -> tuple[Array, ...]:
@@ -76,23 +55,9 @@ def _check_cells(cells: Any, shape: tuple[int, ...], name: str) -> tuple[Array, 
     return cells.__array_namespace__().unravel_index(cells[:, 0], shape) if flat else tuple(cells.T)
 
 
-def at_cells(model: Model, cells: tuple[Array, ...]) -> Model:
-    """The model of the cells with these indices along each axis."""
-
-    def view(rows: Array) -> Array:
-        return rows[(..., *cells)]
-
-    if model.readout is not None:
-        return replace(model, readout=model.readout[cells])
-    viewed = _viewed(model, partial(jax.tree.map, view), view, view)
-    if model.alignment is None:
-        return viewed
-    first, both = 0 if model.plan.schema.one_mesh else -1, (model.alignment.places, model.alignment.held)
-    places, held = ((*own[:first], *map(view, own[first:])) for own in both)
-    return replace(viewed, alignment=replace(model.alignment, places=places, held=held))
-
-
-_at_cells = compiled()(at_cells)
+@compiled("all_levels")
+def _at_cells(decoder: Decoder, cells: Cells, all_levels: bool) -> Decoder:
+    return decoder.at_cells(cells, all_levels)
 
 
 def chosen_cells(model: Model, cells: Any, name: str) -> tuple[Array, ...]:
@@ -105,12 +70,11 @@ def chosen_cells(model: Model, cells: Any, name: str) -> tuple[Array, ...]:
 def probed(model: Model, cells: Any, name: str) -> Model:
     """`probe`, with the argument's name for errors. Cells that have names keep them."""
     names, cells = model.plan.schema.fields[-1], chosen_cells(model, cells, name)
-    view = _at_cells(model, cells)
-    schema = replace(view.plan.schema, probe_units=field_units(model, -1).get(None))
+    own = NO_NAMES
     if len(names.labels) == 1 and names.labels[0] is not None and not is_traced(cells):
         own = Names((None,), (tuple(names.labels[0][cell] for cell in np.asarray(cells[0])),))
-        schema = replace(schema, fields=(*schema.fields[:-1], own))
-    return replace(view, plan=replace(view.plan, schema=schema))
+    decoder = _at_cells(model.decoder, cells, model.plan.schema.one_mesh)
+    return _as_view(model, decoder, own, field_units(model, -1).get(None))
 
 
 @collective
@@ -125,29 +89,10 @@ def probe(model: Model, cells: Any) -> Model:
     return probed(usable(model), cells, "cells")
 
 
-@compiled()
-def _weighted(model: Model, weights: Array) -> Model:
-    offset = model.levels[-1].offset
-    if model.readout is not None:
-        weights = jnp.tensordot(weights, model.readout, model.readout.ndim - offset.ndim, precision="highest")
-    axes, weights = list(range(-offset.ndim, 0)), weights * jnp.broadcast_to(~jnp.isnan(offset), weights.shape)
-    if not is_linear(model):
-        return _as_view(replace(model, readout=weights))
-
-    def apply(rows: Array, weights: Array = weights) -> Array:
-        return jnp.tensordot(jnp.nan_to_num(rows), weights, (axes, axes), precision="highest")
-
-    def independent(std: Array) -> Array:
-        unit = unit_of(std)
-        return unit * jnp.sqrt(apply((std / unit) ** 2, weights**2))
-
-    def of_basis(basis: Basis) -> Basis:
-        scatter = independent(basis.error_std)
-        # How lost cells are correlated is unknown, so they count at their worst.
-        lost = apply(basis.irreducible_std, abs(weights))
-        return Basis(apply(basis.vectors), apply(basis.error_modes), scatter, lost, jnp.ones_like(scatter[0]))
-
-    return _viewed(model, of_basis, apply, independent)
+@compiled("all_levels", "top")
+def _summed(decoder: Decoder, weights: Array, all_levels: bool, top: int) -> Decoder:
+    weights = weights * ~jnp.isnan(decoder.like)
+    return decoder.summed(weights, all_levels) or Readout(decoder, weights, 0 if all_levels else top)
 
 
 @collective
@@ -165,4 +110,7 @@ def functional(model: Model, weights: Any) -> Model:
         raise ValueError(f"weights has shape {weights.shape}; pass the field's shape {shape}, or a stack of such.")
     if not is_traced(weights) and first_broken_run(weights[None], np.zeros(())) is not None:
         raise ValueError("weights has NaN or infinite values; use zero for cells that should not count.")
-    return _weighted(model, weights.astype(model.levels[-1].offset.dtype))
+    weights, top = weights.astype(model.box.centre.dtype), len(model.levels) - 1
+    view = _as_view(model, _summed(model.decoder, weights, model.plan.schema.one_mesh, top))
+    # A refit to the sums must not keep them to the field's limits.
+    return with_plain(view, plan=replace(view.plan, transform=IDENTITY))

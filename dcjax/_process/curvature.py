@@ -1,61 +1,60 @@
-"""The curvature of a process's loss, which is its information matrix WᵀW plus the prior's precision.
+"""The curvature of a process's loss: the average information WᵀW, plus the prior's precision."""
 
-With hundreds of inputs there are more hyperparameters than rows of W. The information is then kept as W itself, and
-nothing of size p × p is formed.
-"""
-
-from typing import Any
-
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from dcjax import gp
+from dcjax._process.likelihood import Process
 from dcjax._process.priors import Prior
-from dcjax._runtime.arrays import namespace
-from dcjax.gp import dot
+from dcjax._runtime.loops import in_batches
 
-# Up to this many hyperparameters the matrix is cheap, and solving with it keeps more digits.
-FEW_HYPERPARAMETERS = 256
-Information = Float[Any, "*batch rows p"]
-"""WᵀW if it is square, and otherwise W."""
+# An estimate of the curvature needs only about this many values, so the columns are summed into a few groups.
+CURVATURE_VALUES, MOST_GROUPS = 288, 8
 
 
-def rows_kept(rows: int, size: int) -> int:
-    """Of the information, from a W with this many rows and `size` hyperparameters."""
-    return rows if size > max(rows, FEW_HYPERPARAMETERS) else size
+def _group_count(process: Process) -> int:
+    runs, columns = process.data.targets.shape
+    return min(max(CURVATURE_VALUES // runs, 1), MOST_GROUPS, columns)
 
 
-def information_from(root: Float[Array, "rows p"]) -> Information:
-    """In its smaller form."""
-    return root if rows_kept(*root.shape) < root.shape[1] else dot(root.T, root)
+def root_shape(process: Process) -> tuple[int, int]:
+    """Of the `information_root`."""
+    return len(process.data.live) * _group_count(process), len(process.data.prior.mean)
 
 
-def _is_root(information: Information) -> bool:
-    return information.shape[-2] < information.shape[-1]
+def information_root(process: Process, matrix: Float[Array, "n n"]) -> Float[Array, "rows p"]:
+    """W = L⁻¹ V / √2, where V has the columns ∂K α (Gilmour, Thompson and Cullis, 1995)."""
+    kernel, data = process
+    (runs, columns), count, factor = data.targets.shape, _group_count(process), gp.factorise(matrix.T)
+    groups = np.arange(columns)[:, None] % count == np.arange(count)
+    alpha = gp.solve(factor, data.targets @ (jnp.sqrt(data.weights / 2)[:, None] * groups))[1]
 
+    def row_of_v(row: tuple[Array, Array]) -> Float[Array, "groups p"]:
+        # A row at a time and in reverse, the cost does not grow with the number of hyperparameters.
+        def row_of_k_alpha(theta: Array) -> Array:
+            moved, (point, own_alpha) = kernel.at(theta), row
+            return moved(point[None], data.points)[0] @ alpha + jnp.exp(moved.log_noise) * own_alpha
 
-def curvature_diagonal(information: Information, prior: Prior) -> Float[Any, "*batch p"]:
-    """The curvature along each axis."""
-    own = (information**2).sum(-2) if _is_root(information) else information.diagonal(axis1=-2, axis2=-1)
-    return own + prior.precision - (prior.shared**2).sum(-2)
+        return jax.jacrev(row_of_k_alpha)(kernel.theta)
+
+    v = in_batches(jax.vmap(row_of_v), (data.points, alpha), data.points.size * alpha.shape[1])
+    v *= data.live[:, None, None]
+    return jnp.nan_to_num(solve_triangular(factor, v.reshape(runs, -1), lower=True).reshape(-1, v.shape[2]))
 
 
 def solve_curvature(
-    information: Information,
-    prior: Prior,
-    free: Bool[Any, "*batch p"],
-    ridge: Float[Any, "*batch p"],
-    right: Float[Any, "*batch p"],
-) -> Float[Any, "*batch p"]:
+    root: Float[Array, "rows p"], prior: Prior, free: Bool[Array, " p"], ridge: Float[Array, " p"], right: Array
+) -> Float[Array, " p"]:
     """(Curvature + diag(ridge))⁻¹ right, along the free axes alone. The others get zero."""
-    xp, diagonal = namespace(information, prior), prior.precision + ridge
-    if not _is_root(information):
-        coupled = (information - prior.shared.mT @ prior.shared) * (free[..., None] & free[..., None, :])
-        system = coupled + xp.eye(free.shape[-1], dtype=ridge.dtype) * diagonal[..., None]
-        return xp.linalg.solve(system, (right * free)[..., None])[..., 0]
-    # Woodbury's identity. Scaled to a unit diagonal, the system is I + Gᵀ diag(signs) G.
-    scale = free / xp.sqrt(diagonal)
-    rows = xp.concatenate([information, prior.shared], axis=-2) * scale[..., None, :]
-    signs = np.repeat([1, -1], [information.shape[-2], prior.shared.shape[-2]]).astype(ridge.dtype)
-    scaled = (right * scale)[..., None]
-    correction = rows.mT @ xp.linalg.solve(rows @ rows.mT + np.diag(signs), rows @ scaled)
-    return (scaled - correction)[..., 0] * scale
+    diagonal = prior.precision + ridge
+    if root.shape[1] <= 4 * len(root):
+        system = (root.T @ root - prior.ties.T @ prior.ties) * jnp.outer(free, free) + jnp.diag(diagonal)
+        return cho_solve((gp.factorise(system), True), right * free)
+    # With hundreds of inputs, Woodbury's identity. Scaled to a unit diagonal, the system is I + Gᵀ diag(signs) G.
+    scale = free / jnp.sqrt(diagonal)
+    rows, scaled = jnp.vstack([root, prior.ties]) * scale, right * scale
+    signs = np.repeat([1, -1], [len(root), len(prior.ties)]).astype(root.dtype)
+    return (scaled - rows.T @ jnp.linalg.solve(rows @ rows.T + np.diag(signs), rows @ scaled)) * scale

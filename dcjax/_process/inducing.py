@@ -9,12 +9,12 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from dcjax._process.kernel import Kernel, covariance, jitter, nugget, prior_variance
-from dcjax._process.likelihood import TrainingSet
+from dcjax._process.kernel import NoisyKernel, jitter, prior_variance
+from dcjax._process.likelihood import Process, TrainingSet
 from dcjax._process.optimize import minimise_in_batches
 from dcjax.gp import cholesky, conditional_variance, dot, factorise, invert, log_density, solve
 
-# Newton's method on a subset has done most of the training, so a short run of Adam is enough.
+# The joint run on a subset has done most of the training, so a short run of Adam is enough.
 BATCH = 512
 STEPS = 24
 RATE = 0.15
@@ -43,29 +43,29 @@ def spread_out(x: Float[Array, "n inputs"], count: int) -> Int[Array, " count"]:
     return jax.lax.scan(choose, (jnp.asarray(0, int), jnp.full_like(x[:, 0], jnp.inf)), length=count)[1]
 
 
-def _inducing_covariance(kernel: Kernel, inducing: Float[Array, "m width"]) -> tuple[Array, Array]:
+def _inducing_covariance(kernel: NoisyKernel, inducing: Float[Array, "m width"]) -> tuple[Array, Array]:
     added = jitter(inducing.dtype, len(inducing)) * prior_variance(kernel, inducing)
-    return covariance(kernel, inducing, inducing) + jnp.diag(added), added
+    return kernel(inducing, inducing) + jnp.diag(added), added
 
 
 def _project(
-    kernel: Kernel, data: TrainingSet, inducing: Array, factor: Array, rows: Array
+    kernel: NoisyKernel, data: TrainingSet, inducing: Array, factor: Array, rows: Array
 ) -> tuple[Array, Array, Array]:
     """The rows' whitened covariance with the inducing points, their noise, and the variance that is not explained."""
     u = data.points[rows]
-    white = solve_triangular(factor, covariance(kernel, inducing, u), lower=True)
-    noise = nugget(kernel, u, len(inducing)) + data.known_noise[rows]
+    white = solve_triangular(factor, kernel(inducing, u), lower=True)
+    noise = kernel.nugget(u, len(inducing)) + data.known_noise[rows]
     return white, noise, conditional_variance(prior_variance(kernel, u), white.T)
 
 
 def bound(
-    kernel: Kernel, data: TrainingSet, inducing: Float[Array, "m width"], rows: Int[Array, " batch"]
+    kernel: NoisyKernel, data: TrainingSet, inducing: Float[Array, "m width"], rows: Int[Array, " batch"]
 ) -> Float[Array, ""]:
     """An upper bound on the negative log likelihood of some rows; exact if they are all inducing points."""
     white, noise, lost = _project(kernel, data, inducing, factorise(_inducing_covariance(kernel, inducing)[0]), rows)
     factor = factorise(dot(white.T, white) + jnp.diag(noise))
-    log_likelihood = log_density(factor, solve(factor, data.targets[rows])[0], len(rows), data.columns)
-    return data.columns * jnp.sum(lost / noise) / 2 - log_likelihood
+    each = jax.vmap(log_density, (None, 1, None))(factor, solve(factor, data.targets[rows])[0], len(rows))
+    return data.weights @ (jnp.sum(lost / noise) / 2 - each)
 
 
 def minibatches(runs: int) -> Int[np.ndarray, "steps batch"]:
@@ -75,21 +75,24 @@ def minibatches(runs: int) -> Int[np.ndarray, "steps batch"]:
 
 
 def train_sparse(
-    kernel: Kernel, data: TrainingSet, inducing: Float[Array, "m width"], batches: Int[Array, "steps batch"]
+    process: Process, inducing: Float[Array, "m width"], batches: Int[Array, "steps batch"]
 ) -> Float[Array, " p"]:
     """Hyperparameters from minibatch steps on the bound."""
+    kernel, data = process
     factor = cholesky(_inducing_covariance(kernel, inducing)[0])[0]
     lost = _project(kernel, data, inducing, factor, batches[0])[2].mean()
     # The bound wants at least as much noise as the inducing points lose, which small steps would take long to find.
     start = jnp.clip(kernel.theta.at[-1].max(jnp.log(lost)), data.prior.lower, data.prior.upper)
 
     def loss(theta: Array, rows: Array) -> Array:
-        return bound(kernel._replace(theta=theta), data, inducing, rows) + data.prior.loss(theta)
+        return bound(kernel.at(theta), data, inducing, rows) + data.prior.loss(theta)
 
-    return minimise_in_batches(loss, start, (data.prior.lower, data.prior.upper), batches, RATE)
+    # Adam's steps suit logarithms, and can throw off a hyperparameter that is known sharply, such as a period.
+    found = jnp.stack([start, minimise_in_batches(loss, start, (data.prior.lower, data.prior.upper), batches, RATE)])
+    return found[jnp.nan_to_num(jax.lax.map(lambda theta: loss(theta, batches[0]), found), nan=jnp.inf).argmin()]
 
 
-def condition_sparse(kernel: Kernel, data: TrainingSet, inducing: Float[Array, "m width"]) -> Conditioned:
+def condition_sparse(kernel: NoisyKernel, data: TrainingSet, inducing: Float[Array, "m width"]) -> Conditioned:
     """The optimal posterior given all rows, by a running QR factorisation: normal equations lose too many digits."""
     size, runs = len(inducing), len(data.points)
     prior, least_noise = _inducing_covariance(kernel, inducing)
@@ -112,15 +115,15 @@ def condition_sparse(kernel: Kernel, data: TrainingSet, inducing: Float[Array, "
     inducing_std, inverse = jnp.minimum(1 / sizes, 1), invert(factor)
     alpha = solve_triangular(factor, solve_triangular(triangle[:, :size], triangle[:, size:]), lower=True, trans="T")
     whitener = jnp.sqrt(1 - inducing_std**2)[:, None] * dot(rotation, inverse)
-    loss = jnp.sum(whole[size:] ** 2) / 2 + data.columns * (volumes.sum() / 2 + jnp.log(sizes).sum())
+    loss = data.weights @ ((whole[size:, size:] ** 2).sum(0) / 2 + volumes.sum() / 2 + jnp.log(sizes).sum())
     noise, loss = least_noise + added * jnp.diag(prior), loss + data.prior.loss(kernel.theta)
     return Conditioned(whitener, noise, inducing_std, dot(prior, alpha), alpha, loss)
 
 
 def sparse_moments(
-    kernel: Kernel, u: Float[Array, "n width"], inducing: Float[Array, "m width"], posterior: Conditioned
+    kernel: NoisyKernel, u: Float[Array, "n width"], inducing: Float[Array, "m width"], posterior: Conditioned
 ) -> tuple[Float[Array, "n columns"], Float[Array, " n"]]:
     """The posterior mean and variance, noise included."""
-    cross = covariance(kernel, u, inducing)
+    cross = kernel(u, inducing)
     left = conditional_variance(prior_variance(kernel, u), dot(cross, posterior.whitener.T))
-    return dot(cross, posterior.alpha), left + nugget(kernel, u, len(inducing))
+    return dot(cross, posterior.alpha), left + kernel.nugget(u, len(inducing))

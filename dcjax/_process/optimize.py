@@ -16,9 +16,13 @@ with warnings.catch_warnings():
 
 ValueAndGradient = Callable[[PyTree], tuple[Any, PyTree]]
 LINE_SEARCH_STEPS = 12
+# Pairs of steps and gradients that L-BFGS-B remembers. Each process needs some of them for itself.
+HISTORY = 50
 # Each failed trial shrinks the step by this much. jaxopt's own 0.8 needs ten trials for each factor of ten.
 BACKTRACKING = 0.25
 PATIENCE = 10
+# Rounding can stall a line search just short of the tolerance. Within this factor of it, the run has converged.
+NEARLY = 2
 # Stands in for a loss that is not finite, from which SciPy's line search cannot back off.
 FAILED_TRIAL = 1e6
 
@@ -59,8 +63,8 @@ def minimise_on_host(
     first, first_gradient = objective(start)
     best, best_gradient = Outcome(start, first, 1, False), first_gradient
 
-    def stationary() -> bool:
-        return bool(promised_fall(*map(_flat, (best.params, best_gradient, *bounds))) <= tolerance)
+    def promise() -> float:
+        return float(promised_fall(*map(_flat, (best.params, best_gradient, *bounds))))
 
     def change(params: PyTree) -> tuple[Any, PyTree]:
         nonlocal best, best_gradient
@@ -72,7 +76,7 @@ def minimise_on_host(
         if value < best.loss:
             best, best_gradient = best._replace(params=params, loss=value), gradient
         # At each trial, since rounding can keep a line search going at an optimum.
-        if not gained and stationary():
+        if not gained and promise() <= tolerance:
             raise _ConvergedError
         return value - first if np.isfinite(value) else FAILED_TRIAL, gradient
 
@@ -83,7 +87,7 @@ def minimise_on_host(
     if not np.isfinite(first):
         return best._replace(iterations=0)
     # SciPy's own tests are off: `ftol` is relative to the loss, whose zero is arbitrary.
-    options = {"ftol": 0.0, "gtol": 0.0, "maxls": LINE_SEARCH_STEPS}
+    options = {"ftol": 0.0, "gtol": 0.0, "maxls": LINE_SEARCH_STEPS, "maxcor": HISTORY}
     solver = jaxopt.ScipyBoundedMinimize(
         fun=change,
         value_and_grad=True,
@@ -97,7 +101,7 @@ def minimise_on_host(
         at_limit = solver.run(start, bounds).state.status == 1
     except _ConvergedError:
         at_limit = False
-    return best._replace(converged=not at_limit and stationary())
+    return best._replace(converged=bool(not at_limit and promise() <= NEARLY * tolerance))
 
 
 def _differentiable(objective: ValueAndGradient) -> Callable[[Array], Array]:
@@ -149,7 +153,7 @@ def minimise_traced(
         idle = jnp.where(value < best.loss - tolerance, 0, search.idle + 1)
         loss = jnp.where(better, value, best.loss)
         promise = jnp.where(better, promised_fall(seen, gradient, lower, upper), search.promise)
-        converged = ((idle >= patience) | stuck) & (promise <= tolerance)
+        converged = (idle >= patience) & (promise <= tolerance) | stuck & (promise <= NEARLY * tolerance)
         best = Outcome(jnp.where(better, seen, best.params), loss, best.iterations + 1, converged)
         return _Search(params, state, best, promise, idle, stuck)
 

@@ -1,124 +1,95 @@
-"""Which terms a kernel has, and the priors, bounds and starts of their hyperparameters.
+"""Priors on hyperparameters. A kernel is described by the same tree with a `Hyperprior` in place of each leaf."""
 
-Inputs lie in [−1, 1] and latents have unit variance, so one prior serves every problem.
-"""
-
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import block_diag
 
-from dcjax._process.kernel import Kernel, Terms
+from dcjax._process.kernel import NoisyKernel
 from dcjax._runtime.arrays import as_working, namespace
-from dcjax.config import Config
 
-# A bend that stopped at the edge of the box would be a kink that the error bars know nothing of.
-BEND_REACH = 2.0
-
-
-class ByTerm(NamedTuple):
-    """One value for each kind of hyperparameter, on the scale that `Terms` stores."""
-
-    input_precision: Any = 0
-    feature_precision: Any = 0
-    bend: Any = 0
-    input_slope: Any = 0
-    feature_slope: Any = 0
-    amplitude: Any = 0
-    constant: Any = 0
-    noise: Any = 0
-
-    def vector(self, inputs: int, features: int) -> Float[np.ndarray, " p"]:
-        """The values, repeated for each input and feature."""
-        precision = np.repeat([self.input_precision, self.feature_precision], [inputs, features])
-        slope = np.repeat([self.input_slope, self.feature_slope], [inputs, features])
-        return np.hstack(
-            Terms(precision, np.full(inputs, self.bend), slope, self.amplitude, self.constant, self.noise)
-        ).astype(float)
+# The logarithm of a term that is switched off. Kernels that differ only in such terms share their compiled programs.
+OFF = -60.0
 
 
-# A simulator is expected to be smooth across the box, nearly free of noise, and nearly linear in the level below.
-_TABLE = ByTerm(
-    # The mean, the deviation, and bounds at which a term is as good as absent, or swamps all the others.
-    input_precision=(-0.7, 3, -14, 9),
-    feature_precision=(-2, 2, -14, 6),
-    bend=(0, 0.5, -3, 3),
-    input_slope=(-2, 2, -16, 10),
-    feature_slope=(1, 2, -16, 12),
-    amplitude=(-1, 5, -16, 12),
-    constant=(0, 2, -8, 8),
-    noise=(-9, 5, -32, 1),
-)
-MEAN, DEVIATION, LOWER, UPPER = (ByTerm(*column) for column in zip(*_TABLE, strict=True))
-# Added to the log precisions and the log noise: a single start can end by explaining everything as noise.
-STARTS = ((0, 0), (2, 0), (4, 4))
+@dataclass(frozen=True)
+class Hyperprior:
+    """A normal prior within bounds, on one leaf. The other fields broadcast against the mean."""
+
+    mean: Any
+    deviation: Any
+    lower: Any
+    upper: Any
+    tied: Any = 0.0
+    """The share of the prior's variance that the entries of one kind have in common."""
+    kind: Any = 0
+    rougher: Any = 0.0
+    roughest: Any = 0.0
+    """Added to the mean for two further starts: a single one can end by explaining everything as noise."""
+    shared: Any = False
+    """Whether all latents and levels have one value."""
+
+    def on(self, count: int, shift: Any = 0.0, tied: float = 0.0) -> "Hyperprior":
+        """For each of this many axes."""
+        return replace(self, mean=np.full(count, self.mean) + shift, tied=tied)
+
+    def entries(self, name: str) -> Float[Any, " size"]:
+        """One of the fields, for each entry of the leaf."""
+        value = getattr(self, name)
+        return namespace(value).broadcast_to(value, np.shape(self.mean)).ravel()
+
+
+def fixed(value: Any) -> Any:
+    """For a leaf that is not trained."""
+    return Hyperprior(value, np.inf, value, value)
+
+
+def beside(inputs: Hyperprior, features: Hyperprior) -> Hyperprior:
+    """For a leaf with an entry for each input, and then for each feature."""
+    return _joined([inputs, replace(features, kind=1)])
+
+
+def _joined(hyperpriors: list[Hyperprior]) -> Hyperprior:
+    columns = [[one.entries(field.name) for one in hyperpriors] for field in fields(Hyperprior)]
+    return Hyperprior(*(namespace(parts).concatenate(parts) for parts in columns))
 
 
 class Prior(NamedTuple):
-    """A normal prior within bounds. Its inverse covariance is diag(precision) − sharedᵀ shared."""
+    """On a kernel's `theta`. Its inverse covariance is diag(precision) − tiesᵀ ties."""
 
-    mean: Float[Any, " p"]
-    precision: Float[Any, " p"]
-    shared: Float[Any, "kinds p"]
-    lower: Float[Any, " p"]
-    upper: Float[Any, " p"]
+    mean: Float[Any, "*batch p"]
+    precision: Float[Any, "*batch p"]
+    ties: Float[Any, "*batch kinds p"]
+    lower: Float[Any, "*batch p"]
+    upper: Float[Any, "*batch p"]
+    starts: Float[Any, "*batch starts p"]
 
-    def gradient(self, theta: Float[Any, "*batch p"]) -> Float[Any, "*batch p"]:
-        """Of the `loss`."""
-        distance = theta - self.mean
-        by_kind = (self.shared * distance[..., None, :]).sum(-1, keepdims=True)
-        return self.precision * distance - (self.shared * by_kind).sum(-2)
-
-    def loss(self, theta: Float[Any, "*batch p"]) -> Float[Any, "*batch"]:
+    def loss(self, theta: Float[Any, " p"]) -> Float[Any, ""]:
         """The negative log density, up to a constant."""
-        return (self.gradient(theta) * (theta - self.mean)).sum(-1) / 2
+        distance = theta - self.mean
+        return (self.precision @ distance**2 - ((self.ties @ distance) ** 2).sum()) / 2
 
 
-class Form(NamedTuple):
-    """Which terms a kernel has, and how freely its axes may differ."""
-
-    family: int
-    curved_in_features: bool = False
-    linear_in_features: bool = False
-    tied: float = 0
-    """The share of the prior variance of a log precision, or of a log slope, that all the axes have in common."""
+def _ties(hyperprior: Hyperprior) -> Float[np.ndarray, "kinds size"]:
+    """Within a kind the correlation is tied + (1 − tied) I, whose inverse is Sherman and Morrison's formula."""
+    kind, tied = hyperprior.entries("kind"), hyperprior.entries("tied")
+    members = kind == np.unique(kind)[:, None]
+    return members * np.sqrt(tied / (1 - tied + tied * members.sum(1, keepdims=True)))
 
 
-def kernel_and_prior(
-    relevance: Float[Any, " inputs"], features: int, form: Form, config: Config
-) -> tuple[Kernel, Prior]:
-    """A kernel at the mean of its prior, and that prior."""
-    xp, inputs, trend = namespace(relevance), len(relevance), "trend" not in config.without
-    active = ByTerm(
-        input_precision=True,
-        feature_precision=form.curved_in_features,
-        bend="bend" not in config.without,
-        input_slope=trend,
-        feature_slope=trend and form.linear_in_features,
-        amplitude=True,
-        constant=trend,
-        noise=True,
-    ).vector(inputs, features)
-    mean, deviation, lower, upper = (values.vector(inputs, features) for values in (MEAN, DEVIATION, LOWER, UPPER))
-    # Terms that add up share one budget. The default model's features are scaled to do so already.
-    mean -= ByTerm(
-        feature_precision=np.log(max(features, 1)) if "whole_field" in config.without else 0,
-        amplitude=0 if trend else MEAN.amplitude,
-    ).vector(inputs, features)
-    by_input = ByTerm(input_precision=True, input_slope=True).vector(inputs, features) > 0
-    mean = mean + by_input * xp.log(relevance)[(np.cumsum(by_input) - 1) % inputs]
-
-    kinds = ByTerm(*range(len(MEAN))).vector(inputs, features) == np.arange(len(MEAN))[:, None]
-    tied, own = kinds * (1 - ByTerm(bend=True).vector(inputs, features)), 1 - form.tied
-    # Within a kind the correlation is form.tied + own · I, whose inverse is Sherman and Morrison's formula.
-    scale = active / deviation / np.sqrt(own) * ("priors" not in config.without)
-    shared = tied * scale * np.sqrt(form.tied / (own + form.tied * tied.sum(1, keepdims=True)))
-    prior = Prior(mean, scale**2, shared, xp.where(active > 0, lower, mean), xp.where(active > 0, upper, mean))
-    return as_working((Kernel(mean, active, form.family, BEND_REACH), prior))
+def kernel_and_prior(described: NoisyKernel, flat: bool = False) -> tuple[NoisyKernel, Prior]:
+    """A kernel at the mean of its prior, and that prior. A `flat` one has only the bounds."""
+    leaves = jax.tree.leaves(described)
+    whole = _joined(leaves)
+    scale = (not flat) / whole.deviation / np.sqrt(1 - whole.tied)
+    starts = whole.mean + np.stack([0 * whole.rougher, whole.rougher, whole.roughest])
+    prior = Prior(whole.mean, scale**2, block_diag(*map(_ties, leaves)) * scale, whole.lower, whole.upper, starts)
+    return as_working((jax.tree.map(lambda leaf: leaf.mean, described), prior))
 
 
-def starting_points(kernels: Kernel, width: int) -> Float[Any, "kernels starts p"]:
-    """Smooth and exact, then rougher."""
-    index = np.arange(kernels.theta.shape[1])
-    shifts = np.stack([rough * (index < width) + noisy * (index == index[-1]) for rough, noisy in STARTS])
-    return kernels.theta[:, None] + kernels.active[:, None] * shifts[None].astype(kernels.theta.dtype)
+def shared_entries(described: NoisyKernel) -> tuple[int, ...]:
+    """The places in `theta` of the hyperparameters that all latents and levels share."""
+    return tuple(np.flatnonzero(np.concatenate([one.entries("shared") for one in jax.tree.leaves(described)])).tolist())

@@ -93,17 +93,8 @@ def eliminated(
     return solution, xp.stack(pivots)
 
 
-def contract(subscripts: str, *operands: Any) -> Any:
-    """`einsum` as matrix products, in full precision."""
-    if namespace(operands) is np:
-        return np.einsum(subscripts, *operands, optimize=True)
-    return jnp.einsum(subscripts, *operands, precision="highest")
-
-
 def summed_products(a: Float[Any, "rows *cells"], b: Float[Any, "rows *cells"]) -> Float[Any, "*cells"]:
     """Σ aᵢ bᵢ over a few rows."""
-    if namespace(a, b) is np:
-        return np.einsum("i...,i...->...", a, b)
     if prod(a.shape[1:]) < LONG_ROWS or not len(a):
         return jnp.sum(a * b, axis=0)
     # Written out, the sum is one fused pass. XLA reduces along a leading axis several times more slowly.

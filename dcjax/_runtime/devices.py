@@ -89,18 +89,6 @@ def shards_of(array: Any) -> int:
     return array.size // prod(sharding.shard_shape(array.shape)) if isinstance(sharding, NamedSharding) else 1
 
 
-def by_shard(
-    function: Callable[..., np.ndarray], like: Float[Array, "*field"], *arrays: Float[Array, "_ *field"]
-) -> Float[Array, "_ *field"]:
-    """A NumPy function that treats each cell alone, applied to each device's own cells."""
-    sharding = stacked_like(sharding_of(like), like.ndim + 1, like.ndim)
-    if not isinstance(sharding, NamedSharding):
-        return jax.device_put(function(*map(np.asarray, arrays)), sharding)
-    pieces = zip(*(jax.device_put(array, sharding).addressable_shards for array in arrays), strict=True)
-    shards = [jax.device_put(function(*(np.asarray(one.data) for one in own)), own[0].device) for own in pieces]
-    return jax.make_array_from_single_device_arrays((len(shards[0]), *like.shape), sharding, shards)
-
-
 def transformable(arguments: Any) -> Any:
     """The arguments, moved to a mesh with automatic axes if the caller's transformation could not handle them.
 

@@ -1,63 +1,53 @@
-"""Control flow that Python runs on NumPy's values, and XLA on traced ones."""
+"""Loops over the rows of arrays, in bounded memory."""
 
-import operator
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
-from dcjax._runtime.arrays import is_traced, namespace
-from dcjax._runtime.threads import in_parallel
+from dcjax._runtime.arrays import is_traced
+from dcjax._runtime.trees import length_of, rows_of
 
-State = TypeVar("State")
 Result = TypeVar("Result")
+# Values that one batch of rows may hold. It bounds the memory of a prediction at any number of inputs.
+BATCH_VALUES = 2**21
 
 
-def each_while(
-    condition: Callable[[Any, State], Any], step: Callable[[Any, State], State], fixed: Any, state: State
-) -> State:
-    """A `while` loop for each row of stacked pytrees. NumPy takes one step for all the unfinished rows at once."""
-    if namespace(fixed, state) is jnp:
-        return jax.lax.map(
-            lambda row: jax.lax.while_loop(partial(condition, row[0]), partial(step, row[0]), row[1]), (fixed, state)
-        )
-    state = jax.tree.map(np.array, state)
-    while len(unfinished := np.flatnonzero(condition(fixed, state))):
-        stepped = step(*jax.tree.map(operator.itemgetter(unfinished), (fixed, state)))
-        for whole, part in zip(jax.tree.leaves(state), jax.tree.leaves(stepped), strict=True):
-            whole[unfinished] = part
-    return state
-
-
-def in_groups(function: Callable[..., Result], *stacks: Any, groups: int, label: str) -> Result:
-    """A function of stacked pytrees. NumPy's rows are dealt into groups, which run in parallel."""
-    if namespace(stacks) is jnp:
-        return function(*stacks)
-    count = len(jax.tree.leaves(stacks)[0])
-    dealt = [np.arange(first, count, groups) for first in range(min(groups, count))]
-    results = in_parallel(lambda rows: function(*jax.tree.map(operator.itemgetter(rows), stacks)), dealt, label)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[np.concatenate(dealt).argsort()], *results)
-
-
-def map_rows(function: Callable[..., Result], *stacks: Any, label: str | None = None) -> Result:
-    """A function of each row of some stacked pytrees, stacked again. With a label, NumPy's rows go in parallel.
-
-    A loop, not `vmap`: batched Cholesky factorisations inside an optimiser can deadlock the CPU backend.
-    """
+def map_rows(function: Callable[..., Result], *stacks: Any) -> Result:
+    """A function of each row of some stacked pytrees, stacked again. Batched factorisations can deadlock a CPU."""
     if is_traced(stacks):
         return jax.lax.map(lambda rows: function(*rows), stacks)
-
-    def at_row(index: int) -> Result:
-        return function(*jax.tree.map(operator.itemgetter(index), stacks))
-
-    rows = range(len(jax.tree.leaves(stacks)[0]))
-    results = map(at_row, rows) if label is None else in_parallel(at_row, rows, label)
+    results = [function(*rows_of(stacks, row)) for row in range(length_of(stacks))]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
-def vectorised(function: Callable[[Any], Result], stack: Any, *others: Any) -> Result:
-    """`vmap` over a stacked pytree, or a loop if that and the `others` that the function uses are NumPy's."""
-    return map_rows(function, stack) if namespace(stack, others) is np else jax.vmap(function)(stack)
+def in_batches(function: Callable[[Any], Any], rows: Any, values_each: int) -> Any:
+    """Apply a function of many rows to a bounded number of them at a time."""
+    count, most = length_of(rows), max(1, BATCH_VALUES // values_each)
+    if not isinstance(count, int) or count <= most:
+        return function(rows)
+    batches = -(-count // most)
+    order = np.minimum(np.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
+    results = jax.lax.map(function, rows_of(rows, order))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+def summed_in_batches(
+    function: Callable[[Any, Float[Array, " batch"]], Result], rows: Any, weights: Float[Array, " m"], values_each: int
+) -> Result:
+    """The sum of a function of some rows and their weights. Padding has a weight of zero."""
+    count = len(weights)
+    batches = -(-count // max(1, BATCH_VALUES // values_each))
+    if batches == 1:
+        return function(rows, weights)
+    order = np.arange(batches * -(-count // batches)).reshape(batches, -1)
+
+    @jax.jit
+    def of_batch(index: Int[Any, " batch"]) -> Result:
+        return function(rows_of(rows, index % count), jnp.where(index < count, weights[index % count], 0))
+
+    zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(of_batch, order[0]))
+    return jax.lax.scan(lambda total, index: (jax.tree.map(jnp.add, total, of_batch(index)), None), zero, order)[0]

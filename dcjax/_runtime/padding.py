@@ -7,12 +7,10 @@ from jaxtyping import Int
 
 from dcjax._runtime.arrays import namespace
 
-FEW_ROWS = 24
-
 
 def bucket(size: int) -> int:
     """The size to pad to. Each lies just above a round number, so that one more run seldom needs a new program."""
-    for limit in (FEW_ROWS, 72, 136, 264):
+    for limit in (24, 72, 136, 264):
         if size <= limit:
             return limit
     return size + -(size - 8) % 64
@@ -27,3 +25,8 @@ def padded(array: Any, *shape: int) -> Any:
 def repeated_to_power_of_two(values: Int[np.ndarray, " n"]) -> Int[np.ndarray, " more"]:
     """The values, then the same again as far as is needed."""
     return np.resize(values, 1 << max(len(values) - 1, 0).bit_length())
+
+
+def some_rows(runs: int, count: int) -> Int[np.ndarray, " rows"]:
+    """A fixed random subset. Unlike a space-filling one, it has the close pairs that reveal noise."""
+    return np.sort(np.random.default_rng(0).permutation(runs)[:count])

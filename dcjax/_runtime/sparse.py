@@ -1,28 +1,26 @@
 """A sparse matrix that can be traced, and that SciPy multiplies where its values are known."""
 
-from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import register_dataclass
 from jaxtyping import Float, Int
 from scipy.sparse import coo_array
 
 from dcjax._runtime.arrays import namespace
+from dcjax._runtime.trees import pytree, static
 
 
-@register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Sparse:
     """A list of entries. Those at one place add up."""
 
     rows: Int[Any, " entries"]
     columns: Int[Any, " entries"]
     values: Float[Any, " entries"]
-    shape: tuple[int, int] = field(metadata={"static": True})
+    shape: tuple[int, int] = static()
 
     @property
     def T(self) -> "Sparse":

@@ -1,5 +1,6 @@
 """The next run to make."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,20 +11,19 @@ from jaxtyping import Array, Float
 from dcjax._inputs.box import SAME_INPUT
 from dcjax._inputs.reals import real_array
 from dcjax._inputs.tables import arranged_inputs
+from dcjax._model.composing import basis_of
 from dcjax._model.float32 import usable
-from dcjax._model.model import Level, Model, is_linear, latent_gain, parts_of
+from dcjax._model.model import Level, Model
 from dcjax._model.posterior import Posterior, moments, nuggets, posterior_covariance
-from dcjax._predict.draws import Draw, decoded_field
-from dcjax._predict.fields import inner_products
-from dcjax._predict.latents import by_level, points_for, upward
+from dcjax._predict.inference import mean_latents
+from dcjax._predict.latents import Levels, by_level, walk
 from dcjax._predict.queries import check_count, check_query
-from dcjax._process.newton import some_rows
 from dcjax._runtime.arrays import ratio, unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.memory import require_memory
+from dcjax._runtime.padding import some_rows
 from dcjax._runtime.processes import collective, on_host
-from dcjax._uq.whole_fields import cell_weights, thinned
-from dcjax.gp import dot
+from dcjax._uq.cells import cell_weights, thinned
 
 # The variance is averaged over this many of the candidates, which ranks them as well as all would.
 REFERENCE_POINTS = 256
@@ -39,61 +39,37 @@ class Suggestion(NamedTuple):
     """The share of the top level's variance over the candidates that the run is expected to remove."""
 
 
-def _decoded_gram(model: Model, name: str, u: Float[Array, " inputs"]) -> Float[Array, "latents latents"]:
-    """The inner products of the user's field's derivatives by one part's latents."""
-    top, weights = (
-        len(model.levels) - 1,
-        cell_weights(model) / unit_of(model.bases[-1].vectors) ** model.plan.transform.power,
-    )
-    draws = {own: Draw(upward(part, u[None], top, {})[0][0]) for own, part in parts_of(model).items()}
-
-    def field(latents: Array) -> Array:
-        return jnp.nan_to_num(decoded_field(model, draws | {name: Draw(latents)}) * weights).ravel()
-
-    jacobian = jax.jacfwd(field)(draws[name].latents)
-    return dot(jacobian.T, jacobian)
-
-
 @compiled("name")
-def _influence(whole: Model, u: Float[Array, "m inputs"], name: str, seen: Model) -> Float[Array, "m latents"]:
+def _influence(model: Model, x: Float[Array, "m inputs"], name: str, seen: Model) -> Float[Array, "m latents"]:
     """The squared size of the top field's change, through all levels, for a unit error in each latent of one part.
 
-    Where the field is not linear in them, its change is measured on the cells that are `seen`.
+    The change is measured on the cells that are `seen`.
     """
-    model = parts_of(whole)[name]
-    top, basis = len(model.levels) - 1, model.bases[-1]
-    gain, unit = latent_gain(model, top), unit_of(basis.vectors)
-    own_gram = inner_products(basis.vectors / unit, basis.vectors / unit, basis.cell_weights) * jnp.outer(gain, gain)
+    levels, basis = model.parts[name].levels, basis_of(model, name)
+    unit = unit_of(basis_of(model).frame.vectors) ** model.plan.transform.power
+    grams = seen.decoder.gram(name, mean_latents(model, x), cell_weights(seen) / unit)
 
-    def chain(errors: Array, point: Array) -> Array:
-        latents = point[None, :0]
-        for level, error in zip(model.levels, by_level(model, errors), strict=True):
-            latents = jnp.hstack(
-                [latents, moments(level.posterior, points_for(level, point[None], latents))[0] + error[None]]
-            )
-        return latents[0]
+    def latents_at(errors: Float[Array, " latents"], point: Float[Array, " varying"]) -> Array:
+        def step(f: int, points: Array, _: Array) -> tuple[Array, None]:
+            return moments(levels[f].posterior, points)[0] + by_level(levels, errors)[f], None
 
-    def at_point(point: Array) -> tuple[Array, Array]:
-        jacobian = jax.jacfwd(chain)(jnp.zeros_like(gain), point)
-        gram = own_gram if is_linear(whole) else _decoded_gram(seen, name, point)
-        return jnp.sum(jacobian * dot(gram, jacobian), axis=0), ratio(jnp.trace(gram), jnp.trace(own_gram))
+        return walk(levels, point[None], step)[0][0]
 
+    jacobian_at = partial(jax.jacfwd(latents_at), jnp.zeros_like(basis.gain))
+    jacobians = jax.lax.map(jacobian_at, model.box.standardise(x), batch_size=32)
     # What a basis has not seen yet shrinks with the variance of its latents, so it is charged to them.
-    patterns = (
-        jnp.concatenate([basis.error_modes, basis.error_std[:, None]], axis=1) / unit * basis.cell_weights[None, None]
-    )
-    sizes = jnp.sum(patterns.reshape(top + 1, -1) ** 2, axis=1) * model.levels[top].gain ** 2
-    unseen = jnp.hstack([size * level.error_slope for size, level in zip(sizes, model.levels, strict=True)])
-    direct, scale = jax.lax.map(at_point, u, batch_size=32 if is_linear(whole) else None)
-    return direct + (1 if is_linear(whole) else scale[:, None]) * unseen[None]
+    frame, weights = basis.frame, basis.cell_weights / unit_of(basis.frame.vectors)
+    patterns = jnp.concatenate([frame.error_modes, frame.error_std[:, None]], axis=1) * weights
+    sizes = jnp.sum(patterns.reshape(len(levels), -1) ** 2, axis=1) * basis.layers[-1].gain ** 2
+    unseen = jnp.hstack([size * layer.error_slope for size, layer in zip(sizes, basis.layers, strict=True)])
+    scale = ratio(jnp.trace(grams, axis1=1, axis2=2), jnp.trace(basis.gram(name, {}, weights)[0]))
+    return jnp.sum(jacobians * (grams @ jacobians), axis=1) + scale[:, None] * unseen
 
 
 @compiled()
-def _points(model: Model, x: Float[Array, "m inputs"]) -> list[Float[Array, "m _"]]:
+def _points(levels: Levels, u: Float[Array, "m varying"]) -> list[Float[Array, "m _"]]:
     """What each level's kernels see of these inputs."""
-    u = model.box.standardise(x)
-    latents = upward(model, u, len(model.levels) - 1, {})[0]
-    return [points_for(level, u, latents[:, : len(level.feature_map)]) for level in model.levels]
+    return walk(levels, u, lambda f, points, _: (moments(levels[f].posterior, points)[0], points))[1]
 
 
 _covariance = compiled()(posterior_covariance)
@@ -145,10 +121,10 @@ class _Outlook:
 
 def _outlooks(model: Model, name: str, x: Float[Array, "m inputs"], levels: list[int]) -> list[_Outlook]:
     """For some levels of one of the model's parts."""
-    part, references = parts_of(model)[name], some_rows(len(x), REFERENCE_POINTS)
-    points, seen = [on_host(one) for one in _points(part, x)], model if is_linear(model) else thinned(model)
-    influences = by_level(part, on_host(_influence(model, points[0][references], name, seen)).astype(float))
-    return [_Outlook(part.levels[f], points[f], references, influences[f]) for f in levels]
+    part, references = model.parts[name].levels, some_rows(len(x), REFERENCE_POINTS)
+    points = [on_host(one) for one in _points(part, jax.tree.map(on_host, model.box).standardise(on_host(x)))]
+    influences = by_level(part, on_host(_influence(model, x[references], name, thinned(model))).astype(float))
+    return [_Outlook(part[f], points[f], references, influences[f]) for f in levels]
 
 
 @collective
@@ -176,12 +152,12 @@ def suggest(model: Model, candidates: Any, costs: Any, *, batch: int | None = No
         3
         * 8
         * len(x)
-        * len(parts_of(model))
+        * len(model.decoder.bases)
         * sum(len(one.posterior.whitener) * (REFERENCE_POINTS + len(one.posterior.points)) for one in model.levels)
     )
     require_memory(needed, f"Weighing {len(x)} candidates", "pass fewer candidates", on_host=True)
     used = [f for f in range(levels) if f not in model.left_out]
-    outlooks = list(zip(*(_outlooks(model, name, x, used) for name in parts_of(model)), strict=True))
+    outlooks = list(zip(*(_outlooks(model, basis.part, x, used) for basis in model.decoder.bases), strict=True))
     total, picks = sum(outlook.total for parts in outlooks for outlook in parts) or 1.0, []
     for _ in range(size):
         open_ = np.stack([~parts[0].done for parts in outlooks])

@@ -9,16 +9,14 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
+from dcjax._decode.beliefs import Beliefs, Given, with_roots
 from dcjax._inputs.names import arrangement, names_of
 from dcjax._inputs.reals import as_real
 from dcjax._inputs.tables import arranged_inputs
 from dcjax._labels.cells import at_sensors
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, field_shape, is_linear, legend_for
-from dcjax._model.pruning import pruned
-from dcjax._predict.beliefs import gaussian_field
-from dcjax._predict.mixtures import Beliefs, map_normals, mixture_moments
-from dcjax._predict.prediction import DRAWS, beliefs_at
+from dcjax._model.model import Model, field_shape, legend_for
+from dcjax._predict.inference import beliefs_at, normals_for
 from dcjax._predict.queries import as_field, check_query
 from dcjax._predict.views import chosen_cells, probed
 from dcjax._runtime.arrays import is_traced, root, working_dtype
@@ -53,13 +51,10 @@ def _discrepancy_factor(discrepancy: Float[Array, "cells cells"], scale: Float[A
 
 @compiled()
 def _log_likelihood(model: Model, x: Array, readings: Array, noise: Array, discrepancy: Array | None) -> Array:
-    top, noise = len(model.levels) - 1, jnp.broadcast_to(noise, readings.shape)
+    decoder, noise = model.decoder, jnp.broadcast_to(noise, readings.shape)
 
     def at_input(beliefs: Beliefs) -> Array:
-        if is_linear(model):
-            field = gaussian_field(model, top, beliefs["plain"])
-        else:
-            field = mixture_moments(model, top, beliefs, map_normals(model, top, None, DRAWS), correlated=True)
+        field = decoder.gaussian(Given(beliefs, normals_for(decoder), correlated=True))
         seen = ~jnp.isnan(readings + field.mean)
         spread = noise * jnp.sqrt(1 + (root(jnp.where(seen, field.independent, 0)) / noise) ** 2)
         residual = jnp.where(seen, readings - field.mean, 0) / spread
@@ -73,7 +68,7 @@ def _log_likelihood(model: Model, x: Array, readings: Array, noise: Array, discr
             volume += jnp.log(jnp.diag(factor)).sum()
         return _low_rank_normal(residual, factors) - volume
 
-    return jax.lax.map(at_input, beliefs_at(model, x, top, {}))
+    return jnp.where(jnp.isinf(model.loss), -jnp.inf, jax.lax.map(at_input, with_roots(beliefs_at(model, decoder, x))))
 
 
 def _check_discrepancy(model: Model, given: Any) -> Float[Any, "sensors sensors"]:
@@ -122,7 +117,7 @@ def log_likelihood(
         discrepancy: The covariance `(sensors, sensors)` of the difference between the real system and the simulator,
             as in Kennedy and O'Hagan (2001). It may be traced, so a sampler can infer its size too.
     """
-    model = pruned(usable(model))
+    model = usable(model)
     if sensors is not None:
         cells, legend = chosen_cells(model, sensors, "sensors"), legend_for(model)
         if not is_traced(cells):

@@ -1,7 +1,7 @@
 """The field's distribution when the inputs are uncertain."""
 
 from collections.abc import Sequence
-from functools import partial
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -9,26 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from dcjax._decode.beliefs import Belief, Beliefs, with_roots
+from dcjax._decode.decoder import Decoder
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, field_shape, is_linear, latent_gain, parts_of
-from dcjax._model.pruning import pruned
-from dcjax._predict.draws import Draw, Draws, error_normals
-from dcjax._predict.fields import latent_forms, masked, mean_field, truncation_variance
-from dcjax._predict.latents import LatentMoments, antithetic, covariance_root, in_batches, monte_carlo, values_per_input
-from dcjax._predict.prediction import DRAWS, latent_moments, predict_mean
+from dcjax._model.model import Model
+from dcjax._predict.inference import DRAWS, mean_latents, normals_for
+from dcjax._predict.latents import Levels, antithetic, monte_carlo, values_per_input
 from dcjax._predict.queries import check_key, check_query
+from dcjax._predict.sampling import error_normals
+from dcjax._predict.views import probed
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.compiling import compiled
-from dcjax._runtime.devices import by_shard
+from dcjax._runtime.devices import spread_like
+from dcjax._runtime.loops import in_batches, summed_in_batches
 from dcjax._runtime.processes import collective, on_host
 from dcjax._runtime.reporting import progress
-from dcjax._uq.whole_fields import power_sums, quantiles_of
-from dcjax.gp import dot
+from dcjax._runtime.trees import length_of
 
 # Each sample has a covariance of all latents, so only so many are held.
 SAMPLES_AT_ONCE = 2048
-# From here on the samples themselves average out the Monte Carlo draws.
-MANY_SAMPLES = 8192
+# Many samples themselves average out the Monte Carlo draws. So they share this many, of the latents and of a decoder.
+LATENT_DRAWS, DECODER_DRAWS = 2**19, 2**14
 # Values of drawn fields held at once.
 QUANTILE_VALUES = 2**23
 
@@ -51,93 +52,82 @@ class Propagation(_Moments):
     """Of the quantiles. They are no part of the tuple, so `jit` and `jax.tree.map` drop them."""
 
 
-def _moments_in_turns(model: Model, x: Float[Array, "m inputs"]) -> LatentMoments:
-    """Each sample takes one opposite pair of the Monte Carlo draws, in turn. Many samples together use them all."""
-    top = len(model.levels) - 1
-    normals = antithetic(None, DRAWS, len(model.levels[top].feature_map), x.dtype)
-    pairs = jnp.stack(jnp.split(normals, 2), axis=1)[np.arange(len(x)) % (len(normals) // 2)]
-
-    def one(row: tuple[Array, Array]) -> LatentMoments:
-        return jax.tree.map(lambda part: part[0], monte_carlo(model, row[0][None], top, {}, row[1]))
-
-    return in_batches(jax.vmap(one), (model.box.standardise(x), pairs), values_per_input(model, top, 2))
+def _in_turns(normals: Float[Array, "draws size"], count: int, each: int) -> Float[Array, "count each size"]:
+    """For each sample, all the draws if it may have that many, and otherwise some opposite pairs in turn."""
+    if each >= min(len(normals), DRAWS) or len(normals) == 1:
+        return jnp.broadcast_to(normals, (count, *normals.shape))
+    half = len(normals) // 2
+    pairs = np.arange(count * max(each // 2, 2)).reshape(count, -1) % half
+    return normals[np.c_[pairs, pairs + half]]
 
 
-def _latents(model: Model, x: Array, samples: int, key: PRNGKeyArray | None) -> tuple[LatentMoments, Array | None]:
-    """The latents at some of this many samples and, with a key, a draw of them."""
-    top = len(model.levels) - 1
-    latent = _moments_in_turns(model, x) if samples > MANY_SAMPLES and top else latent_moments(model, x, top, {})
-    if key is None:
-        return latent, None
-    normals = jax.random.normal(key, latent.mean.shape, x.dtype)
-    return latent, latent.mean + jax.lax.map(
-        lambda pair: dot(covariance_root(pair[0]), pair[1]), (latent.covariance, normals)
-    )
+def _belief(levels: Levels, u: Float[Array, "m varying"], samples: int) -> Belief:
+    normals = _in_turns(antithetic(None, DRAWS, len(levels[-1].feature_map), u.dtype), len(u), LATENT_DRAWS // samples)
+
+    def one(row: tuple[Array, Array]) -> Belief:
+        return jax.tree.map(lambda part: part[0], monte_carlo(levels, row[0][None], {}, row[1]))
+
+    return in_batches(jax.vmap(one), (u, normals), values_per_input(levels, normals.shape[1]))
+
+
+def _drawn(decoder: Decoder, beliefs: Beliefs, key: PRNGKeyArray) -> Beliefs:
+    """One draw at each sample."""
+    draws, beliefs = {}, with_roots(beliefs)
+    for basis, keys in zip(decoder.bases, jax.random.split(key, (len(beliefs), 2)), strict=True):
+        latents, variances, _, root, *_ = beliefs[basis.part]
+        shift = jnp.einsum("mij,mj->mi", jnp.asarray(root), jax.random.normal(keys[0], latents.shape, latents.dtype))
+        draws[basis.part] = Belief(latents + shift, variances, errors=error_normals(basis, keys[1], len(latents)))
+    return draws
+
+
+@compiled()
+def _coordinates(model: Model, x: Float[Array, "1 inputs"]) -> Float[Array, "*coordinates"]:
+    return model.decoder.coordinates(mean_latents(model, x))[0]
 
 
 @compiled("samples")
-def _absorb(model: Model, x: Array, live: Array, key: PRNGKeyArray | None, samples: int) -> tuple[Array, tuple]:
-    """What is summed over the samples, and what is kept of each."""
-    latent, drawn = _latents(model, x, samples, key)
-    return jnp.tensordot(live, latent.covariance, 1, precision="highest"), (latent.mean, latent.truncation, drawn)
+def _absorb(model: Model, x: Array, weights: Array, centre: Array, key: PRNGKeyArray | None, samples: int) -> tuple:
+    """Weighted sums over some of this many samples, about a centre that keeps their digits. A key draws each too."""
+    decoder, u = model.decoder, model.box.standardise(x)
+    beliefs = {basis.part: _belief(model.parts[basis.part].levels, u, samples) for basis in decoder.bases}
+    normals = _in_turns(normals_for(decoder), len(x), DECODER_DRAWS // samples)
 
+    def sums(rows: tuple[Beliefs, Array], weights: Float[Array, " batch"]) -> tuple[Array, Array, Any]:
+        mean, uncertainty = decoder.expected(*rows)
+        weighted = (mean - centre) * weights.reshape(-1, *[1] * centre.ndim)
+        average = jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1), uncertainty)
+        return weighted.sum(0), decoder.products(weighted, mean - centre), average
 
-@compiled("samples")
-def _absorb_fields(
-    model: Model, x: Array, live: Array, key: PRNGKeyArray | None, samples: int, centre: Array
-) -> tuple[Array, Draws]:
-    """The same for a model that is not linear."""
-    latents, draws = {}, {}
-    for index, (name, part) in enumerate(parts_of(model).items()):
-        keys: Any = [None] if key is None else jax.random.split(jax.random.fold_in(key, index))
-        latents[name], drawn = _latents(part, x, samples, keys[0])
-        if drawn is not None:
-            draws[name] = Draw(drawn, latents[name].truncation, error_normals(part, keys[1], len(x)))
-    return power_sums(model, latents, live, centre, samples), draws
+    total = summed_in_batches(sums, (beliefs, normals), weights, decoder.values_each(normals.shape[1]))
+    return total, None if key is None else _drawn(decoder, beliefs, key)
 
 
 @compiled()
-def _moments(model: Model, means: Array, truncation: Array, covariance: Array) -> tuple[Array, Array, Array, Array]:
-    top, mean = len(model.levels) - 1, means.mean(0, keepdims=True)
-    of_means = dot((means - mean).T, means - mean) / len(means)
-    forms = latent_forms(model, top, jnp.stack([of_means, covariance]))
-    inputs, own = masked(model, top, jnp.maximum(forms(model.bases[-1].vectors), 0))
-    own += truncation_variance(model, top, truncation.mean(0, keepdims=True))[0]
-    return mean_field(model, top, mean)[0], inputs + own, inputs, own
+def _moments(model: Model, centre: Array, sums: tuple[Array, Array, Any]) -> tuple[Array, Array, Array, Array]:
+    decoder, (shift, squares, uncertainty) = model.decoder, sums
+    mean, own = decoder.pooled(centre + shift, uncertainty)
+    own = jnp.where(jnp.isinf(model.loss), jnp.inf, own)
+    form = squares - decoder.products(shift[None], shift[None])
+    inputs = decoder.in_cells(form[None], lambda variances: jnp.maximum(variances, 0))[0]
+    return mean, inputs + own, inputs, own
 
 
 @compiled()
-def _moments_about(model: Model, centre: Array, sums: Float[Array, "3 *field"]) -> tuple[Array, Array, Array, Array]:
-    mean, inputs = centre + sums[0], jnp.maximum(sums[1] - sums[0] ** 2, 0)
-    return model.plan.transform.clip(mean) if model.readout is None else mean, inputs + sums[2], inputs, sums[2]
+def _independent_fields(decoder: Decoder, draws: Beliefs, key: PRNGKeyArray) -> Float[Array, "samples *field"]:
+    rows = draws, jax.random.split(key, length_of(draws))
+    return in_batches(jax.vmap(lambda row: decoder.draw(*row)), rows, decoder.values_each())
 
 
-@compiled()
-def _other_rows(model: Model) -> Float[Array, "2*levels+1 *field"]:
-    """The standard deviations of the truncation error, then the offset."""
-    basis = model.bases[-1]
-    reducible = jnp.sqrt(jnp.sum(basis.error_modes**2, axis=1) + basis.error_std**2)
-    return jnp.concatenate([reducible, basis.irreducible_std, model.levels[-1].offset[None]])
-
-
-def _quantiles(model: Model, drawn: np.ndarray, truncation: np.ndarray, shares: np.ndarray) -> Array:
-    """A block of cells at a time, on the host: sorting is far faster in NumPy than through XLA."""
-    gain, step = on_host(model.levels[-1].gain), max(1, QUANTILE_VALUES // len(drawn))
-    sizes = np.c_[np.sqrt(truncation), np.ones_like(truncation)] * np.tile(gain, 2)
-    weights = np.c_[
-        drawn * on_host(latent_gain(model, -1)), sizes * np.random.default_rng(0).standard_normal(sizes.shape)
-    ]
-
-    def of_cells(vectors: np.ndarray, others: np.ndarray) -> np.ndarray:
-        shape, (vectors, others) = others.shape[1:], (rows.reshape(len(rows), -1) for rows in (vectors, others))
-        result = np.empty((len(shares), others.shape[1]), others.dtype)
-        for start in progress(range(0, others.shape[1], step), "quantiles"):
-            block = slice(start, start + step)
-            draws = np.r_[vectors[:, block], others[:-1, block]].T @ weights.T
-            result[:, block] = np.quantile(draws, shares, axis=1) + others[-1, block]
-        return result.reshape(len(shares), *shape)
-
-    return by_shard(of_cells, model.levels[-1].offset, model.bases[-1].vectors, _other_rows(model))
+def _quantiles(model: Model, draws: Beliefs, shares: np.ndarray, key: PRNGKeyArray) -> Array:
+    """Of one drawn field for each sample, a block of cells at a time. Sorting is far faster in NumPy than in XLA."""
+    shape, samples = model.decoder.like.shape, length_of(draws)
+    cells, blocks = prod(shape), -(-prod(shape) // max(1, QUANTILE_VALUES // samples))
+    found = []
+    for block in progress(np.resize(np.arange(cells), (blocks, -(-cells // blocks))), "quantiles"):
+        view = probed(model, block, "cells") if blocks > 1 else model
+        fields = on_host(_independent_fields(view.decoder, draws, key)).reshape(samples, -1)
+        found.append(np.quantile(np.ascontiguousarray(fields.T), shares, axis=1).astype(fields.dtype))
+    return spread_like(np.hstack(found)[:, :cells].reshape(len(shares), *shape), model.decoder.like)
 
 
 @collective
@@ -151,7 +141,7 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
             its own, and the largest of them is less than the quantile of the field's peak.
         key: For the emulator's part of the quantiles. Without it the draws are fixed.
     """
-    model = pruned(usable(model))
+    model = usable(model)
     x, shares = check_query(model, x)[0], np.atleast_1d(np.asarray(quantiles, float))
     if not len(x):
         raise ValueError("x has no samples; pass draws of the inputs as (samples, inputs).")
@@ -161,29 +151,19 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
     traced = is_traced((model, x, key))
     if len(shares) and traced:
         raise TypeError("quantiles cannot be computed under jit, vmap or grad; leave them out there.")
-    size, parts, total = len(x) if traced else min(len(x), SAMPLES_AT_ONCE), [], jnp.zeros((), x.dtype)
-    # Squares are summed about one of the fields, which keeps their digits.
-    centre = None if is_linear(model) else predict_mean(model, x[:1])[0]
-    absorb = _absorb if centre is None else partial(_absorb_fields, centre=centre)
+    size = len(x) if traced else min(len(x), SAMPLES_AT_ONCE)
+    centre, total, drawn = _coordinates(model, x[:1]), None, []
     for start in progress(range(0, len(x), size), "propagating"):
         rows = np.arange(start, start + size)
-        live = ((rows < len(x)) / len(x)).astype(x.dtype)
+        weights = ((rows < len(x)) / len(x)).astype(x.dtype)
         own_key = jax.random.fold_in(key, start) if len(shares) else None
-        part, kept = absorb(
-            model, x[rows % len(x)], live, own_key, len(x) if len(x) <= size else 1 << (len(x) - 1).bit_length()
-        )
-        parts.append(kept)
-        total = jax.block_until_ready(total + part)
-    join = jnp.concatenate if is_traced(parts) else lambda leaves: np.concatenate([on_host(leaf) for leaf in leaves])
-    kept = jax.tree.map(lambda *leaves: join(leaves)[: len(x)], *parts)
-    none = jnp.zeros((0, *field_shape(model)), x.dtype)
-    if centre is None:
-        means, truncation, drawn = kept
-        found = _quantiles(model, drawn, truncation, shares) if len(shares) else none
-        result = Propagation(*_moments(model, means, truncation, total), found)
-    else:
-        own_key = jax.random.fold_in(key, len(x))
-        found = quantiles_of(model, kept, shares, own_key, QUANTILE_VALUES) if len(shares) else none
-        result = Propagation(*_moments_about(model, centre, total), found)
+        sums, draws = _absorb(model, x[rows % len(x)], weights, centre, own_key, 1 << (len(x) - 1).bit_length())
+        total = jax.block_until_ready(sums if total is None else jax.tree.map(jnp.add, total, sums))
+        drawn.append(jax.tree.map(on_host, draws))
+    found = jnp.zeros((0, *model.decoder.like.shape), x.dtype)
+    if len(shares):
+        draws = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(x)], *drawn)
+        found = _quantiles(model, draws, shares, jax.random.fold_in(key, len(x)))
+    result = Propagation(*_moments(model, centre, total), found)
     result.probabilities = tuple(shares.tolist())
     return result

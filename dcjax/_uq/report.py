@@ -2,17 +2,21 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dcjax._decode.basis import Basis
 from dcjax._inputs.dependence import related_names
 from dcjax._inputs.pairing import GRID_CAVEAT, on_grid
 from dcjax._labels.legend import caption
+from dcjax._model.composing import basis_of
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, input_names, leading_part
-from dcjax._predict.fields import missed_share
+from dcjax._model.model import Model, input_names
+from dcjax._model.posterior import unstacked
 from dcjax._predict.queries import relations_in
+from dcjax._process.user_kernel import trained_kernel
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
 from dcjax._uq.sensitivity import overall_totals
@@ -22,24 +26,26 @@ LOST_SHARE = 0.25
 FEW_RUNS = 10
 
 
-@compiled("level")
-def _lost_cells(model: Model, level: int) -> tuple[Array, Array, Array]:
+@compiled()
+def _lost_cells(basis: Basis, runs: Array) -> tuple[Array, Array, Array]:
     """How many cells are lost, the sum of the shares that they miss, and how many are not masked."""
-    share = jnp.where(jnp.isnan(model.levels[level].offset), 0, missed_share(model, level, truncation=1))
-    lost = (share > LOST_SHARE) & (model.levels[level].diagnostics.runs > 1)
-    return lost.sum(), jnp.sum(share * lost), jnp.sum(~jnp.isnan(model.levels[level].offset))
+    share = jnp.where(jnp.isnan(basis.like), 0, basis.lost_share(truncation=1))
+    lost = (share > LOST_SHARE) & (runs > 1)
+    return lost.sum(), jnp.sum(share * lost), jnp.sum(~jnp.isnan(basis.like))
 
 
 def _level_lines(model: Model) -> list[str]:
     table, notes = [f"{'level':>5}{'runs':>7}{'rank':>6}{'variance kept':>15}{'leave-one-out RMSE':>20}  fed by"], []
     errors = [float(level.diagnostics.loo_rmse) for level in model.levels]
-    model = leading_part(model)
-    for f, level in enumerate(model.levels):
-        diagnostics, (lost, missed, cells) = level.diagnostics, map(float, _lost_cells(model, f))
+    basis = model.decoder.leading
+    part = model.parts[basis.part]
+    for f, level in enumerate(part.levels):
+        diagnostics = level.diagnostics
+        lost, missed, cells = map(float, _lost_cells(basis.at_level(f), diagnostics.runs))
         # A lost cell counts as much as any other, and is never rounded away.
         kept = min(float(diagnostics.explained), 1 - missed / cells, 1 - 1e-6) if lost else float(diagnostics.explained)
         error = f"{errors[f]:.3g}" if np.isfinite(errors[f]) else "unknown"
-        fed = ", ".join(f"level {g} × {float(level.rho[g]):.3g}" for g in np.flatnonzero(model.plan.parents[f]))
+        fed = ", ".join(f"level {g} × {float(level.rho[g]):.3g}" for g in np.flatnonzero(part.plan.parents[f]))
         fed += ", and locally" if level.local.weight > 0 else ""
         table.append(f"{f:5}{int(diagnostics.runs):7}{int(diagnostics.rank):6}{kept:15.4%}{error:>20}  {fed}".rstrip())
         if lost:
@@ -65,19 +71,15 @@ def _field_lines(model: Model) -> list[str]:
     return [f"The field holds {'; '.join(described)}.{mixed}"]
 
 
-def _step_lines(model: Model) -> list[str]:
-    """What lies between the latents and the field."""
-    transform, lines = leading_part(model).plan.transform, []
-    if (alignment := model.alignment) is not None:
-        lines.append(
-            f"Moving features are aligned. The alignment has {float(alignment.weight):.0%} of the weight; without it, "
-            f"the top level's leave-one-out RMSE was {float(alignment.plain_rmse):.3g}."
-        )
-    if transform.power > 1:
-        of = f"its distance from {transform.origin:g}" if transform.origin else "its values"
-        lines.append(f"The field is modelled in the {'square' if transform.power == 2 else 'cube'} root of {of}.")
-    if transform.bounded:
-        lines.append(f"The field is kept within the bounds {transform[:2]}.")
+def _kernel_lines(model: Model) -> list[str]:
+    """The user's own kernel, as the weightiest candidate has it for each level's first latent."""
+    if model.config.template is None or not model.config.template.values:
+        return []
+    lines = []
+    for f, level in enumerate(model.parts[model.decoder.leading.part].levels):
+        posterior = jax.tree.map(on_host, level.posterior)
+        first = posterior.kernel_index[posterior.weights[:, 0].argmax()][0]
+        lines.append(f"Level {f} has trained the kernel to {trained_kernel(unstacked(posterior.kernels)[first])}.")
     return lines
 
 
@@ -92,7 +94,7 @@ def _caveats(model: Model) -> list[str]:
         )
     if on_grid(on_host(level.posterior.points)[:runs, : len(model.box.varying)]):
         lines.append(f"Level {top} {GRID_CAVEAT}")
-    if level.noise is not None:
+    if basis_of(model).layers[-1].noise is not None:
         lines.append(
             f"Level {top} has repeated runs. Its leave-one-out error includes the noise in their means. "
             "predict gives the mean response, and with noise=True a new run."
@@ -115,7 +117,8 @@ def summary(model: Model, names: Sequence[str] | None = None) -> str:
     names = list(input_names(model) if names is None else names)
     if len(names) != len(model.box.centre):
         raise ValueError(f"names has {len(names)} entries; pass one for each of the {len(model.box.centre)} inputs.")
-    lines = _level_lines(model) + _field_lines(model) + _step_lines(model) + _caveats(model)
+    lines = _level_lines(model) + _field_lines(model) + model.decoder.describe()
+    lines += _kernel_lines(model) + _caveats(model)
     lines += [
         f"Level {f} was left out: it did not lower the leave-one-out error above it. If it should, check the order of "
         "the runs and the units."

@@ -1,5 +1,6 @@
-"""Sobol indices for every cell of the field, estimated on the latents where the field is linear in them."""
+"""Sobol indices for every cell of the field."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,30 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from dcjax._decode.beliefs import Belief, Beliefs
+from dcjax._decode.decoder import Decoder
 from dcjax._inputs.box import unwarp
 from dcjax._labels.legend import Legend
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, input_names, is_linear, latent_gain, legend_for, parts_of
-from dcjax._model.pruning import pruned
-from dcjax._predict.fields import inner_products, masked, missed_share, quadratic_forms
-from dcjax._predict.prediction import latent_means
-from dcjax._predict.queries import check_count, check_key, check_samples, require_fields
-from dcjax._predict.sampling import follow_paths, normals_needed, paths_from
-from dcjax._runtime.arrays import as_working, is_traced, ratio, unit_of
+from dcjax._model.model import Model, input_names, legend_for
+from dcjax._predict.inference import mean_latents
+from dcjax._predict.paths import follow_paths, normals_needed, paths_from
+from dcjax._predict.queries import check_count, check_key, check_samples
+from dcjax._runtime.arrays import as_working, is_traced, ratio
 from dcjax._runtime.compiling import compiled
+from dcjax._runtime.loops import summed_in_batches
+from dcjax._runtime.memory import require_memory
 from dcjax._runtime.processes import collective, on_host
 from dcjax._runtime.reporting import progress
+from dcjax._runtime.trees import rows_of
+from dcjax._uq.cells import cell_weights, thinned
 from dcjax._uq.design import sobol_points
 from dcjax._uq.distributions import quantile_function
 from dcjax._uq.measures import cell_sizes
-from dcjax._uq.whole_fields import cell_weights, saltelli_variances, thinned
 
 # Independent scramblings, whose scatter gives the sampling error.
 REPLICATES = 8
 # A function draw costs far more than the mean, and only sets the error bars.
 DRAWN_SAMPLES = 128
-# Few enough that the products of their basis vectors stay in the cache.
-CELLS_AT_ONCE = 512
 # This much of each end of a distribution may lie far outside the design without a warning.
 TAIL = 0.01
 
@@ -61,34 +63,42 @@ class SobolIndices(_Indices):
     """The overall first-order and total indices of each variable, if there are several."""
 
 
-def _matrices(latents: Float[Array, "inputs+2 samples latents"]) -> Float[Array, "2*inputs+1 latents latents"]:
-    """Saltelli's first-order and Jansen's total estimators as matrices, then the covariance."""
-    latents = latents - latents[:2].mean((0, 1), keepdims=True)
-    change, both = latents[2:] - latents[:1], latents[:2].reshape(1, -1, latents.shape[2])
-
-    def moment(a: Array, b: Array) -> Array:
-        product = jnp.einsum("isk,isl->ikl", jnp.broadcast_to(a, b.shape), b, precision="highest") / b.shape[1]
-        return (product + product.swapaxes(1, 2)) / 2
-
-    return jnp.concatenate([moment(latents[1:2], change), moment(change, change) / 2, moment(both, both)])
-
-
-def _design(count: int, inputs: int, seed: int) -> Float[np.ndarray, "inputs+2 count inputs"]:
+def _design(count: int, inputs: int, seed: int) -> Float[np.ndarray, "count inputs+2 inputs"]:
     """Two samples of the unit cube, then the first with each input in turn taken from the second."""
     a, b = np.split(sobol_points(count, 2 * inputs, seed), 2, axis=1)
-    return np.stack([a, b, *(np.where(np.arange(inputs) == i, b, a) for i in range(inputs))])
+    return np.stack([a, b, *(np.where(np.arange(inputs) == i, b, a) for i in range(inputs))], axis=1)
 
 
-def _means(model: Model, x: Float[Array, "inputs+2 samples inputs"]) -> dict[str, Float[Array, "inputs+2 samples _"]]:
-    rows, top = x.reshape(-1, x.shape[2]), len(model.levels) - 1
-    return {name: latent_means(part, rows, top, {}).reshape(*x.shape[:2], -1) for name, part in parts_of(model).items()}
+def _on_design(function: Callable[[Array], Any], x: Any) -> Any:
+    """A function of rows, on a pytree whose first two axes are those of a design."""
+    shape = jax.tree.leaves(x)[0].shape[:2]
+    found = function(jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), x))
+    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), found)
 
 
-def _variances(
-    model: Model, latents: dict[str, Array], key: PRNGKeyArray | None = None
-) -> Float[Array, "2*inputs+1 ..."]:
-    """As matrices over the latents of a linear model, and for any other as fields."""
-    return _matrices(latents["plain"]) if is_linear(model) else saltelli_variances(model, latents, key)
+def _variances(decoder: Decoder, draws: Beliefs, key: PRNGKeyArray | None = None) -> Float[Array, "2*inputs+1 *form"]:
+    """Saltelli's first-order and Jansen's total estimators, then the variance."""
+    # Squares are summed about one of the fields, which keeps their digits.
+    centre = decoder.coordinates(rows_of(draws, np.s_[0, :1]), key)
+    for_each_input = partial(jax.vmap, decoder.products, out_axes=0)
+
+    def sums(rows: Beliefs, weights: Float[Array, " batch"]) -> tuple[Array, ...]:
+        fields = _on_design(partial(decoder.coordinates, key=key), rows) - centre
+        weighted = fields * weights.reshape(-1, *[1] * centre.ndim)
+        change, weighted_change = (one[:, 2:] - one[:, :1] for one in (fields, weighted))
+        first = for_each_input((None, 1))(fields[:, 1], weighted_change)
+        total = for_each_input(1)(change, weighted_change) / 2
+        square = for_each_input(1)(fields[:, :2], weighted[:, :2]).mean(0)
+        return first, total, square, weighted_change.sum(0), weighted[:, :2].sum(0).mean(0)
+
+    samples, designs = jax.tree.leaves(draws)[0].shape[:2]
+    weights = jnp.full(samples, 1 / samples, centre.dtype)
+    first, total, square, change, mean = summed_in_batches(sums, draws, weights, designs * decoder.values_each())
+    first -= for_each_input((None, 1))(mean[None], change[None])
+    variance = square - decoder.products(mean[None], mean[None])
+    # A cell that varies by no more than its rounding does not vary.
+    rounding = (4 * jnp.finfo(centre.dtype).eps) ** 2 * abs(decoder.products(centre, centre))
+    return jnp.concatenate([first, total, jnp.where(abs(variance) <= rounding, 0, variance)[None]])
 
 
 def _shares(variances: Float[Array, "2*inputs+1 *field"]) -> Float[Array, "2*inputs *field"]:
@@ -97,69 +107,33 @@ def _shares(variances: Float[Array, "2*inputs+1 *field"]) -> Float[Array, "2*inp
 
 @compiled()
 def _replicate(
-    model: Model, x: Float[Array, "inputs+2 samples inputs"], normals: Float[Array, " needed"], seed: int
+    model: Model, x: Float[Array, "samples inputs+2 inputs"], normals: Float[Array, " needed"], seed: int
 ) -> tuple[Array, Array]:
     """The variances of the mean emulator, and how one function draw changes them."""
-    few, means = x[:, :DRAWN_SAMPLES], _means(model, x)
-    drawn = follow_paths(model, paths_from(model, normals), few.reshape(-1, x.shape[2]))
-    drawn = {name: own.reshape(*few.shape[:2], -1) for name, own in drawn.items()}
-    undrawn = {name: own[:, :DRAWN_SAMPLES] for name, own in means.items()}
-    return _variances(model, means), _variances(model, drawn, jax.random.key(seed)) - _variances(model, undrawn)
+    decoder, means = model.decoder, _on_design(partial(mean_latents, model), x)
+    drawn = _on_design(partial(follow_paths, model, paths_from(model, normals)), x[:DRAWN_SAMPLES])
+    with_draw = _variances(decoder, {name: Belief(own) for name, own in drawn.items()}, jax.random.key(seed))
+    return _variances(decoder, means), with_draw - _variances(decoder, rows_of(means, slice(DRAWN_SAMPLES)))
 
 
-def _estimate(read: Any, matrices: Array, changes: Array) -> tuple[Array, Array, Array]:
-    """Indices from the pooled replicates, their error, and the variance that they share out.
-
-    The error is each replicate's sampling deviation plus its draw's.
-    """
-    pooled = matrices.mean(0)
-    others = pooled[None] + (matrices - pooled[None]) / np.sqrt(REPLICATES - 1).astype(pooled.dtype) + changes
-    variances = read(jnp.concatenate([pooled, *others]))
-    shares = jax.vmap(_shares)(variances.reshape(1 + REPLICATES, len(pooled), *variances.shape[1:]))
-    return shares[0], jnp.sqrt(jnp.mean((shares[1:] - shares[:1]) ** 2, axis=0)), variances[len(pooled) - 1][None]
-
-
-@compiled("sharded")
-def _indices(model: Model, matrices: Any, changes: Any, sizes: Array, sharded: bool) -> tuple[SobolIndices, Array]:
-    top, basis = len(model.levels) - 1, model.bases[-1]
-    gain, vectors = latent_gain(model, top), basis.vectors / unit_of(basis.vectors)
-    matrices, changes = (jnp.stack(forms) * jnp.outer(gain, gain)[None, None] for forms in (matrices, changes))
-    gram = inner_products(vectors, vectors, basis.cell_weights * jnp.sqrt(sizes))
-
-    def of_cells(rows: Float[Array, "latents *cells"]) -> tuple[Array, Array, Array]:
-        return _estimate(lambda forms: quadratic_forms(forms)(rows), matrices, changes)
-
-    if sharded:
-        cells = of_cells(vectors)
-    else:
-        count, size = vectors[0].size, min(vectors[0].size, CELLS_AT_ONCE)
-        flat = jnp.pad(vectors.reshape(len(vectors), count), ((0, 0), (0, -count % size)))
-        found = jax.lax.map(of_cells, flat.reshape(len(vectors), -1, size).swapaxes(0, 1))
-        cells = jax.tree.map(
-            lambda part: part.swapaxes(0, 1).reshape(-1, flat.shape[1])[:, :count].reshape(-1, *vectors.shape[1:]),
-            found,
-        )
-    # The latents cannot say what moves a cell that they have lost.
-    error = jnp.hypot(cells[1], missed_share(model, top, truncation=0)[None])
-    overall = _estimate(lambda forms: jnp.sum(forms * gram[None], axis=(1, 2)), matrices, changes)
-    parts = [masked(model, top, cells[0]), masked(model, top, error), *overall[:2]]
-    return SobolIndices(*(half for part in parts for half in jnp.split(part, 2))), cells[2][0]
-
-
-def _over_field(
-    model: Model, sizes: Float[Array, "*#field"], variances: Float[Array, "k *field"]
-) -> Float[Array, " k"]:
-    weights = cell_weights(model)
-    return jnp.tensordot(jnp.nan_to_num(variances), weights**2 * sizes, weights.ndim, precision="highest")
+def _estimate(variances: Float[Array, "cases*(2*inputs+1) *cells"]) -> tuple[Array, Array, Array]:
+    """Indices from the pooled replicates, their error, and the variance that they share out."""
+    cases = variances.reshape(1 + REPLICATES, -1, *variances.shape[1:])
+    shares = jax.vmap(_shares)(cases)
+    return shares[0], jnp.sqrt(jnp.mean((shares[1:] - shares[0]) ** 2, axis=0)), cases[0, -1]
 
 
 @compiled()
-def _indices_of_fields(model: Model, variances: Any, changes: Any, sizes: Array) -> tuple[SobolIndices, Array]:
-    variances, changes = jnp.stack(variances), jnp.stack(changes)
-    cells = _estimate(lambda fields: fields, variances, changes)
-    overall = _estimate(partial(_over_field, model, sizes), variances, changes)
-    parts = [*(jnp.where(jnp.isnan(variances[0, :1]), jnp.nan, part) for part in cells[:2]), *overall[:2]]
-    return SobolIndices(*(half for part in parts for half in jnp.split(part, 2))), cells[2][0]
+def _indices(model: Model, variances: Any, changes: Any, sizes: Array) -> tuple[SobolIndices, Array]:
+    decoder, variances = model.decoder, jnp.stack(variances)
+    # The error is each replicate's sampling deviation plus its draw's.
+    pooled = variances.mean(0)
+    forms = jnp.concatenate([pooled, *(pooled + (variances - pooled) / (REPLICATES - 1) ** 0.5 + jnp.stack(changes))])
+    shares, error, variance = decoder.in_cells(forms, _estimate)
+    overall = _estimate(decoder.totals(forms, cell_weights(model) * jnp.sqrt(sizes)))
+    # The latents cannot say what moves a cell that they have lost.
+    parts = [shares, jnp.hypot(error, decoder.lost_share()), *overall[:2]]
+    return SobolIndices(*(half for part in parts for half in jnp.split(part, 2))), variance
 
 
 def _by_variable(
@@ -200,27 +174,25 @@ def sobol_indices(
     Warns:
         UserWarning: If inputs depend on each other in the runs, or if the samples lie far outside the design.
     """
-    model = pruned(usable(model))
+    model = usable(model)
     inputs, count = len(model.box.centre), check_count(samples, "samples", 2 * REPLICATES) // REPLICATES
     quantiles, _ = quantile_function(low, high, distributions, inputs, model.plan.schema.inputs)
     ends = {"low": 0, "high": 1} if distributions is None else {f"The {q:.0%} quantile": q for q in (TAIL, 1 - TAIL)}
     if not is_traced(model.box):
         check_samples(model, {name: quantiles(np.full((1, inputs), share)) for name, share in ends.items()})
-    if not is_linear(model):
-        require_fields(model, -1, 6 * REPLICATES * (2 * inputs + 1), "Estimating Sobol indices from whole fields")
+    size = 6 * REPLICATES * (2 * inputs + 1) * model.decoder.coordinate_count * model.box.centre.dtype.itemsize
+    remedy = "ask for part of the field through dcjax.probe or dcjax.functional"
+    require_memory(size, "Estimating Sobol indices from whole fields", remedy, like=model.decoder.like)
+    needed, quick = normals_needed(model), not model.decoder.normals_needed
     # NumPy makes the draws, as it does the samples, which leaves less to compile.
     rng, found = np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(check_key(key)))), []
     for seed in progress(rng.integers(2**31, size=REPLICATES).tolist(), "sampling"):
-        x, normals = quantiles(_design(count, inputs, seed)), as_working(rng.standard_normal(normals_needed(model)))
-        found.append(jax.block_until_ready(_replicate(model, x, normals, seed, quick=is_linear(model))))
-    matrices, changes = zip(*found, strict=True)
+        x, normals = quantiles(_design(count, inputs, seed)), as_working(rng.standard_normal(needed))
+        found.append(jax.block_until_ready(_replicate(model, x, normals, seed, quick=quick)))
+    variances, changes = zip(*found, strict=True)
     legend = legend_for(model)
     sizes = as_working(cell_sizes(model.plan.schema, legend))
-    if is_linear(model):
-        sharded = not getattr(model.bases[-1].vectors, "is_fully_replicated", True)
-        indices, variance = _indices(model, matrices, changes, sizes, sharded, quick=True)
-    else:
-        indices, variance = _indices_of_fields(model, matrices, changes, sizes)
+    indices, variance = _indices(model, variances, changes, sizes, quick=quick)
     indices.names, indices._legend = input_names(model), legend
     if len(legend.variables) > 1 and not is_traced(variance):
         indices._by_variable = _by_variable(indices, on_host(variance) * sizes, legend)
@@ -229,13 +201,8 @@ def sobol_indices(
 
 @compiled()
 def _overall(model: Model, x: Array, sizes: Array) -> Array:
-    if not is_linear(model):
-        return _shares(_over_field(model, sizes, saltelli_variances(model, _means(model, x))))
-    gain, basis = latent_gain(model, -1), model.bases[-1]
-    vectors = basis.vectors / unit_of(basis.vectors)
-    forms = _matrices(_means(model, x)["plain"] * gain[None, None])
-    gram = inner_products(vectors, vectors, basis.cell_weights * jnp.sqrt(sizes))
-    return _shares(jnp.sum(forms * gram[None], axis=(1, 2)))
+    variances = _variances(model.decoder, _on_design(partial(mean_latents, model), x))
+    return _shares(model.decoder.totals(variances, cell_weights(model) * jnp.sqrt(sizes)))
 
 
 def overall_totals(model: Model) -> Float[np.ndarray, " inputs"]:
@@ -243,6 +210,6 @@ def overall_totals(model: Model) -> Float[np.ndarray, " inputs"]:
     unit = _design(DRAWN_SAMPLES * 2, len(model.box.centre), 0)
     knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
     sizes = cell_sizes(model.plan.schema, legend_for(model))
-    if not is_linear(model) and (fewer := thinned(model, sizes)) is not model:
+    if (fewer := thinned(model, sizes)) is not model:
         model, sizes = fewer, np.ones(1)
     return on_host(_overall(model, unwarp(centre + radius * (2 * unit - 1), knee), as_working(sizes)))[len(centre) :]

@@ -2,12 +2,16 @@
 
 import numpy as np
 
-from dcjax._process.priors import ByTerm
+from dcjax._process.forms import Axes, Form
 from dcjax.baselines._reduction import Data, Predictor, Reduction
 from dcjax.baselines._regression import regress
+from dcjax.config import Config
+from dcjax.kernels import Sum
 
-# A scale on the lower score and a constant, both integrated out, plus a smooth function of the input.
-TERMS = ByTerm(1, feature_precision=0, bend=0, input_slope=0, feature_slope=1, amplitude=1, constant=1, noise=1)
+
+def _form(axes: Axes, config: Config) -> Sum:
+    """A smooth function of the input, plus a scale on the lower score and a constant, both integrated out."""
+    return Sum(Form()(axes, config), Form(linear_in_features=True).trend(axes, of_inputs=False))
 
 
 def fit_ar1(data: Data) -> Predictor:
@@ -16,7 +20,7 @@ def fit_ar1(data: Data) -> Predictor:
     scores = reduction.scores()
     first = regress(data.runs[0].x, inputs, scores[0])
     upper = [
-        [regress(np.c_[runs.x, below[runs.pairs[-1], r]], inputs, own[:, [r]], TERMS) for r in range(own.shape[1])]
+        [regress(np.c_[runs.x, below[runs.pairs[-1], r]], inputs, own[:, [r]], _form) for r in range(own.shape[1])]
         for runs, own, below in zip(data.runs[1:], scores[1:], scores, strict=False)
     ]
 

@@ -10,12 +10,11 @@ from jaxtyping import Array, Float
 from dcjax import kernels
 from dcjax._inputs.pairing import averaging
 from dcjax._inputs.reals import real_array
-from dcjax._process.kernel import unpack
 from dcjax._process.optimize import minimise_on_host
 from dcjax._runtime.arrays import as_working
 from dcjax._runtime.memory import require_memory
 from dcjax.baselines._reduction import Data, Predictor, Reduction
-from dcjax.baselines._regression import PAPER, as_latents, trained
+from dcjax.baselines._regression import PAPER, trained_kernel
 from dcjax.gp import dot
 
 TOLERANCE = 1e-4
@@ -91,8 +90,7 @@ def _start_features(y: np.ndarray, axis: int, rank: int) -> Float[np.ndarray, "s
 def _start_lengths(data: Data) -> Float[np.ndarray, " inputs"]:
     """The logarithms of the lengths that suit the leading principal component."""
     x = data.runs[0].x
-    process = trained(as_latents(x, x.shape[1], Reduction(data).scores()[0][:, :1]))
-    return -unpack(process.kernels.theta[0], x.shape[1]).precision / 2
+    return -trained_kernel(x, x.shape[1], Reduction(data).scores()[0][:, 0]).kernel.log_precision / 2
 
 
 def fit_hogp(data: Data) -> Predictor:

@@ -10,8 +10,6 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 import dcjax
 from dcjax import Config
-from dcjax._process.kernel import unpack
-from dcjax._process.priors import Form, kernel_and_prior, starting_points
 from tests import toys
 
 
@@ -25,11 +23,9 @@ def scores(y, rank):
 
 
 def peer_process(theta, points, values):
-    terms = unpack(np.asarray(theta), points.shape[1])
-    kernel = ConstantKernel(np.exp(terms.amplitude)) * RBF(np.exp(-terms.precision / 2)) + WhiteKernel(
-        np.exp(terms.noise)
-    )
-    return GaussianProcessRegressor(kernel, alpha=2e-13 * np.exp(terms.amplitude), optimizer=None).fit(points, values)
+    *precisions, amplitude, noise = np.exp(theta)
+    kernel = ConstantKernel(amplitude) * RBF(np.power(precisions, -0.5)) + WhiteKernel(noise)
+    return GaussianProcessRegressor(kernel, alpha=2e-13 * amplitude, optimizer=None).fit(points, values)
 
 
 def test_the_paper_model_is_residual_pca_and_product_kernels(data, paper):
@@ -39,7 +35,7 @@ def test_the_paper_model_is_residual_pca_and_product_kernels(data, paper):
     for level, residual in zip(paper.levels, (ys[0], ys[1] - ys[0][:8]), strict=True):
         values, basis = scores(residual, 3)
         peers = [
-            peer_process(theta, points, z) for theta, z in zip(level.posterior.kernels.theta, values.T, strict=True)
+            peer_process(theta, points, z) for theta, z in zip(level.posterior.kernels[0].theta, values.T, strict=True)
         ]
         latents = np.stack([peer.predict(query) for peer in peers], axis=1)
         mean += residual.mean(0) + (latents @ basis).reshape(-1, *toys.SHAPE)
@@ -56,7 +52,7 @@ def test_the_optimum_is_no_worse_than_scipy_from_the_same_starts():
     (x,), (y,) = toys.runs(20)
     y = y + np.random.default_rng(0).normal(0, 0.01, y.shape)
     model = dcjax.fit([x], [y], Config.paper(rank=4))
-    kernel, prior = kernel_and_prior(np.full(2, 0.5), 0, Form(0), Config.paper())
+    prior = jax.tree.map(lambda leaf: np.asarray(leaf[0]), model.levels[0].posterior.priors[0])
     best = 0
     for z in scores(y, 4)[0].T:
 
@@ -64,8 +60,7 @@ def test_the_optimum_is_no_worse_than_scipy_from_the_same_starts():
             return -peer_process(theta, standardised(model, x), z).log_marginal_likelihood_value_
 
         box = np.c_[prior.lower, prior.upper]
-        starts = starting_points(jax.tree.map(lambda leaf: leaf[None], kernel), 2)[0]
-        best += min(minimize(loss, start, method="L-BFGS-B", bounds=box).fun for start in starts)
+        best += min(minimize(loss, start, method="L-BFGS-B", bounds=box).fun for start in prior.starts)
     assert model.loss <= best + 0.25
 
 
@@ -85,7 +80,7 @@ def test_rank_as_a_share_is_the_least_that_keeps_it(data, share):
 
 def test_a_shared_kernel_serves_a_whole_level(data):
     model = dcjax.fit(*data, Config.paper(rank=6, shared=True))
-    assert [len(level.posterior.kernels.theta) for level in model.levels] == [1, 1]
+    assert [len(level.posterior.kernels[0].theta) for level in model.levels] == [1, 1]
     assert toys.error(model) < toys.error(dcjax.fit(data[0][1:], data[1][1:], model.config))
 
 
@@ -131,7 +126,7 @@ def test_refit_takes_in_a_new_run(model, train):
     before, after = (abs(dcjax.predict_mean(one, xs[1][-1]) - ys[1][-1]).max() for one in (model, again))
     assert after < before / 2 + 1e-4
     assert toys.error(again) < 1.25 * toys.error(dcjax.fit(xs, ys))
-    kept = np.array_equal(again.levels[1].posterior.kernels.theta[0], model.levels[1].posterior.kernels.theta[0])
+    kept = np.array_equal(again.levels[1].posterior.kernels[0].theta[0], model.levels[1].posterior.kernels[0].theta[0])
     assert train or kept
 
 

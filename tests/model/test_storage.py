@@ -7,8 +7,10 @@ import signal
 import socket
 import subprocess
 import sys
+import warnings
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -89,6 +91,31 @@ def test_a_version_2_file_still_opens(name, tmp_path):
     np.testing.assert_allclose(found.var, expected[f"version2-{name}.var"], rtol=1e-3, atol=1e-14)
     dcjax.save(model, tmp_path / "model.npz")
     assert same_leaves(dcjax.load(tmp_path / "model.npz"), model)
+
+
+QUICK_KINDS = ["paper", "sparse", "weightless", "repeats", "rooted"]
+SLOW_KINDS = ["bent", "bounded", "probe", "sums", "mixed", "mixed-probe", "float32"]
+
+
+@pytest.mark.parametrize("name", [*QUICK_KINDS, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW_KINDS)])
+def test_every_kind_of_version_2_model_predicts_what_it_did(name, tmp_path):
+    expected, model = np.load(RELEASED / "version2-kinds.npz"), dcjax.load(RELEASED / f"version2-{name}.npz")
+    x = expected["x"]
+    with warnings.catch_warnings(action="ignore"):  # One model has an input that never varied.
+        found = dcjax.predict(model, x, noise=True)._asdict() | dcjax.interval(model, x)._asdict()
+        found["cheap"] = dcjax.predict_mean(model, x, level=0)
+    np.testing.assert_allclose(found.pop("var"), expected[f"{name}.var"], rtol=1e-3, atol=1e-14)
+    for key, values in found.items():
+        np.testing.assert_allclose(values, expected[f"{name}.{key}"], atol=1e-6, rtol=1e-6, err_msg=key)
+    dcjax.save(model, tmp_path / "model.npz")
+    assert same_leaves(dcjax.load(tmp_path / "model.npz"), model)
+
+
+def test_a_refit_of_a_version_2_model_keeps_its_hyperparameters():
+    model = dcjax.load(RELEASED / "version2-sparse.npz")
+    again = dcjax.refit(model, *toys.runs(40, 6))
+    assert again.iterations == 0
+    toys.assert_alike(*(dcjax.predict(one, toys.QUERY) for one in (again, model)))
 
 
 def test_a_version_2_file_keeps_its_names_and_units():
@@ -174,20 +201,35 @@ def test_a_full_device_is_not_blamed_on_the_file(saved, monkeypatch):
         dcjax.load(saved)
 
 
-def test_foreign_newer_and_inconsistent_files_are_named(saved, tmp_path):
+@pytest.mark.parametrize("version", [2, 4])
+def test_foreign_newer_and_inconsistent_files_are_named(saved, tmp_path, version):
     np.savez(tmp_path / "foreign.npz", a=np.ones(3))
     (tmp_path / "text.npz").write_text("1 2 3")
+    saved, centre = (RELEASED / "version2-paper.npz", "centre") if version == 2 else (saved, "box.centre")
     cases = {
         tmp_path / "foreign.npz": "not a dcjax model",
         tmp_path / "text.npz": "not a dcjax model",
-        rewritten(saved, tmp_path / "newer.npz", {"version": 4}): "version 4.*upgrade",
-        rewritten(saved, tmp_path / "shape.npz", centre=np.ones(3)): "centre",
-        rewritten(saved, tmp_path / "nan.npz", centre=np.full(2, np.nan)): "not finite",
-        rewritten(saved, tmp_path / "pickle.npz", centre=np.array([{}, {}])): "centre",
+        rewritten(saved, tmp_path / "newer.npz", {"version": 5}): "version 5.*upgrade",
+        rewritten(saved, tmp_path / "shape.npz", **{centre: np.ones(3)}): "centre",
+        rewritten(saved, tmp_path / "nan.npz", **{centre: np.full(2, np.nan)}): "not finite",
+        rewritten(saved, tmp_path / "pickle.npz", **{centre: np.array([{}, {}])}): "centre",
     }
     for path, cause in cases.items():
         with pytest.raises(ValueError, match=f"{path.name}.*{cause}"):
             dcjax.load(path)
+
+
+def test_arrays_that_contradict_each_other_are_refused(paper, tmp_path):
+    frame = replace(paper.decoder.frame, vectors=paper.decoder.frame.vectors[:, :4])
+    dcjax.save(replace(paper, decoder=replace(paper.decoder, frames=(frame,))), tmp_path / "model.npz")
+    with pytest.raises(ValueError, match="damaged"):
+        dcjax.load(tmp_path / "model.npz")
+
+
+def test_a_file_can_make_only_the_packages_classes(saved, tmp_path):
+    outline = {"class": "Path", "fields": {}}
+    with pytest.raises(ValueError, match="damaged.*Path"):
+        dcjax.load(rewritten(saved, tmp_path / "model.npz", {"model": outline}))
 
 
 def test_a_huge_declared_array_is_refused_before_allocation(saved, tmp_path):
@@ -225,12 +267,19 @@ JSON = st.recursive(
 )
 
 
+def objects_in(entry):
+    if isinstance(entry, dict) and entry:
+        yield entry
+    for child in entry.values() if isinstance(entry, dict) else entry if isinstance(entry, list) else ():
+        yield from objects_in(child)
+
+
 @pytest.mark.slow
 @settings(max_examples=150)
 @given(choose=st.data(), value=JSON)
 def test_a_damaged_header_is_refused_or_gives_a_working_model(saved, choose, value):
     header = json.loads(np.load(saved)["header"].tobytes())
-    part = choose.draw(st.sampled_from([header, header["config"], *header["levels"]]))
+    part = choose.draw(st.sampled_from(list(objects_in(header))))
     part[choose.draw(st.sampled_from(sorted(part)))] = value
     found = loaded_or_refused(rewritten(saved, saved.with_name("header.npz"), header))
     assert found is None or len(found.levels) == 2

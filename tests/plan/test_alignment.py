@@ -135,7 +135,7 @@ def test_a_useless_map_does_not_earn_its_place(monkeypatch):
 
     monkeypatch.setattr(registering, "register", scrambled)
     monkeypatch.setattr(registering, "PROMISING", np.inf)
-    assert dcjax.fit(*toys.front_runs(24, 8)).alignment is None
+    assert "motion" not in dcjax.fit(*toys.front_runs(24, 8)).parts
 
 
 def test_the_papers_model_has_no_such_step():
@@ -149,7 +149,7 @@ def test_a_boundary_condition_holds_beside_a_moving_front():
     xs, ys = toys.front_runs(24, 8)
     ys = [y * np.tanh(30 * line(level)) for level, y in enumerate(ys)]
     model = dcjax.fit(xs, ys)
-    assert model.alignment is not None
+    assert "motion" in model.parts
     np.testing.assert_array_equal([part[:, 0] for part in dcjax.predict(model, X)], 0)
 
 

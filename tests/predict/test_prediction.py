@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import dcjax
-from dcjax._model.model import latent_gain
 from dcjax._model.posterior import moments
 from tests import toys
 
@@ -21,8 +20,8 @@ def brute_force_fields(model, x, count):
     for level in model.levels:
         mean, variance = moments(level.posterior, np.c_[u, latents @ level.feature_map])
         latents = np.c_[latents, rng.normal(mean, np.sqrt(variance))]
-    basis = model.bases[0]
-    fields = np.tensordot(latents * latent_gain(model, -1), basis.vectors, 1) + model.levels[-1].offset
+    basis = model.decoder.frame
+    fields = np.tensordot(latents * model.decoder.gain, basis.vectors, 1) + model.decoder.like
     dropped = np.sum(basis.error_modes**2, axis=(0, 1)) + np.sum(basis.error_std**2, axis=0)
     return np.asarray(fields) + rng.normal(0, np.sqrt(dropped), fields.shape)
 
@@ -136,7 +135,7 @@ def test_gradients_are_right_and_are_finite_at_a_run(request, name, data):
 @pytest.mark.slow
 def test_a_model_can_be_differentiated_and_stacked(paper):
     gradient = jax.grad(lambda model: dcjax.predict_mean(model, X).sum())(paper)
-    np.testing.assert_array_equal(gradient.levels[-1].offset, len(X))
+    np.testing.assert_array_equal(gradient.decoder.like, len(X))
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
     stacked = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), paper)
     np.testing.assert_allclose(

@@ -1,118 +1,129 @@
-"""What `fit` trains on, against the public equations and automatic differentiation."""
+"""What `fit` trains on, against SciPy, finite differences and the textbook's formulas."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.optimize import approx_fprime
+from sklearn.gaussian_process.kernels import Matern as PeerMatern
 
 import dcjax
 from dcjax import gp, kernels
-from dcjax._estimate.candidates import Candidate, Latents, build_processes
+from dcjax._estimate.processes import Latents, build_processes
 from dcjax._process import curvature
+from dcjax._process.forms import Axes, Candidate, Form, even_shares
 from dcjax._process.inducing import bound, condition_sparse, sparse_moments
-from dcjax._process.kernel import bend_derivative, covariance, embed, nugget, prior_variance
-from dcjax._process.likelihood import evaluate, negative_log_posterior
-from dcjax._process.priors import Form, kernel_and_prior
-from dcjax.kernels import MATERN32, MATERN52, SQUARED_EXPONENTIAL
+from dcjax._process.input_maps import Bend
+from dcjax._process.kernel import prior_variance
+from dcjax._process.likelihood import loss_and_gradient, observed_covariance
+from dcjax._process.priors import kernel_and_prior
+from dcjax._process.terms import SMOOTHEST
+from dcjax._runtime.trees import rows_of
 
 
-def posed(runs, candidate, config, width=3):
+def posed(runs, form, config, width=3, pooled=True):
     """One process of two latents, at hyperparameters away from the prior's mean."""
     points = np.random.default_rng(0).uniform(-1, 1, (runs, width))
     values = np.c_[np.sin(points.sum(1)), np.cos(points[:, 1])]
-    latents = Latents(points, np.array([0.7, 0.3]), values, np.array([1.0, 0.5]), np.full(values.shape, 1e-3))
-    processes = build_processes(latents, [candidate], config)
-    kernel, data = jax.tree.map(lambda leaf: leaf[0], (processes.kernels, processes.data))
-    return kernel._replace(theta=kernel.theta + np.random.default_rng(1).normal(0, 0.5, len(kernel.theta))), data
-
-
-def evaluated(kernel, data):
-    """As `fit` does it: a stack of NumPy's arrays, around the compiled program."""
-    found = evaluate(*jax.tree.map(lambda leaf: np.asarray(leaf)[None], (kernel, data)))
-    return jax.tree.map(lambda leaf: leaf[0], found)
-
-
-def test_the_papers_loss_is_the_public_likelihood_of_the_public_product_kernel():
-    kernel, data = posed(
-        15, Candidate(Form(SQUARED_EXPONENTIAL, True, True), shared=False), dcjax.Config.paper(), width=5
+    latents = Latents(Axes(points, np.array([0.7, 0.3])), values, np.array([1.0, 0.5]), np.full(values.shape, 1e-3))
+    process = rows_of(build_processes(latents, [Candidate("tested", form, pooled)], config).stacks[0], 0)
+    prior = process.data.prior
+    return process.at(
+        (prior.mean + np.random.default_rng(1).normal(0, 0.5, len(prior.mean))).clip(prior.lower, prior.upper)
     )
-    terms, pair = kernel.terms(5), (data.points[:15, :2], data.points[:15, 2:])
-    matrix = kernels.product(pair, pair, tuple(np.split(terms.precision**-0.5, [2])), terms.amplitude)
-    expected = gp.log_marginal_likelihood(matrix + (terms.noise + 1e-3) * np.eye(15), data.targets[:15, 0])
-    assert evaluated(kernel, data).loss == pytest.approx(-float(expected), rel=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("family", "runs"), [(SQUARED_EXPONENTIAL, 12), (MATERN52, 12), (MATERN32, 12), (MATERN52, gp.LARGEST_SOLVE + 30)]
-)
-def test_the_closed_form_gradient_is_that_of_the_plain_loss(family, runs):
-    kernel, data = posed(runs, Candidate(Form(family, True, True, tied=0.5), shared=True), dcjax.Config())
-    slope = jax.jit(jax.grad(lambda theta: negative_log_posterior(kernel._replace(theta=theta), data).loss))
-    np.testing.assert_allclose(evaluated(kernel, data).gradient, slope(kernel.theta), rtol=1e-7, atol=1e-8)
+def prior_of(inputs, form):
+    described = Candidate("tested", form).described(
+        Axes(np.zeros((1, inputs + 2)), even_shares(inputs)), dcjax.Config()
+    )
+    return kernel_and_prior(described)[1]
 
 
-@pytest.mark.parametrize("bend", [-1.5, -1e-6, 0, 0.4])
-def test_the_bends_derivative_holds_where_it_turns_straight(bend):
-    kernel = posed(12, Candidate(Form(MATERN52)), dcjax.Config(), width=2)[0]
-    kernel.theta[2:4], u = bend, np.linspace(-9, 9, 80).reshape(40, 2)
-    along_bends = np.isin(np.arange(len(kernel.theta)), [2, 3]) * 1.0
-    moved = jax.jit(lambda theta: embed(kernel._replace(theta=theta), u).points)
-    expected = jax.jvp(moved, [kernel.theta], [along_bends])[1]
-    np.testing.assert_allclose(bend_derivative(kernel, u), expected, rtol=1e-9, atol=1e-12)
+@pytest.mark.parametrize("smoothness", [1.5, 2.5, np.inf])
+def test_matern_is_scikit_learns(smoothness):
+    a, b = np.random.default_rng(0).normal(size=(2, 7, 3))
+    expected = 2 * PeerMatern([0.5, 1, 2], nu=smoothness)(a, b)
+    np.testing.assert_allclose(kernels.matern(a, b, np.array([0.5, 1, 2]), 2.0, smoothness), expected, rtol=1e-12)
+
+
+def test_the_papers_loss_is_the_normal_density_of_the_product_kernel():
+    process = posed(15, Form(SMOOTHEST, True, True), dcjax.Config.paper(), width=5, pooled=False)
+    kernel, points = process.kernel.kernel, process.data.points[:15]
+    squared = ((points[:, None] - points[None]) ** 2) @ np.exp(kernel.log_precision)
+    matrix = np.exp(kernel.log_amplitude - squared / 2) + (np.exp(process.kernel.log_noise) + 1e-3) * np.eye(15)
+    expected = stats.multivariate_normal(cov=matrix).logpdf(process.data.targets[:15, 0])
+    assert loss_and_gradient(process)[0] == pytest.approx(-expected, rel=1e-7)
+
+
+@pytest.mark.parametrize(("smoothness", "runs"), [(SMOOTHEST, 12), (2.5, 12), (1.5, 12), (2.5, gp.LARGEST_SOLVE + 30)])
+def test_the_gradient_is_the_slope_of_the_loss(smoothness, runs):
+    process = posed(runs, Form(smoothness, True, True, tied=0.5), dcjax.Config())
+    evaluate, theta = jax.jit(lambda theta: loss_and_gradient(process.at(theta))), process.kernel.theta
+    steps = 1e-5 * np.eye(len(theta))[process.data.prior.lower < process.data.prior.upper]
+    expected = [(evaluate(theta + step)[0] - evaluate(theta - step)[0]) / 2e-5 for step in steps]
+    np.testing.assert_allclose(steps @ evaluate(theta)[1] / 1e-5, expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("curvature", [-0.9, -1e-9, 0, 1e-5, 0.4])
+def test_a_bend_is_a_logarithm_that_goes_on_straight(curvature):
+    def bent(u, parameter=None):
+        parameter = np.arctanh([curvature]) if parameter is None else parameter
+        return Bend(parameter, np.array(2.0))(u[:, None])[:, 0]
+
+    inside, far = np.linspace(-1, 1, 9), np.array([-40, -30, -20, 20, 30, 40.0])
+    expected = np.log1p(curvature * inside) / curvature if curvature else inside
+    np.testing.assert_allclose(bent(inside), expected, atol=1e-7)
+    slopes = approx_fprime(np.arctanh([curvature]) - 5e-4, lambda parameter: bent(inside, parameter), 1e-3)[:, 0]
+    np.testing.assert_allclose(jax.jacrev(bent, 1)(inside, np.arctanh([curvature]))[:, 0], slopes, atol=1e-6)
+    if abs(curvature) > 0.1:
+        np.testing.assert_allclose(np.diff(np.reshape(bent(far), (2, 3)), 2), 0, atol=1e-9)
 
 
 def test_the_curvature_is_the_average_information():
-    kernel, data = posed(24, Candidate(Form(MATERN52, True, True, tied=0.5), shared=True), dcjax.Config())
+    process = posed(24, Form(2.5, True, True, tied=0.5), dcjax.Config())
 
     def matrix(theta):
-        moved = kernel._replace(theta=theta)
-        return covariance(moved, data.points, data.points) + jnp.diag(nugget(moved, data.points, 24) + data.known_noise)
+        return observed_covariance(process.at(theta))[0]
 
-    inverse = np.linalg.inv(matrix(kernel.theta))
-    moves = np.einsum("ijp,jc->icp", jax.jacfwd(matrix)(kernel.theta), inverse @ data.targets)
-    expected = np.einsum("icp,ij,jcq->pq", moves, inverse, moves) / 2
-    np.testing.assert_allclose(evaluated(kernel, data).information, expected, rtol=1e-6, atol=1e-8)
+    theta, data = process.kernel.theta, process.data
+    inverse = np.linalg.inv(matrix(theta))
+    moves = np.einsum("ijp,jc->icp", jax.jacfwd(matrix)(theta), inverse @ data.targets * data.weights**0.5)
+    root = curvature.information_root(process, matrix(theta))
+    np.testing.assert_allclose(
+        root.T @ root, np.einsum("icp,ij,jcq->pq", moves, inverse, moves) / 2, rtol=1e-6, atol=1e-8
+    )
 
 
-@pytest.mark.parametrize(("inputs", "kept"), [(5, 22), (100, 30)], ids=["matrix", "root"])
-def test_a_step_solves_with_the_whole_curvature_along_the_free_axes(inputs, kept):
-    prior = kernel_and_prior(np.full(inputs, 1 / inputs), 2, Form(MATERN52, True, True, tied=0.75), dcjax.Config())[1]
+@pytest.mark.parametrize("inputs", [5, 100], ids=["matrix", "Woodbury"])
+def test_a_step_solves_with_the_whole_curvature_along_the_free_axes(inputs):
+    prior = prior_of(inputs, Form(2.5, True, True, tied=0.75))
     rng, size = np.random.default_rng(0), len(prior.mean)
     root, (ridge, right), free = rng.normal(0, 30, (30, size)), rng.random((2, size)), rng.random(size) < 0.8
-    information, whole = (
-        np.asarray(curvature.information_from(root)),
-        root.T @ root + jax.hessian(prior.loss)(prior.mean),
-    )
-    assert information.shape == (kept, size)
-    np.testing.assert_allclose(curvature.curvature_diagonal(information, prior), np.diag(whole))
-    found = curvature.solve_curvature(information, prior, free, ridge, right)
+    whole = root.T @ root + jax.hessian(prior.loss)(prior.mean)
+    found = np.asarray(curvature.solve_curvature(root, prior, free, ridge, right))
     expected = np.linalg.solve((whole + np.diag(ridge))[free][:, free], right[free])
     np.testing.assert_allclose(found[free], expected, rtol=1e-6, atol=1e-9)
     assert not found[~free].any()
 
 
 def test_tied_axes_share_that_part_of_their_prior_variance():
-    prior = kernel_and_prior(np.full(3, 1 / 3), 2, Form(MATERN52, True, True, tied=0.75), dcjax.Config())[1]
-    covariance = np.linalg.inv(jax.jacfwd(prior.gradient)(prior.mean))
-    np.testing.assert_allclose(covariance[0, :6], 3**2 * np.array([1, 0.75, 0.75, 0, 0, 0]), atol=1e-12)
-    np.testing.assert_allclose(covariance[5, 4:8], 0.5**2 * np.array([0, 0.25, 0, 0]), atol=1e-12)
+    prior = prior_of(3, Form(2.5, True, True, tied=0.75))
+    free = prior.lower < prior.upper
+    covariance = np.linalg.inv(jax.hessian(prior.loss)(prior.mean)[free][:, free])
+    # Three bends come first, then the precisions of three inputs and two features.
+    np.testing.assert_allclose(covariance[3, 2:9], 3**2 * np.array([0, 1, 0.75, 0.75, 0, 0, 0]), atol=1e-12)
+    np.testing.assert_allclose(covariance[1, :4], 0.5**2 * np.array([0, 0.25, 0, 0]), atol=1e-12)
 
 
 def test_inducing_points_at_the_data_give_the_exact_posterior():
-    kernel, data = posed(24, Candidate(Form(MATERN52, False, False), shared=False), dcjax.Config(), width=2)
-    kernel = kernel._replace(theta=np.r_[1.0, 1.0, kernel.theta[2:-1], -5.0])
+    kernel, data = posed(24, Form(2.5), dcjax.Config(), width=2, pooled=False)
+    kernel = kernel.at(np.r_[kernel.theta[:3], 1.0, 1.0, kernel.theta[5:-1], -5.0])
     u, z, new = data.points, data.targets[:, 0], data.points[:5] / 2
-    matrix = covariance(kernel, u, u) + (np.exp(-5.0) + 1e-3) * np.eye(24)
-    exact = gp.posterior(matrix, z, covariance(kernel, new, u), prior_variance(kernel, new))
+    matrix = kernel(u, u) + (np.exp(-5.0) + 1e-3) * np.eye(24)
+    exact = gp.posterior(matrix, z, kernel(new, u), prior_variance(kernel, new))
     mean, variance = sparse_moments(kernel, new, u, jax.jit(condition_sparse)(kernel, data, u))
     np.testing.assert_allclose(mean[:, 0], exact[0], atol=1e-7)
     np.testing.assert_allclose(variance, exact[1] + np.exp(-5.0), atol=1e-7)
     expected = -float(gp.log_marginal_likelihood(matrix, z))
     assert bound(kernel, data, u, np.arange(24)) == pytest.approx(expected, abs=1e-5)
-
-
-def test_a_process_with_one_column_keeps_its_family():
-    kernel, data = posed(12, Candidate(Form(MATERN52, True, True), shared=False), dcjax.Config.paper())
-    assert data.targets.shape[1] == 1
-    expected = float(jax.jit(negative_log_posterior)(kernel, data).loss)
-    assert evaluated(kernel, data).loss == pytest.approx(expected, rel=1e-9)

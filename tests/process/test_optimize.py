@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import dcjax
-from dcjax._process import newton
+from dcjax._estimate import training
 from dcjax._process.optimize import minimise_on_host, minimise_traced
 from tests import toys
 
@@ -66,7 +66,7 @@ def test_an_optax_optimiser_that_barely_moves_has_not_converged():
 
 
 def test_a_fit_of_many_processes_can_fail_to_converge(monkeypatch):
-    monkeypatch.setattr(newton, "NEWTON_STEPS", 0)
+    monkeypatch.setattr(training, "START_STEPS", 0)
     xs, ys = toys.runs(24, 24, 24)
     ys = [y + np.random.default_rng(f).normal(0, 1e-3, y.shape) for f, y in enumerate(ys)]
     stopped, finished = (dcjax.fit(xs, ys, dcjax.Config.paper(17, max_iterations=limit)) for limit in (1, 500))

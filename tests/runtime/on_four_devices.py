@@ -11,6 +11,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import dcjax
+from dcjax._model.composing import alignment_of, basis_of
 from dcjax._runtime import compiling
 from tests import toys
 
@@ -170,7 +171,11 @@ def test_an_aligned_model_is_sharded_too(kind, tmp_path):
     mesh, (xs, ys) = mesh_of(kind), toys.front_runs(24, 8)
     spread, alone = (dcjax.fit(xs, fields, CONFIG, bounds=(0, None)) for fields in (sharded(ys, mesh), ys))
     assert {leaf.sharding.mesh for leaf in jax.tree.leaves(spread)} == {mesh}
-    for field in (spread.alignment.shapes.bases[-1].vectors, spread.alignment.places[-1], *dcjax.predict(spread, X)):
+    for field in (
+        basis_of(spread, "shapes").frame.vectors,
+        alignment_of(spread)[0]["places"][-1],
+        *dcjax.predict(spread, X),
+    ):
         assert field.addressable_shards[0].data.shape[-1] * 4 == field.shape[-1]
     dcjax.save(spread, tmp_path / "model.npz")
     for model in (spread, dcjax.load(tmp_path / "model.npz")):
@@ -185,6 +190,6 @@ def test_a_local_link_and_the_scatter_of_repeats_cross_the_shards():
     ys = [toys.lagging(xs[0])[:, :4], toys.field(xs[1])[:, :4] + noise]
     spread, alone = dcjax.fit(xs, sharded(ys, mesh)), dcjax.fit(xs, ys)
     assert spread.plan.local
-    assert_sharded(spread.levels[1].noise.std, mesh)
-    np.testing.assert_allclose(spread.levels[1].noise.std, alone.levels[1].noise.std, atol=1e-9)
+    assert_sharded(basis_of(spread).layers[1].noise.std, mesh)
+    np.testing.assert_allclose(basis_of(spread).layers[1].noise.std, basis_of(alone).layers[1].noise.std, atol=1e-9)
     toys.assert_alike(*(dcjax.predict(one, X, noise=True) for one in (spread, alone)))

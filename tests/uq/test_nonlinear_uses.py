@@ -12,6 +12,7 @@ from SALib.sample import sobol as sampling
 from scipy import stats
 
 import dcjax
+from dcjax._decode.pointwise import Root
 from tests import toys
 
 pytestmark = pytest.mark.slow
@@ -35,8 +36,8 @@ def aligned():
 def mixed(aligned):
     """Both branches count, and the plain one is read as a square root."""
     roots = dcjax.fit(XS, [np.sqrt(y) for y in YS], dcjax.Config(without=["alignment", "root"]))
-    plan = replace(roots.plan, transform=aligned.plan.transform._replace(power=2))
-    return replace(roots, plan=plan, alignment=replace(aligned.alignment, weight=jnp.array(0.9), alone=False))
+    mixture = replace(aligned.decoder.inner, plain=Root(roots.decoder, 2, 0.0), weight=jnp.array(0.9), alone=False)
+    return replace(aligned, parts=aligned.parts | roots.parts, decoder=replace(aligned.decoder, inner=mixture))
 
 
 @pytest.fixture(scope="module")
@@ -182,7 +183,7 @@ def test_a_suggested_run_lowers_the_error_more_than_most():
     ranked = cheap[np.argsort(cheap[:, 1])]
     model = dcjax.fit([cheap, ranked[:5]], [coarse, fine(ranked[:5])])
     run = dcjax.suggest(model, cheap, [1, 1])
-    assert model.alignment is not None
+    assert "motion" in model.parts
     assert run.level == 1
     assert 0 < run.gain < 1
 

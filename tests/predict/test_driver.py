@@ -1,15 +1,12 @@
-"""Predictions that Python drives, in fixed batches and blocks of cells, against the one traced program."""
-
-import gc
-from dataclasses import replace
+"""Predictions that Python drives, in fixed batches and blocks of cells, against one traced program."""
 
 import jax
 import numpy as np
 import pytest
 
 import dcjax
-from dcjax._model import pruning
-from dcjax._predict import blocks
+from dcjax._decode import basis
+from dcjax._predict import driver
 from tests import toys
 
 X = np.random.default_rng(0).uniform(toys.LOW, toys.HIGH, (128, 2))
@@ -52,33 +49,32 @@ def masked_and_noisy():
     return dcjax.fit([x0, x1], ys)
 
 
-# Limits at which a small field takes several blocks, stretches and batches, none of them full.
-IN_NUMPY = {"BLOCK_VALUES": 1}
-COMPILED = {"COMPILED_WORK": 0, "LONG_ROWS": 11, "BATCH": 16, "BATCH_CELLS": 7, "FEW_INPUTS": 3, "STRETCH_VALUES": 400}
-
-
-@pytest.mark.parametrize("limits", [IN_NUMPY, COMPILED], ids=["numpy", "compiled"])
 @pytest.mark.parametrize("options", [{}, {"level": 0}, {"noise": True}], ids=["top", "cheap level", "new run"])
-def test_blocks_of_cells_join_up(masked_and_noisy, options, limits, monkeypatch):
+def test_blocks_of_cells_join_up(masked_and_noisy, options, monkeypatch):
     expected = jax.jit(lambda model: dcjax.predict(model, X[:40], **options))(masked_and_noisy)
-    for name, value in limits.items():
-        monkeypatch.setattr(blocks, name, value)
+    # Limits at which a small field takes several blocks and batches, none of them full.
+    monkeypatch.setattr(basis, "LONG_ROWS", 11)
+    monkeypatch.setattr(basis, "CELLS_AT_ONCE", 7)
+    monkeypatch.setattr(driver, "BATCHES", ((1, 2), (np.inf, 17)))
     for size in (1, 3, 40):
         found = dcjax.predict(masked_and_noisy, X[:size], **options)
         assert_same(found, jax.tree.map(lambda part, size=size: np.asarray(part)[:size], expected))
     assert np.isnan(found.var).sum() == (0 if "level" in options else 5 * 40)
 
 
-def test_large_fields_add_two_programs_for_any_batch_size(monkeypatch, compilations):
+def test_large_fields_take_two_programs_for_any_batch_size(compilations):
     xs = toys.runs(24, 8)[0]
     model = dcjax.fit(xs, [toys.field(xs[0], 0.5, (91, 97)), toys.field(xs[1], 0, (91, 97))], dcjax.Config(rank=[3, 2]))
-    expected = jax.device_get([dcjax.predict(model, X[:size]) for size in (1, 100)])[1]
-    monkeypatch.setattr(blocks, "COMPILED_WORK", 0)
+    cells = np.arange(0, 91 * 97, 89)
+    expected = jax.device_get(dcjax.predict(dcjax.probe(model, cells), X[:100]))
     compilations.clear()
     for size in (1, 2, 32, 33, 100):
-        assert_same(dcjax.predict(model, X[:size]), jax.tree.map(lambda part, size=size: part[:size], expected))
+        found = jax.tree.map(
+            lambda part: np.reshape(np.asarray(part), (len(part), -1))[:, cells], dcjax.predict(model, X[:size])
+        )
+        assert_same(found, jax.tree.map(lambda part, size=size: part[:size], expected))
     assert len(compilations) == 2
-    assert_same(dcjax.predict(jax.device_get(model), X[:100]), expected)
+    assert_same(dcjax.predict(jax.device_get(model), X[:100]), dcjax.predict(model, X[:100]))
 
 
 def test_a_known_input_inside_jit_is_part_of_the_program(model):
@@ -91,14 +87,15 @@ def large():
     return dcjax.fit(*toys.runs(128, 8), dcjax.Config(rank=4))
 
 
-def test_candidates_of_no_weight_are_skipped_and_nothing_changes(large, tmp_path):
-    whole, lean = (one.levels[0].posterior for one in (large, pruning.pruned(large)))
-    assert len(lean.whitener) < len(whole.whitener)
-    np.testing.assert_allclose(np.sum(lean.weights, axis=0), 1)
+def test_candidates_of_no_weight_are_dropped_and_a_refit_keeps_the_others(large):
+    posterior = large.levels[0].posterior
+    assert 0 < len(posterior.candidates) < 4
+    assert (posterior.weights > 0).all()
+    np.testing.assert_allclose(np.sum(posterior.weights, axis=0), 1)
     assert_same(dcjax.predict(large, X), jax.jit(dcjax.predict)(large, X))
     assert toys.judged(dcjax.predict(large, toys.QUERY))[1] > 0.9
-    dcjax.save(large, tmp_path / "model.npz")
-    assert len(dcjax.load(tmp_path / "model.npz").levels[0].posterior.whitener) == len(whole.whitener)
+    assert toys.width(dcjax.predict(large, toys.QUERY)) < 8
+    toys.assert_alike(dcjax.predict(dcjax.refit(large, *toys.runs(128, 8)), X), dcjax.predict(large, X))
 
 
 def test_a_draw_is_the_same_whether_or_not_the_model_is_traced(large):
@@ -106,13 +103,3 @@ def test_a_draw_is_the_same_whether_or_not_the_model_is_traced(large):
         return dcjax.sample(model, X[:2], jax.random.key(0), 1)
 
     np.testing.assert_allclose(draw(large), jax.jit(draw)(large), atol=1e-5)
-
-
-def test_a_pruned_copy_goes_with_its_model(large):
-    gc.collect()
-    before = len(pruning._pruned)
-    copy = replace(large, levels=jax.tree.map(lambda leaf: leaf, large.levels))
-    pruning.pruned(copy)
-    assert len(pruning._pruned) == before + 1
-    del copy
-    assert len(pruning._pruned) == before

@@ -1,0 +1,138 @@
+"""The forms of the built-in kernel and of a user's, with their priors.
+
+Inputs lie in [−1, 1] and latents have unit variance, so one prior serves every problem. A simulator is expected to be
+smooth across the box, nearly free of noise, and nearly linear in the level below.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from dcjax._inputs.box import Box
+from dcjax._process import user_kernel
+from dcjax._process.input_maps import Bend, Mapped, UserUnits
+from dcjax._process.kernel import NoisyKernel, prior_variance
+from dcjax._process.priors import OFF, Hyperprior, beside, fixed
+from dcjax._process.terms import SMOOTHEST, Matern, PaperKernel, Trend
+from dcjax._runtime.arrays import as_working, namespace, stop_gradient
+from dcjax._runtime.compiling import through_xla
+from dcjax.config import Config
+from dcjax.kernels import Product, Sum
+
+# Of logarithms: the mean, the deviation, and bounds at which a term is as good as absent, or swamps all the others.
+PRIORS: dict[str, Any] = {
+    "input precision": Hyperprior(-0.7, 3, -14, 9, rougher=2, roughest=4),
+    "feature precision": Hyperprior(-2, 2, -14, 6, rougher=2, roughest=4),
+    "bend": Hyperprior(0, 0.5, -3, 3),
+    "input slope": Hyperprior(-2, 2, -16, 10),
+    "feature slope": Hyperprior(1, 2, -16, 12),
+    "amplitude": Hyperprior(-1, 5, -16, 12),
+    "constant": Hyperprior(0, 2, -8, 8),
+    "noise": Hyperprior(-9, 5, -32, 1, roughest=4),
+    "off": fixed(OFF),
+}
+# A bend that stopped at the edge of the box would be a kink that the error bars know nothing of.
+BEND_REACH = 2.0
+
+
+class Axes(NamedTuple):
+    """What a level's kernels see: the inputs, and then features of the lower levels."""
+
+    points: Float[Any, "n width"]
+    relevance: Float[Any, " inputs"]
+    """The share of the variation that the prior expects along each input."""
+    box: Box | None = None
+
+    @property
+    def inputs(self) -> int:
+        """How many of a point's coordinates are inputs."""
+        return len(self.relevance)
+
+    @property
+    def features(self) -> int:
+        """How many are not."""
+        return self.points.shape[1] - self.inputs
+
+
+def even_shares(inputs: int) -> Float[np.ndarray, " inputs"]:
+    """The relevance of inputs of which nothing is known."""
+    return np.full(inputs, 1 / inputs)
+
+
+@dataclass(frozen=True)
+class Form:
+    """The built-in kernel: Matérn on the bent points, plus a trend. It says which of them see the features."""
+
+    smoothness: float = SMOOTHEST
+    curved_in_features: bool = False
+    linear_in_features: bool = False
+    tied: float = 0
+
+    def precisions(self, axes: Axes, config: Config, of_inputs: bool = True) -> Any:
+        """The prior of the stationary term's."""
+        # Terms that add up share one budget. The default model's features are scaled to do so already.
+        budget = -np.log(max(axes.features, 1)) if "whole_field" in config.without else 0
+        return beside(
+            self._along("input precision", of_inputs, axes.inputs, namespace(axes.relevance).log(axes.relevance)),
+            self._along("feature precision", self.curved_in_features, axes.features, budget),
+        )
+
+    def trend(self, axes: Axes, of_inputs: bool = True) -> Trend:
+        """The second term."""
+        slopes: Any = beside(
+            self._along("input slope", of_inputs, axes.inputs, namespace(axes.relevance).log(axes.relevance)),
+            self._along("feature slope", self.linear_in_features, axes.features, 0),
+        )
+        return Trend(slopes, PRIORS["constant"])
+
+    def _along(self, name: str, used: bool, count: int, shift: Any) -> Hyperprior:
+        return PRIORS[name].on(count, shift, self.tied) if used else PRIORS["off"].on(count)
+
+    def __call__(self, axes: Axes, config: Config) -> Any:
+        trend, precisions = "trend" not in config.without, self.precisions(axes, config)
+        amplitude = PRIORS["amplitude"] if trend else replace(PRIORS["amplitude"], mean=0)
+        kernel: Any = Matern(precisions, amplitude, fixed(self.smoothness))
+        if not trend and "averaging" in config.without and self.smoothness == SMOOTHEST:
+            kernel = PaperKernel(precisions, amplitude, axes.inputs)
+        if "bend" not in config.without:
+            # Axes that are expected to be alike are also expected to be straighter.
+            bend = replace(PRIORS["bend"], deviation=PRIORS["bend"].deviation * (1 - self.tied) ** 0.5)
+            kernel = Mapped(Bend(bend.on(axes.inputs), fixed(BEND_REACH)), kernel)
+        return Sum(kernel, self.trend(axes)) if trend else kernel
+
+
+@dataclass(frozen=True)
+class UsersForm:
+    """The user's kernel on the inputs, times an amplitude and the factor that a built-in form has on the features."""
+
+    features: Form
+
+    def __call__(self, axes: Axes, config: Config) -> Any:
+        assert config.template is not None and axes.box is not None
+        own = Mapped(UserUnits(jax.tree.map(fixed, axes.box)), user_kernel.described(config.template))
+        # The amplitude makes up for the size of the user's kernel, whatever its units.
+        start, points = stop_gradient(as_working((jax.tree.map(lambda leaf: leaf.mean, own), axes.points)))
+        variance = through_xla(prior_variance, start, points).mean()
+        shift, prior = -namespace(variance).log(variance), PRIORS["amplitude"]
+        amplitude = replace(prior, mean=shift, lower=prior.lower + shift, upper=prior.upper + shift)
+        kernel: Any = Product(own, Matern(self.features.precisions(axes, config, False), amplitude, fixed(SMOOTHEST)))
+        return kernel if "trend" in config.without else Sum(kernel, self.features.trend(axes, False))
+
+
+class Candidate(NamedTuple):
+    """One way to model all the latents of a level."""
+
+    name: str
+    """By which `refit` finds its hyperparameters in an earlier model."""
+    form: Callable[[Axes, Config], Any]
+    """Gives the kernel, with a `Hyperprior` for each leaf."""
+    pooled: bool = True
+    """Whether one kernel serves all the latents."""
+
+    def described(self, axes: Axes, config: Config) -> NoisyKernel:
+        """With the noise."""
+        return NoisyKernel(self.form(axes, config), PRIORS["noise"])

@@ -57,10 +57,13 @@ def test_cells_in_any_order_find_their_neighbours_by_position(lagging, linked):
 
 
 @pytest.mark.parametrize("kinds", [(np, np), (jnp, jnp), (np, jnp)], ids=["host", "device", "mixed"])
-def test_blocks_of_cells_see_across_their_edges(lagging, linked, monkeypatch, kinds):
+def test_blocks_of_cells_see_across_their_edges(lagging, monkeypatch, kinds):
+    brief = dcjax.Config(max_iterations=1)  # A long joint run amplifies rounding.
+    linked = dcjax.fit(*lagging, brief)
+    assert linked.plan.local
     for name, value in {"MEMORY_BLOCK_BYTES": 1, "DEVICE_BLOCK_BYTES": 1, "LEAST_BLOCK_CELLS": 20}.items():
         monkeypatch.setattr(blocks, name, value)
-    blocked = dcjax.fit(lagging[0], [xp.asarray(y) for xp, y in zip(kinds, lagging[1], strict=True)])
+    blocked = dcjax.fit(lagging[0], [xp.asarray(y) for xp, y in zip(kinds, lagging[1], strict=True)], brief)
     np.testing.assert_allclose(dcjax.predict_mean(blocked, X), dcjax.predict_mean(linked, X), atol=1e-4)
 
 

@@ -26,7 +26,7 @@ SCREENING_STEPS, START_STEPS, FULL_STEPS = 3, 10, 3
 # A start ends at this many times the tolerance. That is near enough to the optimum for its curvature to hold.
 START_SLACK = 10
 # Rounding alone moves a float32 loss by about this many times the tolerance that float64 is held to.
-FLOAT32_SLACK = 20
+FLOAT32_SLACK = 100
 # Up to this many rows² × columns, optimising a program takes longer than all its runs.
 SMALL_WORK = 12_000
 

@@ -30,7 +30,7 @@ from dcjax._runtime.reporting import warn
 from dcjax._runtime.threads import in_parallel, serial_blas
 from dcjax._runtime.trees import length_of
 
-NEWTON_STEPS = 40
+NEWTON_STEPS, NEWTON_SLACK = 40, 10
 # A worker may be sent the same model with every task, so the last few posteriors are kept, by their contents.
 KEPT_POSTERIORS = 8
 _kept: dict[bytes, Posterior] = {}
@@ -54,7 +54,7 @@ def _processes(posterior: Posterior, sizes: Float[Array, " rank"]) -> list[Proce
 def _retrained(process: Process) -> tuple[Float[Array, " p"], Conditioned]:
     """The better optimum from two starts: where the kernel is, and where a fit begins."""
     starts = jnp.stack([process.kernel.theta, process.data.prior.mean])
-    found = jax.lax.map(lambda theta: newton(process.at(theta), NEWTON_STEPS, 1, True), starts)
+    found = jax.lax.map(lambda theta: newton(process.at(theta), NEWTON_STEPS, NEWTON_SLACK, True), starts)
     theta = found.theta[found.loss.argmin()]
     return theta, exactly(process.at(theta))[0]
 

@@ -11,7 +11,7 @@ from dcjax._process.kernel import NoisyKernel, jitter
 from dcjax._process.priors import Prior
 
 # The fall in the loss, for each target value, that is worth another step. A typical error moves by about as much.
-TOLERANCE = 0.0005
+TOLERANCE = 0.0001
 
 
 class TrainingSet(NamedTuple):

@@ -21,8 +21,8 @@ HISTORY = 50
 # Each failed trial shrinks the step by this much. jaxopt's own 0.8 needs ten trials for each factor of ten.
 BACKTRACKING = 0.25
 PATIENCE = 10
-# Rounding can stall a line search just short of the tolerance. Within this factor of it, the run has converged.
-NEARLY = 2
+# Rounding can stall a line search short of the tolerance. Within this factor of it, the run has converged.
+NEARLY = 10
 # Stands in for a loss that is not finite, from which SciPy's line search cannot back off.
 FAILED_TRIAL = 1e6
 

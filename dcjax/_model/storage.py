@@ -237,6 +237,7 @@ def load(path: str | os.PathLike, *, max_bytes: int = MOST_BYTES, kernel: Any = 
         try:
             with zipfile.ZipFile(file) as archive:
                 model, header = _read(archive, min(max_bytes, host_memory()), template)
+            size = size_of(model)
         except (_RefusedError, UnknownClassError) as cause:
             raise ValueError(f"{path} {cause}.") from None
         except DAMAGE as cause:
@@ -249,5 +250,5 @@ def load(path: str | os.PathLike, *, max_bytes: int = MOST_BYTES, kernel: Any = 
     tolerance = 1e-6 if model.levels[0].posterior.double and working_dtype() == np.float64 else 1e-3
     if len(saved) != len(found) or not np.allclose(found, saved, 0, tolerance * abs(saved).max(initial=0)):
         raise ValueError(f"{path} was saved with a kernel that gives other values; pass the one it was fitted with.")
-    warn_beyond_range(size_of(model))
+    warn_beyond_range(size)
     return jax.device_put(as_working(usable(model)))

@@ -60,9 +60,11 @@ def test_the_papers_loss_is_the_normal_density_of_the_product_kernel():
 def test_the_gradient_is_the_slope_of_the_loss(smoothness, runs):
     process = posed(runs, Form(smoothness, True, True, tied=0.5), dcjax.Config())
     evaluate, theta = jax.jit(lambda theta: loss_and_gradient(process.at(theta))), process.kernel.theta
-    steps = 1e-5 * np.eye(len(theta))[process.data.prior.lower < process.data.prior.upper]
-    expected = [(evaluate(theta + step)[0] - evaluate(theta - step)[0]) / 2e-5 for step in steps]
-    np.testing.assert_allclose(steps @ evaluate(theta)[1] / 1e-5, expected, rtol=1e-5, atol=1e-5)
+    axes, step = np.eye(len(theta))[process.data.prior.lower < process.data.prior.upper], 1e-2
+    # Central differences of the sixth order.
+    weights = np.array([-1, 9, -45, 0, 45, -9, 1]) / (60 * step)
+    expected = [np.dot(weights, [evaluate(theta + k * step * axis)[0] for k in range(-3, 4)]) for axis in axes]
+    np.testing.assert_allclose(axes @ evaluate(theta)[1], expected, rtol=1e-7, atol=1e-8)
 
 
 @pytest.mark.parametrize("curvature", [-0.9, -1e-9, 0, 1e-5, 0.4])

@@ -65,16 +65,12 @@ def test_blocks_of_cells_join_up(masked_and_noisy, options, monkeypatch):
 def test_large_fields_take_two_programs_for_any_batch_size(compilations):
     xs = toys.runs(24, 8)[0]
     model = dcjax.fit(xs, [toys.field(xs[0], 0.5, (91, 97)), toys.field(xs[1], 0, (91, 97))], dcjax.Config(rank=[3, 2]))
-    cells = np.arange(0, 91 * 97, 89)
-    expected = jax.device_get(dcjax.predict(dcjax.probe(model, cells), X[:100]))
+    expected = jax.device_get(jax.jit(dcjax.predict)(model, X[:100]))
     compilations.clear()
     for size in (1, 2, 32, 33, 100):
-        found = jax.tree.map(
-            lambda part: np.reshape(np.asarray(part), (len(part), -1))[:, cells], dcjax.predict(model, X[:size])
-        )
-        assert_same(found, jax.tree.map(lambda part, size=size: part[:size], expected))
+        assert_same(dcjax.predict(model, X[:size]), jax.tree.map(lambda part, size=size: part[:size], expected))
     assert len(compilations) == 2
-    assert_same(dcjax.predict(jax.device_get(model), X[:100]), dcjax.predict(model, X[:100]))
+    assert_same(dcjax.predict(jax.device_get(model), X[:100]), expected)
 
 
 def test_a_known_input_inside_jit_is_part_of_the_program(model):

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 import dcjax
 from benchmarks.harness import Case
-from benchmarks.suite import elements, fronts, physics
+from benchmarks.suite import elements, engineering, fronts, physics
 from dcjax import simulators
 
 CACHE = Path(".cache/suite")
@@ -140,6 +140,30 @@ RESERVED = {
     "factorial pendulum": Problem(_exact(physics.pendulum), 3, [(125, 27)], factorial),
     "pendulum of 30 inputs": _among_many(physics.pendulum, 3, 30, [(128, 10), (128, 32)]),
     "cavity": _from_paper("cavity", 8, 12),
+}
+ENGINEERING = {
+    "fin": Problem(_exact(engineering.fin), 5, [(96, 10)]),
+    "fin alone": Problem(_exact(engineering.fine(engineering.fin)), 5, [(40,)], apart),
+    "dispersion": Problem(_exact(engineering.dispersion), 4, [(64, 12)]),
+    "dispersion alone": Problem(_exact(engineering.fine(engineering.dispersion)), 4, [(50,)], apart),
+    "factorial dispersion": Problem(_exact(engineering.dispersion), 4, [(256, 16)], factorial),
+    "inclusion": Problem(_exact(engineering.inclusion), 2, [(30,)], apart),
+    "wing": Problem(_exact(engineering.wing), 24, [(100, 12)]),
+    "wing forces of 50 inputs": Problem(_exact(engineering.fine(engineering.wing_forces)), 50, [(40,)], apart),
+    "wing forces of 20 inputs": Problem(_exact(engineering.fine(engineering.wing_forces)), 20, [(40,)], apart),
+    "misjudged": Problem(_exact(engineering.misjudged), 6, [(96, 20)]),
+    "pipe": Problem(_exact(engineering.pipe), 3, [(96, 24)]),
+    "wall": Problem(_exact(engineering.wall), 10, [(80, 30)]),
+}
+ENGINEERING_RESERVED = {
+    "well": Problem(_exact(engineering.well), 5, [(96, 16)]),
+    "well alone": Problem(_exact(engineering.fine(engineering.well)), 5, [(50,)], apart),
+    "exchanger": Problem(_exact(engineering.exchanger), 4, [(64, 12)]),
+    "exchanger alone": Problem(_exact(engineering.fine(engineering.exchanger)), 4, [(30,)], apart),
+    "tower": Problem(_exact(engineering.tower), 30, [(100, 12)]),
+    "tower alone": Problem(_exact(engineering.fine(engineering.tower)), 45, [(40,)], apart),
+    "noisy exchanger": _with_solver_noise(engineering.exchanger, 4, [(64, 24)], share=0.05),
+    "snap": Problem(_exact(engineering.snap), 3, [(96, 24)]),
 }
 MOVING = {
     "dam break": Problem(_exact(fronts.dam_break), 3, [(64, 4), (128, 16)]),

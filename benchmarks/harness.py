@@ -29,6 +29,11 @@ class Case(NamedTuple):
     truth: np.ndarray
     coords: list[np.ndarray] | None = None
 
+    @property
+    def alone(self) -> "Case":
+        """Without its cheap levels."""
+        return self._replace(xs=self.xs[-1:], ys=self.ys[-1:], coords=self.coords and self.coords[-1:])
+
     def fit(self, config: dcjax.Config | None = None) -> dcjax.Model:
         """A model of all its levels."""
         return dcjax.fit(self.xs, self.ys, config, coords=self.coords)

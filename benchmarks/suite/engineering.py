@@ -20,7 +20,9 @@ def fine(solve: Callable[[Inputs, int], Fields]) -> Callable[[Inputs, int], Fiel
 
 def fin(x: Inputs, level: int) -> Fields:
     """Temperature along a pin fin, which depends on hL²/kD. The cheap level insulates the tip, and has no radiation."""
-    film, conductivity, diameter, length, base = between(x, (10, 90), (20, 200), (3e-3, 0.012), (0.04, 0.15), (350, 600))
+    film, conductivity, diameter, length, base = between(
+        x, (10, 90), (20, 200), (3e-3, 0.012), (0.04, 0.15), (350, 600)
+    )
     film = film + level * 0.8 * 5.67e-8 * (base**2 + 300**2) * (base + 300) / 2
     decay = np.sqrt(4 * film / (conductivity * diameter))
     tip, rest = level * film / (decay * conductivity), decay * length * (1 - ALONG)
@@ -79,7 +81,7 @@ def misjudged(x: Inputs, level: int) -> Fields:
 
 
 def pipe(x: Inputs, level: int) -> Fields:
-    """Velocity across a pipe, which jumps from laminar to turbulent. The cheap level has one exponent for the latter."""
+    """Velocity across a pipe, which jumps from laminar to turbulent. The cheap level has one turbulent profile."""
     speed, diameter, viscosity = between(x, (0.05, 0.25), (0.01, 0.03), (0.8e-6, 1.6e-6))
     reynolds = speed * diameter / viscosity
     power = 1 / (1.8 * np.log10(reynolds) - 1.7) if level else 1 / 7
@@ -105,7 +107,7 @@ def well(x: Inputs, level: int) -> Fields:
 
 
 def exchanger(x: Inputs, level: int) -> Fields:
-    """The hot stream of a counterflow heat exchanger. The cheap level holds the cold stream at its inlet temperature."""
+    """The hot stream of a counterflow heat exchanger. The cheap level keeps the cold stream from warming."""
     film, area, hot, cold = between(x, (200, 900), (2, 8), (500, 2500), (2600, 6000))
     ratio = level * hot / cold
     units = film * area / hot * (1 - ratio)

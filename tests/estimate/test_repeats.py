@@ -28,13 +28,11 @@ def added_by_noise(model, x=toys.QUERY):
 
 
 def test_a_mean_of_many_repeats_counts_for_more(noisy):
-    error, covered = toys.judged(dcjax.predict(noisy, toys.QUERY))
-    assert (
-        error
-        < 0.8
-        * toys.judged(dcjax.predict(dcjax.fit([X], [run(X, 0)], dcjax.Config(without=["repeats"])), toys.QUERY))[0]
-    )
-    assert covered > 0.88
+    def error(seed, without):
+        return toys.error(dcjax.fit([X], [run(X, seed)], dcjax.Config(without=without)))
+
+    assert np.mean([error(seed, []) / error(seed, ["repeats"]) for seed in range(6)]) < 0.75
+    assert toys.judged(dcjax.predict(noisy, toys.QUERY))[1] > 0.88
     assert toys.width(dcjax.predict(noisy, toys.QUERY)) < 3
     assert dcjax.predict(noisy, toys.QUERY).var.mean() < 0.05 / 2
     assert "noise=True" in dcjax.summary(noisy)

@@ -79,7 +79,8 @@ def rough(x):
 
 def test_a_held_out_run_is_scored_without_its_cheap_twin():
     """The cheap runs give a fine run away, and are too few to predict this field between them."""
-    fitted = Emulator(cheap=[(X0, rough(X0))]).fit(X1[:5], 1.1 * rough(X1[:5]))
+    interpolating = dcjax.Config(without=["averaging"])  # Ridge regression would take the field for noise.
+    fitted = Emulator(cheap=[(X0, rough(X0))], config=interpolating).fit(X1[:5], 1.1 * rough(X1[:5]))
     with pytest.warns(UserWarning, match="optimistic"):
         assert r2_score(1.1 * rough(X1[5:]), fitted.predict(X1[5:])) > 0.99
     unseen = Emulator(cheap=[(own := np.delete(X0, [5, 6, 7], 0), rough(own))]).fit(X1[:5], 1.1 * rough(X1[:5]))

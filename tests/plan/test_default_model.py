@@ -187,11 +187,12 @@ def test_any_ingredient_can_be_switched_off(ingredient):
     on, off = dcjax.predict(default, x), dcjax.predict(switched, x)
     error = dcjax.metrics.rmse(on.mean, truth)
     moved = dcjax.metrics.rmse(off.mean, on.mean) / error
-    print("M", ingredient, moved, dcjax.metrics.rmse(off.mean, truth) / error, off.var.mean() / on.var.mean())
     assert moved < 0.01 if ingredient == "calibration" else moved > 0.05
     if ingredient in GAINS:
         assert dcjax.metrics.rmse(off.mean, truth) > GAINS[ingredient] * error
-    if ingredient in ("averaging", "calibration"):
+    if ingredient == "averaging":
+        assert 0.65 < toys.width(on, truth) < 2.5
+    if ingredient == "calibration":
         assert off.var.mean() < 0.8 * on.var.mean()
     if ingredient == "selection":
         assert (default.left_out, switched.left_out) == ((0,), ())

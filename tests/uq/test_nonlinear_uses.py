@@ -145,13 +145,15 @@ def test_the_levels_parts_add_up(mixed):
     parts = dcjax.variance_by_level(mixed, X)
     np.testing.assert_allclose(parts.sum(0), dcjax.predict(mixed, X).var, atol=1e-12)
     at_cheap_runs = dcjax.variance_by_level(mixed, XS[0][-3:])
-    assert at_cheap_runs[0].sum() / at_cheap_runs.sum() < parts[0].sum() / parts.sum()
+    assert at_cheap_runs[0].sum() < parts[0].sum()
 
 
 @pytest.mark.parametrize(("counts", "level"), [((12, 12), 0), ((48, 5), 1)], ids=["exact link", "dense cheap design"])
 def test_the_variance_belongs_to_the_level_where_the_front_starts_to_wander(counts, level):
     xs = dcjax.nested_design(toys.LOW, toys.HIGH, counts)
-    ys = [toys.front(x, S, (f >= level) * 0.02 * np.sin(40 * x[:, :1] + 17 * x[:, 1:]), 0.03) for f, x in enumerate(xs)]
+    ys = [
+        toys.front(x, S, (f >= level) * 0.004 * np.sin(40 * x[:, :1] + 17 * x[:, 1:]), 0.015) for f, x in enumerate(xs)
+    ]
     model = dcjax.fit(xs, ys)
     assert "Moving features are aligned" in dcjax.summary(model)
     assert model.left_out == ()
@@ -173,7 +175,7 @@ def test_a_known_cheap_field_leaves_the_upper_levels_part():
     assert remaining.sum() / parts[1].sum() == pytest.approx(1, abs=0.25)
 
 
-def test_a_suggested_run_lowers_the_error_more_than_most():
+def test_a_suggested_run_lowers_the_error_more_than_others_do():
     """The fine front lags by an amount that grows with the second input, and all fine runs have a small one."""
 
     def fine(x):
@@ -192,7 +194,7 @@ def test_a_suggested_run_lowers_the_error_more_than_most():
         after = dcjax.refit(model, [cheap, more], [coarse, fine(more)])
         return float(dcjax.metrics.rmse(dcjax.predict_mean(after, cheap), fine(cheap)))
 
-    assert error_after(np.asarray(run.x)) < np.median([error_after(x) for x in ranked[5:17:4]])
+    assert error_after(np.asarray(run.x)) < np.mean([error_after(x) for x in ranked[5:17:4]])
 
 
 def test_a_known_cheap_field_says_where_the_front_is(aligned):

@@ -136,7 +136,7 @@ def assemble(
     """The levels, and the two fields of their `Basis`."""
     cells = max(prod(reader.mesh.shape) for reader in readers)
     links = [*[NO_LOCAL_LINK] * (len(fits) - 1), local or NO_LOCAL_LINK]
-    errors = [truncation_error(fit, len(fits), cells) for fit in fits]
+    errors = [truncation_error(fit, len(fits), cells, link.error_ratio) for fit, link in zip(fits, links, strict=True)]
     frames: list[Frame] = []
     offsets: list[Array] = []
     for reader in readers:

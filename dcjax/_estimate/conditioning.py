@@ -1,4 +1,4 @@
-"""From a level's trained processes to its posterior: a mixture of candidates, weighed by their left-out errors."""
+"""From a level's trained processes to its posterior: a stack of candidates, weighed by their left-out errors."""
 
 from typing import Any
 
@@ -6,28 +6,27 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from dcjax._estimate.calibration import local_scales, optimism, stacking_gain, variance_scales
 from dcjax._estimate.processes import Latents, Processes
-from dcjax._estimate.rivals import weights_for
-from dcjax._model.posterior import Posterior, blend, mixture
-from dcjax._process.conditioning import LeaveOneOut, calibrated_scale, exactly, sparsely
+from dcjax._estimate.rivals import stacking_weights
+from dcjax._model.posterior import Posterior, blend, mixed_variogram, mixture
+from dcjax._process.conditioning import LeaveOneOut, exactly, sparsely
 from dcjax._process.inducing import Conditioned
-from dcjax._runtime.arrays import as_working, is_traced, namespace, ratio, root, working_dtype
+from dcjax._runtime.arrays import as_working, is_traced, namespace, root, working_dtype
 from dcjax._runtime.compiling import Job, for_each_row
 from dcjax._runtime.padding import padded
 from dcjax.config import Config
 
 # With this many runs a candidate's error is well known, and it is costly to evaluate. Below this share of the best
 # one's weight it then gets none, as in Occam's window (Madigan and Raftery, 1994), and the model drops it.
-MANY_RUNS, LEAST_WEIGHT = 128, 0.01
+MANY_RUNS, LEAST_WEIGHT = 128, 0.05
 
 
-def _weights(
-    squares: Float[Any, "candidates rank"], sizes: Float[Any, " rank"], runs: int
-) -> Float[Any, "candidates rank"]:
+def _weights(misses: Float[Any, "candidates rank n"], latents: Latents) -> Float[Any, "candidates rank"]:
     """By the error of the whole field."""
-    weights = weights_for(root(squares @ ratio(sizes, sizes[0]) ** 2))
-    weights = (weights - LEAST_WEIGHT * weights.max()).clip(min=0) if runs >= MANY_RUNS else weights
-    return namespace(squares).broadcast_to(weights[:, None] / weights.sum(), squares.shape)
+    weights = stacking_weights(misses.mT * root(latents.importance))
+    weights = (weights - LEAST_WEIGHT * weights.max()).clip(min=0) if misses.shape[2] >= MANY_RUNS else weights
+    return namespace(misses).broadcast_to(weights[:, None] / weights.sum(), misses.shape[:2])
 
 
 def _each_process(processes: Processes, moved: Any) -> tuple[Conditioned, LeaveOneOut]:
@@ -46,25 +45,34 @@ def _each_process(processes: Processes, moved: Any) -> tuple[Conditioned, LeaveO
 
 
 def condition(
-    processes: Processes, latents: Latents, config: Config, moved: Float[Any, "n width"] | None = None
-) -> tuple[Posterior, LeaveOneOut, Float[Any, ""]]:
-    """A level's posterior, its mixture's leave-one-out predictions, and its loss. `moved` has left-out features."""
+    processes: Processes,
+    latents: Latents,
+    config: Config,
+    moved: Float[Any, "n width"] | None = None,
+) -> tuple[Posterior, LeaveOneOut, Float[Any, "n rank"], Float[Any, ""]]:
+    """A level's posterior, its leave-one-out predictions, what `optimism` adds to their misses, and its loss.
+
+    `moved` has the left-out features.
+    """
     xp, (runs, rank), index = namespace(latents), latents.values.shape, processes.kernel_index
     each, loo = _each_process(processes, None if moved is None else as_working(padded(moved, len(processes.points))))
 
     def by_latent(values: Float[Any, "kernels n columns"]) -> Float[Any, "candidates rank n"]:
         return values[index, :, np.arange(rank) % values.shape[2]]
 
-    mean, chained, variance = map(by_latent, loo)
-    variance_scale = xp.broadcast_to(xp.where((latents.sizes > 0) | (np.arange(rank) == 0), 1.0, 1e-12), index.shape)
-    if "calibration" not in config.without and runs > 1:
-        score = ((mean - latents.values.T) ** 2 / variance).mean(2)
-        if processes.inducing is None:
-            # On a grid, a run that is left out is too easy to predict. The likelihood's own scale is not misled so.
-            score = xp.maximum(score, (by_latent(each.alpha)[..., :runs] * latents.values.T).mean(2))
-        variance_scale = calibrated_scale(score, runs)
-    weights = _weights(((chained - latents.values.T) ** 2).mean(2), latents.sizes, runs)
+    mean, chained, variance = map(by_latent, loo[:3])
+    own, growth = latents.values.T - mean, optimism(processes)
+    unseen = (growth - 1)[..., None] * own
+    weights = _weights(latents.values.T - chained + unseen, latents)
+    variance_scale = xp.broadcast_to(xp.where(latents.importance > 0, 1.0, 1e-12), index.shape)
+    stacked, calibrated, local = blend(weights, own + unseen), "calibration" not in config.without and runs > 1, None
+    if calibrated:
+        likeliest = 0 if loo.variogram is None else (by_latent(each.alpha)[..., :runs] * latents.values.T).mean(2)
+        variance_scale = variance_scales(own, variance, likeliest) * growth**2
+        variance_scale *= stacking_gain(own + unseen, stacked, latents)[:, None]
     mean, variance = mixture(weights, mean, variance * variance_scale[..., None])
+    if calibrated and loo.variogram is not None:
+        local = local_scales(stacked, variance, mixed_variogram(weights, index, loo.variogram[..., :runs]), latents)
     # Padding lets a model with one more run reuse the compiled predictions.
     points = processes.points[: runs + -runs % 8] if processes.inducing is None else processes.inducing
     size = len(points)
@@ -74,13 +82,17 @@ def condition(
         priors=tuple(stack.data.prior for stack in processes.stacks),
         whitener=each.whitener[:, :size, :size],
         noise=each.noise[:, :size],
+        variances=each.variances[:, :size],
         inducing_std=each.inducing_std[:, :size],
         targets=by_latent(each.targets)[..., :size],
         alpha=by_latent(each.alpha)[..., :size],
         variance_scale=variance_scale,
+        local_scales=xp.ones(size) if local is None else padded(local, size),
         weights=weights,
+        freedom=processes.freedom,
         candidates=processes.candidates,
         kernel_index=tuple(map(tuple, index.tolist())),
         double=bool(working_dtype() == np.float64),
     )
-    return as_working(posterior), LeaveOneOut(mean, blend(weights, chained).T, variance), each.loss.astype(float).sum()
+    loo = LeaveOneOut(mean, blend(weights, chained).T, variance)
+    return as_working(posterior), loo, blend(weights, unseen).T, each.loss.astype(float).sum()

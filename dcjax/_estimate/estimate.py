@@ -40,7 +40,7 @@ def _estimated(
 def _start_at(fit: LevelFit, processes: Processes) -> Start:
     kernels = tuple(stack.kernel for stack in processes.stacks)
     index = tuple(map(tuple, processes.kernel_index.tolist()))
-    return Start(fit.model.link, NO_LOCAL_LINK, kernels, processes.candidates, index)
+    return Start(fit.model.link, NO_LOCAL_LINK, kernels, processes.freedom, processes.candidates, index)
 
 
 def estimate(

@@ -13,18 +13,18 @@ from dcjax._estimate.inflation import link_inflation
 from dcjax._estimate.link import weigh_links
 from dcjax._estimate.lower import feature_map
 from dcjax._estimate.processes import Latents, Processes, build_processes
-from dcjax._estimate.residuals import as_weights, known_noise, loo_errors, out_of_span, residual_pca
+from dcjax._estimate.residuals import as_weights, known_noise, lower_misses, out_of_span, residual_misses, residual_pca
 from dcjax._estimate.state import LevelData, LevelFit, LevelModel, Link
 from dcjax._estimate.training import started
 from dcjax._model.model import NO_LOCAL_LINK, LocalLink
 from dcjax._model.posterior import Posterior
 from dcjax._process.candidates import candidates_for
-from dcjax._process.forms import Axes, Candidate, even_shares
+from dcjax._process.forms import Axes, Candidate, direction_count, even_shares
 from dcjax._process.kernel import NoisyKernel
-from dcjax._runtime.arrays import as_working, namespace, ratio, stop_gradient
+from dcjax._runtime.arrays import as_working, namespace, ratio, root, stop_gradient
 from dcjax._runtime.padding import padded
 from dcjax._runtime.trees import length_of, pytree, static
-from dcjax.config import Rank
+from dcjax.config import Config, Rank
 
 
 @pytree
@@ -34,8 +34,21 @@ class Start:
     link: Link
     local: LocalLink = NO_LOCAL_LINK
     kernels: tuple[NoisyKernel, ...] = ()
+    freedom: Float[Any, " kernels"] = ()
     candidates: tuple[str, ...] = static(default=())
     kernel_index: tuple[tuple[int, ...], ...] = static(default=())
+
+
+def _steepest_directions(
+    x: Float[Any, "n inputs"], scores: Float[Any, "n k"], sizes: Float[Any, " k"]
+) -> Float[Any, "inputs inputs"]:
+    """The principal axes of a ridge regression's slopes, the steepest first, as in Constantine (2015)."""
+    xp, (runs, inputs) = namespace(x, scores), x.shape
+    # Small latents have a greater say than in the field, since they show the further directions.
+    targets = scores * root(ratio(sizes, sizes[0]))
+    slopes = xp.linalg.solve(x.T @ x + np.eye(inputs) * runs / 30, x.T @ targets)
+    axes = xp.linalg.eigh(slopes @ slopes.T)[1].T[::-1]
+    return axes * xp.where(axes.sum(1, keepdims=True) < 0, -1, 1)
 
 
 def untrained_level(
@@ -44,8 +57,11 @@ def untrained_level(
     """A level with untrained processes, whose points are its inputs beside features of the lower latents."""
     x, features, residual = data.design.x, feature_map(data, parents), residual_pca(data, link.rho, rank)
     points = namespace(x, data.lower.latents).hstack([x, data.lower.latents @ features])
+    axes = Axes(points, data.relevance if any(parents) else even_shares(x.shape[1]), data.box)
+    if direction_count(axes, data.config):
+        axes = axes._replace(directions=_steepest_directions(*stop_gradient((x, residual.scores, residual.sizes))))
     latents = Latents(
-        axes=Axes(points, data.relevance if any(parents) else even_shares(x.shape[1]), data.box),
+        axes=axes,
         values=residual.scores[:, : residual.rank],
         sizes=residual.sizes[: residual.rank],
         noise=known_noise(data, link, residual),
@@ -67,7 +83,7 @@ def condition_level(model: LevelModel) -> LevelFit:
     data, residual, count = model.data, model.residual, len(model.latents.values)
     xp, levels = namespace(data.coordinates), len(model.link.rho) + 1
     moved = xp.hstack([data.design.x, data.lower.left_out @ model.feature_map]) if model.feature_map.size else None
-    posterior, loo, loss = condition(model.processes, model.latents, data.config, moved)
+    posterior, loo, unseen, loss = condition(model.processes, model.latents, data.config, moved)
     precision, inflation = None, 1.0
     if levels > 1 and count > 1 and model.processes.inducing is None:
         precision = _mean_precision(posterior, count)
@@ -80,11 +96,12 @@ def condition_level(model: LevelModel) -> LevelFit:
         offset, gain = offset + rho * lower.offset, gain + rho * padded(lower.gain, levels)
     loadings = xp.vstack([*(gain[g] * lower.vectors for g, lower in enumerate(data.lower.fits)), vectors])
     outside = out_of_span(residual)
-    errors = loo_errors(model, loo, outside)
-    return LevelFit(model, posterior, loss, gain, offset, vectors, loadings, loo, outside, errors, precision, inflation)
+    misses = residual_misses(residual, loo.chained, outside) @ residual.directions + lower_misses(model)
+    left_out = loo, outside, misses, unseen * model.latents.sizes @ residual.directions[: residual.rank]
+    return LevelFit(model, posterior, loss, gain, offset, vectors, loadings, *left_out, precision, inflation)
 
 
-def _inherited(processes: Processes, start: Start) -> Processes | None:
+def _inherited(processes: Processes, start: Start, config: Config) -> Processes | None:
     """The processes with an earlier level's hyperparameters, if those fit. New latents take the last kernel."""
     if (processes.candidates, len(processes.stacks)) != (start.candidates, len(start.kernels)):
         return None
@@ -92,13 +109,16 @@ def _inherited(processes: Processes, start: Start) -> Processes | None:
     first_use, earlier_index = np.unique(processes.kernel_index, return_index=True)[1], np.array(start.kernel_index)
     candidate, latent = np.unravel_index(first_use, processes.kernel_index.shape)
     sources, thetas = earlier_index[candidate, latent.clip(max=earlier_index.shape[1] - 1)], []
+    freedom = stop_gradient(start.freedom)[sources]
     for (kernel, data), earlier in zip(processes.stacks, start.kernels, strict=True):
         if earlier.theta.shape[1] != data.prior.mean.shape[1]:
             return None
         own, sources = sources[: length_of(kernel)], sources[length_of(kernel) :] - length_of(earlier)
-        # What is not trained, such as the box, takes its new value from the bounds.
-        thetas.append(namespace(earlier, data).clip(earlier.theta[own], data.prior.lower, data.prior.upper))
-    return processes.at(thetas)
+        theta = earlier.theta[own]
+        if config.template is not None:  # It holds the box, which takes its new value from the bounds.
+            theta = namespace(theta, data).clip(theta, data.prior.lower, data.prior.upper)
+        thetas.append(theta)
+    return processes.at(thetas)._replace(freedom=freedom)
 
 
 def estimate_level(
@@ -113,9 +133,10 @@ def estimate_level(
     start = start or Start(weigh_links(data, parents).link)
     link = jax.tree.map(lambda part: stop_gradient(part).astype(float), start.link)
     candidates = candidates_for(data.config, any(parents), quick)
-    kept = [one for one in candidates if one.name in start.candidates]
+    named = {one.name: one for one in (*candidates_for(data.config, any(parents), former=True), *candidates)}
+    kept = [named[name] for name in start.candidates if name in named]
     model = untrained_level(data, parents, link, rank, kept or candidates)
-    processes = _inherited(model.processes, start)
+    processes = _inherited(model.processes, start, data.config)
     if train or processes is None:
         processes = started(processes or model.processes, processes is not None, f"level {len(parents)}")
     return condition_level(model._replace(processes=processes))

@@ -57,15 +57,19 @@ class _Hypotheses(NamedTuple):
     relative: Float[np.ndarray, "hypotheses levels levels"]
 
 
-def _hypotheses(levels: int) -> _Hypotheses:
-    """No link; one level that has the same quantity, or any other; and two levels together."""
+def _hypotheses(runs: Sequence[int]) -> _Hypotheses:
+    """No link; one level that has the same quantity, or any other; and two levels together.
+
+    A level with fewer runs is presumably the finer one. Those with equally many are equals, whatever their order.
+    """
+    levels, tier = len(runs), np.cumsum(np.diff(runs, append=runs[-1])[::-1] != 0)[::-1]
     unit, zero = np.eye(levels), np.zeros((levels, levels))
     found = [(0.3, zero[0], zero, zero)]
     for level in range(levels):
-        share, own = 0.3 ** (levels - 1 - level), np.diag(unit[level])
+        share, own = 0.3 ** tier[level], np.diag(unit[level])
         found += [(0.5 * share, unit[level], CLOSE * own, zero), (0.3 * share, unit[level], LOOSE * own, zero)]
         found.append((0.2 * share, zero[0], zero, own))
-        for other in range(level):
+        for other in np.flatnonzero((tier >= tier[level]) & (unit[level] == 0)):
             correction = unit[level] - unit[other]
             spread = CLOSE * own + EXTRAPOLATION * np.outer(correction, unit[other])
             found.append((0.5 * share, unit[level] + EXTRAPOLATION * correction, spread, zero))
@@ -105,13 +109,14 @@ def _average(
     sizes: Float[Any, " levels"],
     columns: Float[Any, ""],
     contrasts: int,
+    runs: Sequence[int] = (0,),
 ) -> WeighedLinks:
     """The posterior, from the fields' inner products under each K⁻¹. The level's own field comes last.
 
     The axes are: kernel, amplitude, hypothesis. For each such triple, ρ is a Bayesian linear regression. `sizes` holds
-    the level's own spread over each lower one's.
+    the level's own spread over each lower one's, and `runs` their numbers of runs.
     """
-    xp, prior = namespace(products), _hypotheses(len(sizes))
+    xp, prior = namespace(products), _hypotheses(runs)
     log_amplitude = np.linspace(np.log(np.finfo(products.dtype).eps) / 4, 2.5, AMPLITUDES)[:, None]
     information = (columns * products[:, None] * np.exp(-2 * log_amplitude)[..., None])[:, :, None]
     # With ρ = mean + factor @ w, these are the normal equations of w. `residual` combines the fields at w = 0.
@@ -176,7 +181,8 @@ def weigh_links(data: LevelData, parents: Sequence[bool]) -> WeighedLinks:
     # In these units the design has a root mean square radius of about one.
     precisions, volumes, odds = _precisions(stop_gradient(data.design.x[rows] * (3 * data.relevance) ** 0.5))
     products = xp.einsum("sij,abij->sab", precisions, fields[:, None] @ fields.mT[None])
-    found = _average(products, volumes, odds, ratio(sizes[-1], sizes[:-1]), columns, len(rows) - 1)
+    runs = [len(fit.misses) for fit in compress(data.lower.fits, usable)]
+    found = _average(products, volumes, odds, ratio(sizes[-1], sizes[:-1]), columns, len(rows) - 1, runs)
     return WeighedLinks(
         Link(place @ found.link.rho, place @ found.link.covariance @ place.T), place @ found.probability
     )

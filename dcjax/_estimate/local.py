@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dcjax._estimate.residuals import as_weights
-from dcjax._estimate.rivals import WEIGHT_POWER, earns_its_place, weights_for
+from dcjax._estimate.rivals import earns_its_place, stacking_weights
 from dcjax._estimate.state import LevelFit
 from dcjax._fields.blocks import Halo, Sample
 from dcjax._model.model import NO_LOCAL_LINK, LocalLink
@@ -119,7 +119,7 @@ def local_changes(
     return xp.vstack([lower, -recipe.absorbed @ lower]).reshape(-1, *cells)
 
 
-def _left_out_errors(fit: LevelFit, sample: Sample) -> Float[np.ndarray, " deviations+1"]:
+def _left_out_misses(fit: LevelFit, sample: Sample) -> Float[np.ndarray, "deviations+1 n cells"]:
     """Without the link, and with each deviation. The run leaves the stencils and the lower levels too."""
     recipe, lower = local_recipe(fit, NO_LOCAL_LINK), fit.model.data.lower
     residuals = recipe.residuals @ (sample.anomalies * sample.weights)[:, sample.table[:, 0]]
@@ -127,7 +127,7 @@ def _left_out_errors(fit: LevelFit, sample: Sample) -> Float[np.ndarray, " devia
     found = _regression(recipe, residuals, basis, sample.table, sample.weights)
     lower_misses = (lower.latents - lower.left_out) * _gain(fit) @ basis * sample.weights
     lower_misses = _at_stencils(lower_misses, sample.table).T
-    errors = [np.sum((recipe.precision @ residuals / diagonal + lower_misses[:, 0]) ** 2)]
+    each = [recipe.precision @ residuals / diagonal + lower_misses[:, 0]]
     for deviation in DEVIATIONS:
         # How far the stencil moves for a unit change in each run's residual.
         influence = found.solve(deviation, found.weighted.swapaxes(0, 1)).swapaxes(0, 1)
@@ -135,8 +135,8 @@ def _left_out_errors(fit: LevelFit, sample: Sample) -> Float[np.ndarray, " devia
         left = recipe.precision @ residuals - (found.weighted * stencil).sum(1)
         misses = ratio(left, diagonal - (influence * found.weighted).sum(1))
         without_run = stencil - influence * misses[:, None]
-        errors.append(np.sum((misses + lower_misses[:, 0] + (lower_misses * without_run).sum(1)) ** 2))
-    return np.sqrt(errors)
+        each.append(misses + lower_misses[:, 0] + (lower_misses * without_run).sum(1))
+    return np.array(each)
 
 
 def can_link_locally(fit: LevelFit) -> bool:
@@ -146,18 +146,16 @@ def can_link_locally(fit: LevelFit) -> bool:
     return wanted and processes.inducing is None and processes.runs >= LEAST_RUNS
 
 
-def error_ratio(link: LocalLink) -> float:
-    """The leave-one-out error with a link over that without, from which its weight came."""
-    return float(1 / link.weight - 1) ** (1 / WEIGHT_POWER) if link.weight > 0 else 1.0
-
-
 def choose_local_link(fit: LevelFit) -> LocalLink:
     """The link that does best on a sample of the cells, if any earns its place."""
     span = fit.model.data.span
     if not can_link_locally(fit) or span.survey.stencils is None:
         return NO_LOCAL_LINK
-    errors = _left_out_errors(fit, span.survey.stencils)
+    misses = _left_out_misses(fit, span.survey.stencils)
+    errors = np.linalg.norm(misses, axis=(1, 2))
     best, rounding = int(errors[1:].argmin()), span.floors[-1]
     if not rounding < errors[0] or not earns_its_place(errors[1 + best], errors[0], len(fit.loo_errors)):
         return NO_LOCAL_LINK
-    return LocalLink(np.float64(DEVIATIONS[best]), weights_for(errors[[0, 1 + best]])[1])
+    weights = stacking_weights(misses[[0, 1 + best]])
+    stacked = np.linalg.norm(np.tensordot(weights, misses[[0, 1 + best]], 1))
+    return LocalLink(np.float64(DEVIATIONS[best]), weights[1], stacked / errors[0])

@@ -11,7 +11,7 @@ from dcjax._model.posterior import stacked_by_structure
 from dcjax._process.forms import Axes, Candidate
 from dcjax._process.inducing import spread_out
 from dcjax._process.likelihood import Process, TrainingSet
-from dcjax._process.priors import kernel_and_prior, shared_entries
+from dcjax._process.priors import kernel_and_prior, search_cost, shared_entries
 from dcjax._runtime.arrays import as_working, is_traced, namespace, ratio, stop_gradient
 from dcjax._runtime.padding import bucket, padded
 from dcjax._runtime.trees import length_of, rows_of
@@ -34,6 +34,11 @@ class Latents(NamedTuple):
     noise: Float[Any, "n rank"]
     """The variance that repeats, and stand-ins for missing lower runs, leave in the values."""
 
+    @property
+    def importance(self) -> Float[Any, " rank"]:
+        """Each latent's variance in the field, over the first one's."""
+        return namespace(self.sizes).where(np.arange(len(self.sizes)) == 0, 1, ratio(self.sizes, self.sizes[0]) ** 2)
+
 
 class Processes(NamedTuple):
     """The kernels are numbered through the stacks, in the order of their candidates."""
@@ -45,6 +50,9 @@ class Processes(NamedTuple):
     kernel_index: Int[np.ndarray, "candidates rank"]
     runs: int
     inducing: Float[Any, "m width"] | None
+    freedom: Float[Any, " kernels"]
+    """The effective number of each kernel's hyperparameters."""
+    search_costs: Float[np.ndarray, " candidates"]
     information_roots: Sequence[Float[Any, "kernels rows p"]] = ()
     """Only while the processes wait for the joint run."""
 
@@ -106,7 +114,8 @@ def build_processes(latents: Latents, candidates: Sequence[Candidate], config: C
         points = arrays[0][0]
         chosen = spread_out(stop_gradient(points[:runs, : latents.axes.inputs]), min(runs, config.inducing))
         inducing = points[xp.asarray(chosen)]
-    return Processes(tuple(stacks), tuple(shared), tuple(one.name for one in candidates), index, runs, inducing)
+    names, costs = tuple(one.name for one in candidates), np.array([search_cost(one) for one in described])
+    return Processes(tuple(stacks), tuple(shared), names, index, runs, inducing, np.zeros(len(serves)), costs)
 
 
 def only_weighted(processes: Processes, weights: Float[Any, "candidates rank"]) -> Processes:
@@ -122,5 +131,7 @@ def only_weighted(processes: Processes, weights: Float[Any, "candidates rank"]) 
         shared=tuple(processes.shared[stack] for stack in left),
         candidates=tuple(compress(processes.candidates, kept)),
         kernel_index=np.searchsorted(used, processes.kernel_index[kept]),
+        freedom=processes.freedom[used],
+        search_costs=processes.search_costs[kept],
         information_roots=[processes.information_roots[stack][rows[stack]] for stack in left],
     )

@@ -7,7 +7,6 @@ from jaxtyping import Float, Int
 
 from dcjax import respca
 from dcjax._estimate.state import LevelData, LevelFit, LevelModel, Link, Residual
-from dcjax._process.conditioning import LeaveOneOut
 from dcjax._runtime.arrays import as_working, kept, namespace, ratio, root, unit_of, working_dtype
 from dcjax._runtime.compiling import through_xla
 from dcjax._runtime.padding import bucket, padded
@@ -86,13 +85,13 @@ def residual_misses(
     return miss + outside - direction * (miss * direction).sum(1, keepdims=True)
 
 
-def loo_errors(model: LevelModel, loo: LeaveOneOut, outside: Float[Any, "n components"]) -> Float[Any, " n"]:
-    """Squared leave-one-out errors of the whole field, with the run left out of every level."""
+def lower_misses(model: LevelModel) -> Float[Any, "n k"]:
+    """What the lower fields add to each run's miss, once it is left out of their levels too."""
     lower, span = model.data.lower, model.data.span
-    miss = residual_misses(model.residual, loo.chained, outside) @ model.residual.directions
+    miss = namespace(model.data.coordinates).zeros_like(model.data.coordinates)
     for rho, fit, true, loadings in zip(model.link.rho, lower.fits, lower.coordinates, lower.loadings, strict=True):
         miss += rho * (true - fit.offset @ span.coordinates - lower.left_out @ loadings)
-    return (miss**2).sum(1)
+    return miss
 
 
 def loo_misses(fit: LevelFit, runs: Int[np.ndarray, " m"]) -> Float[np.ndarray, "m runs"]:

@@ -125,9 +125,16 @@ class LevelFit(NamedTuple):
     loo: LeaveOneOut
     out_of_span: Float[Any, "n components"]
     """For each run, the part of its residual that the other runs do not span."""
-    loo_errors: Float[Any, " n"]
-    """The squared length of each run's leave-one-out error."""
+    misses: Float[Any, "n k"]
+    """Of each run's whole field, with the run left out of every level and of the basis."""
+    optimism: Float[Any, "n k"]
+    """What leaving it out of the hyperparameters would add."""
     precision: Float[Any, "n n"] | None
     """K⁻¹, averaged over the candidates, with a mean diagonal of one. None for a sparse level."""
     inflation: Float[Any, ""]
     """The factor by which the uncertainty of ρ raises the level's variance."""
+
+    @property
+    def loo_errors(self) -> Float[Any, " n"]:
+        """The squared lengths of the misses."""
+        return (self.misses**2).sum(1)

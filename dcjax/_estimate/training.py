@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcjax._estimate.processes import Processes
+from dcjax._process.curvature import effective_number
 from dcjax._process.inducing import minibatches, train_sparse
 from dcjax._process.likelihood import Process, loss_and_gradient, worthwhile_fall
 from dcjax._process.newton import Evaluation, newton
@@ -16,13 +17,16 @@ from dcjax._process.optimize import Outcome, minimise_on_host, minimise_traced
 from dcjax._process.whitening import Start, Steps, Whitening
 from dcjax._runtime.arrays import as_working, is_traced, namespace, stop_gradient, working_dtype
 from dcjax._runtime.compiling import Job, for_each_row, in_batch
+from dcjax._runtime.loops import map_rows
 from dcjax._runtime.padding import bucket, padded, some_rows
 from dcjax._runtime.trees import rows_of
 
 # The starts see this many runs. They are compared after a few Newton steps, and the best one takes some more. A larger
 # level then takes the last ones on all its runs, since a subset's curvature would mislead the joint run.
 START_RUNS = 264
-SCREENING_STEPS, START_STEPS, FULL_STEPS = 3, 10, 3
+SCREENING_STEPS, START_STEPS, FULL_STEPS = 3, 13, 3
+# From this many runs, one step tells the starts apart.
+TELLING_RUNS = 128
 # A start ends at this many times the tolerance. That is near enough to the optimum for its curvature to hold.
 START_SLACK = 10
 # Rounding alone moves a float32 loss by about this many times the tolerance that float64 is held to.
@@ -51,12 +55,12 @@ def _newton(stacks: Sequence[Process], steps: int, label: str) -> list[Evaluatio
     return for_each_row(jobs, label)
 
 
-def _best_starts(stacks: Sequence[Process], label: str) -> list[Process]:
+def _best_starts(stacks: Sequence[Process], steps: int, label: str) -> list[Process]:
     """Each process a few steps on from the start that does best."""
     starts = [stack.data.prior.starts for stack in stacks]
     repeated = [jax.tree.map(lambda leaf: leaf.repeat(starts[0].shape[1], axis=0), stack) for stack in stacks]
     repeated = [one.at(own.reshape(-1, own.shape[2])) for one, own in zip(repeated, starts, strict=True)]
-    tried = _newton(repeated, SCREENING_STEPS, label)
+    tried = _newton(repeated, steps, label)
     return [
         stack.at(found.theta.reshape(own.shape)[np.arange(len(own)), found.loss.reshape(own.shape[:2]).argmin(1)])
         for stack, own, found in zip(stacks, starts, tried, strict=True)
@@ -70,12 +74,15 @@ def started(processes: Processes, warm: bool = False, label: str = "starting") -
     stacks = list(stop_gradient(processes.stacks))
     if not warm:
         some = [_subset(stack, processes.runs, START_RUNS) for stack in stacks]
-        found = _newton(_best_starts(some, label), START_STEPS, label)
+        first = 1 if processes.runs >= TELLING_RUNS else SCREENING_STEPS
+        found = _newton(_best_starts(some, first, label), START_STEPS - first, label)
         stacks = [stack.at(one.theta) for stack, one in zip(stacks, found, strict=True)]
     if warm or processes.runs > START_RUNS:
         found = _newton(_for_training(processes, stacks), 0 if warm else FULL_STEPS, label)
     roots = [one.information_root for one in found]
-    return processes.at([one.theta for one in found])._replace(information_roots=roots)
+    freedom = [map_rows(effective_number, root, stack.data.prior) for root, stack in zip(roots, stacks, strict=True)]
+    processes = processes.at([one.theta for one in found])
+    return processes._replace(information_roots=roots, freedom=namespace(freedom).concatenate(freedom))
 
 
 def _for_training(level: Processes, stacks: Sequence[Process]) -> list[Process]:

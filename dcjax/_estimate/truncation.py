@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from dcjax._estimate.calibration import student_factor
 from dcjax._estimate.residuals import as_weights
 from dcjax._estimate.state import LevelData, LevelFit, LevelModel, LowerField
 from dcjax._runtime.arrays import kept, namespace, ratio, root, stop_gradient
@@ -17,12 +18,10 @@ ERROR_MODES = 6
 SCATTER_WORK = 4_000_000
 # Random contrasts between the runs estimate each cell's leftover variance. The fewest give it to about a third.
 CONTRASTS = (16, 64)
-# A cheap level whose variance at the expensive runs is this many times below its whole was caught where it is quiet.
+# A cheap cell that somewhere moves this many times its median move at the expensive runs was caught where it is quiet.
 QUIET = 10
 # A difference of two estimates is itself noisy, so this share of a truncation error is never put down to noise.
 LEAST_SIGNAL = 0.25
-# Few runs seldom show the rare, large errors. The variance is raised by this over their number.
-FEW_RUNS = 4
 
 
 class TruncationError(NamedTuple):
@@ -75,15 +74,18 @@ def _error_scale(fit: LevelFit, energy: Float[Any, ""], calibrated: bool) -> Flo
         scatter = ratio(repeats.scatter, residual.sizes[0])
         outside = (scatter**2).sum() - ((scatter @ residual.directions[: residual.rank].T) ** 2).sum()
         share = (1 - ratio(repeats.share.mean() * outside, energy)).clip(LEAST_SIGNAL, 1)
-    return (share * fit.inflation * (1 + calibrated * FEW_RUNS / len(residual.scores))) ** 0.5
+    return (share * fit.inflation * (student_factor(len(residual.scores)) if calibrated else 1)) ** 0.5
 
 
-def truncation_error(fit: LevelFit, levels: int, cells: int) -> TruncationError:
-    """A level's truncation error, in a model of this many levels and of at most this many cells."""
+def truncation_error(fit: LevelFit, levels: int, cells: int, left: Any = 1.0) -> TruncationError:
+    """A level's truncation error, in a model of this many levels and of at most this many cells.
+
+    A local link reaches beyond the basis, and has `left` this share of the error.
+    """
     model, residual, (count, rank) = fit.model, fit.model.residual, fit.model.latents.values.shape
     xp, calibrated = namespace(residual.sizes), "calibration" not in model.data.config.without
     relative = ratio(residual.sizes, residual.sizes[0])
-    importance = xp.where(np.arange(rank) == 0, 1, relative[:rank] ** 2)
+    importance = model.latents.importance
     slope, leftover = importance / (fit.loo.variance @ importance).mean(), _leftover(model, cells, calibrated)
     if count == 1:  # The only hint of how much the residual varies is its own size.
         modes = padded(as_weights(model, np.ones((1, 1))), ERROR_MODES)
@@ -92,7 +94,7 @@ def truncation_error(fit: LevelFit, levels: int, cells: int) -> TruncationError:
     dropped, unseen = xp.diag(relative)[rank:], calibrated * ratio(fit.out_of_span, residual.sizes[0]) / count**0.5
     rows = _principal_rows(xp.vstack([dropped, unseen]), ERROR_MODES + max(ERROR_MODES, SCATTER_WORK // cells))
     rows = as_weights(model, residual.scores @ ratio(rows, relative).T / count)
-    scale = _error_scale(fit, (unseen**2).sum() + (dropped**2).sum(), calibrated)
+    scale = left * _error_scale(fit, (unseen**2).sum() + (dropped**2).sum(), calibrated)
     rows, leftover = scale * padded(rows, max(len(rows), ERROR_MODES)), scale * leftover
     share = ratio((unseen**2).sum(), (unseen**2).sum() + (dropped**2).sum())
     return TruncationError(rows[:ERROR_MODES], np.zeros(levels), rows[ERROR_MODES:], leftover, 1 - share, share * slope)
@@ -110,14 +112,15 @@ def unwitnessed_variance(
 ) -> Float[Any, "*cells"]:
     """For cells that are constant in a level's runs, how far its `witnesses` say that they move at other inputs.
 
-    A cell that stays put while the level below moves is held fixed. If both are quiet, a front may not have come yet.
+    A cell that stays put while the level below moves is held fixed. If that mostly rests too, a front may yet come.
     """
     xp = namespace(anomalies)
     anomalies, variance = padded(anomalies, lower[0][0].loadings.shape[1]), xp.zeros(anomalies.shape[1:])
     for field, factor in lower:
         here = field.at(anomalies)
-        squares = (field.lower_runs @ anomalies - here.mean(0)) ** 2
+        rest = xp.median(here, axis=0)
+        farthest = abs(field.lower_runs @ anomalies - rest).max(0)
+        quiet = farthest > QUIET * xp.median(abs(here - rest), axis=0)
         # The bar is the same at every input, so the farthest move must lie within two standard deviations.
-        reach = xp.maximum(squares.mean(0), squares.max(0) / 4)
-        variance = xp.maximum(variance, xp.where(squares.mean(0) > QUIET * here.var(0), factor * reach, 0))
+        variance = xp.maximum(variance, xp.where(quiet, factor * (farthest / 2) ** 2, 0))
     return variance

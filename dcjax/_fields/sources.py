@@ -71,9 +71,7 @@ class Source:
         values = np.array(values, float)
         first = centred(values, self.rounding)
         odds, variance = first.statistics.gap_odds, np.zeros(extent(cells))
-        # A cell that is constant wherever it has values stays so. One value alone shows nothing of the kind.
-        gappy = (odds > 0) & (first.statistics.varies | (odds == self.runs - 1))
-        if gappy.any():
+        if (gappy := odds > 0).any():
             indices, lower = flat(cells, self.mesh.shape)[gappy.ravel()], np.empty((0, gappy.sum()))
             if self.below is not None:
                 lower = np.asarray(self.below.read(self.mesh, indices, device)[0].anomalies, float)

@@ -1,6 +1,7 @@
 """Thins crowds: many runs with nearly the same input and nearly the same field.
 
-A crowd adds next to nothing, but it would outvote the rest of the design in the basis and in the likelihood.
+A crowd adds next to nothing, but it would outvote the rest of the design in the basis and in the likelihood. Where
+most of the design lies in such groups, as for central differences, none outvotes another, and they give gradients.
 """
 
 from collections.abc import Sequence
@@ -8,13 +9,13 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from dcjax._inputs.box import SAME_INPUT
 from dcjax._inputs.pairing import Design, averaging
 
-# Fewer close runs than this are the repeats that reveal noise.
+# A crowd has this many times the runs of the design's usual group. Fewer close runs reveal noise, or a gradient.
 LEAST_CROWD = 8
 # A crowd's reach in the inputs is a share of the design's spacing, up to a limit; in the fields, of their spread.
 SPACING_SHARE = 0.1
@@ -24,28 +25,36 @@ FIELD_SHARE = 0.02
 TWIN_SHARE = 1e-3
 
 
+def _groups(
+    design: Design, coordinates: Float[np.ndarray, "rows k"], needed: Bool[np.ndarray, " n"], twins: bool
+) -> Int[np.ndarray, " n"]:
+    """For each run, the leader of its group of nearly equal ones. Those that a higher level pairs with lead."""
+    count, inputs = design.x.shape
+    tree, reach = KDTree(design.x), min(WIDEST, 2 * SPACING_SHARE * count ** (-1 / inputs))
+    reach, share = (min(reach, SAME_INPUT), TWIN_SHARE) if twins else (reach, FIELD_SHARE)
+    close = np.flatnonzero(tree.query(design.x, [2], p=np.inf, distance_upper_bound=reach)[0] < np.inf)
+    leaders, placed = np.arange(count), np.zeros(count, bool)
+    if not len(close):
+        return leaders
+    fields = averaging(design.group, count) @ coordinates
+    alike = share * np.sqrt(fields.var(0).sum())
+    partners = sum((pairs[close] >= 0 for pairs in design.pairs), np.zeros(len(close)))
+    for run in close[np.lexsort((np.negative(partners), ~needed[close]))]:
+        if not placed[run]:
+            near = np.array(tree.query_ball_point(design.x[run], reach, p=np.inf))
+            near = near[~placed[near] & (np.linalg.norm(fields[near] - fields[run], axis=1) <= alike)]
+            leaders[near], placed[near] = run, True
+    return leaders
+
+
 def _kept(
     design: Design, coordinates: Float[np.ndarray, "rows k"], needed: Bool[np.ndarray, " n"], twins: bool
 ) -> Bool[np.ndarray, " n"]:
-    """Which runs stay: one of each crowd, and those that a higher level pairs with."""
-    count, inputs = design.x.shape
-    tree, reach = KDTree(design.x), min(WIDEST, 2 * SPACING_SHARE * count ** (-1 / inputs))
-    least, reach, share = (2, min(reach, SAME_INPUT), TWIN_SHARE) if twins else (LEAST_CROWD, reach, FIELD_SHARE)
-    crowded = np.flatnonzero(tree.query(design.x, [least], p=np.inf, distance_upper_bound=reach)[0] < np.inf)
-    kept, leaders = np.ones(count, bool), needed.copy()
-    if not len(crowded):
-        return kept
-    fields = averaging(design.group, count) @ coordinates
-    alike = share * np.sqrt(fields.var(0).sum())
-    partners = sum((pairs[crowded] >= 0 for pairs in design.pairs), np.zeros(len(crowded)))
-    for run in crowded[np.lexsort((np.negative(partners), ~needed[crowded]))]:
-        if kept[run]:
-            near = np.array(tree.query_ball_point(design.x[run], reach, p=np.inf))
-            near = near[np.linalg.norm(fields[near] - fields[run], axis=1) <= alike]
-            if len(near) >= least:
-                leaders[run] = True
-                kept[near] = leaders[near]
-    return kept
+    """Which runs stay: all but the followers in each crowd, and those that a higher level pairs with."""
+    leaders = _groups(design, coordinates, needed, twins)
+    sizes = np.bincount(leaders)
+    least = 2 if twins else LEAST_CROWD * np.median(sizes[sizes > 0])
+    return (sizes[leaders] < least) | (leaders == np.arange(len(leaders))) | needed
 
 
 def thin_crowds(designs: Sequence[Design], coordinates: Sequence[Float[np.ndarray, "_ _"]]) -> list[Design]:

@@ -78,7 +78,7 @@ class Chart:
         return found
 
     def lifted(self, level: int, fields: Float[Any, "runs *field"]) -> Float[Any, "runs *grid"]:
-        """Fields on a level's grid, continued into its masked cells."""
+        """Fields on a level's grid, continued into its masked cells and gaps."""
         if level not in self._lifts:
             self._lifts[level] = self._lift(level)
         xp, fields = namespace(fields), fields.reshape(len(fields), *self.meshes[level].sizes)

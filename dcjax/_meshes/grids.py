@@ -93,13 +93,13 @@ def interpolate(table: Float[Any, "cells columns"], around: Sequence[tuple[Any, 
 
 
 def filled(fields: Float[Any, "runs *grid"]) -> Float[Any, "runs *grid"]:
-    """The fields with each masked cell taken from the nearest one along an axis, the last axis first."""
+    """The fields with each masked or missing cell taken from the nearest one along an axis, the last axis first."""
     xp = namespace(fields)
     running_maximum = np.maximum.accumulate if xp is np else jax.lax.cummax
     for axis in range(fields.ndim - 1, 0, -1):
-        if xp is np and not np.isnan(fields[0]).any():
+        if xp is np and not np.isnan(fields).any():
             break
-        size, known = fields.shape[axis], ~xp.isnan(fields[:1])
+        size, known = fields.shape[axis], ~xp.isnan(fields)
         index = np.arange(size).reshape(-1, *[1] * (fields.ndim - 1 - axis))
         before = running_maximum(xp.where(known, index, -size), axis)
         after = -xp.flip(running_maximum(xp.flip(xp.where(known, -index, -2 * size), axis), axis), axis)

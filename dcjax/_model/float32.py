@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from dcjax._model.composing import basis_of
 from dcjax._model.model import Model, Part, check_model
 from dcjax._model.posterior import Posterior
-from dcjax._process.conditioning import calibrated_scale, exactly
+from dcjax._process.conditioning import exactly
 from dcjax._process.inducing import Conditioned
 from dcjax._process.likelihood import Process, TrainingSet
 from dcjax._process.newton import newton
@@ -78,7 +78,7 @@ def _in_float32(posterior: Posterior, vectors: Float[Array, "rank *field"], with
     # The variance keeps its ratio to the leave-one-out errors, which holds all that the fit allowed for.
     score = mean_squared_score(alpha, found.whitener)
     spread = posterior.variance_scale * score / mean_squared_score(posterior.alpha, posterior.whitener)
-    spread = jnp.where(sparse, calibrated_scale(score, runs), spread)
+    spread = jnp.where(sparse, score, spread)
     spread = jnp.where(("calibration" not in without) & (runs > 1), spread, posterior.variance_scale)
     # Inducing points hold the old mean, not the runs, so the old noise and spread still say how far that is off.
     kernels = tuple(
@@ -90,6 +90,7 @@ def _in_float32(posterior: Posterior, vectors: Float[Array, "rank *field"], with
         kernels=kernels,
         whitener=found.whitener,
         noise=found.noise,
+        variances=found.variances,
         inducing_std=jnp.zeros_like(posterior.inducing_std),
         alpha=alpha,
         variance_scale=jnp.where(sparse, jnp.maximum(spread, posterior.variance_scale), spread),

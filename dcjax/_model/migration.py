@@ -19,8 +19,8 @@ from dcjax._model.model import Diagnostics, Ending, Level, LocalLink, Model, Par
 from dcjax._model.old_schema import Read, first_schema, schema_in
 from dcjax._model.posterior import Posterior, cross_covariance, stacked_by_structure, without_weightless
 from dcjax._process.candidates import candidates_for
-from dcjax._process.forms import Axes, Candidate, Form, even_shares
-from dcjax._process.input_maps import Bend, Mapped
+from dcjax._process.forms import Axes, Candidate, Form, direction_count, even_shares
+from dcjax._process.input_maps import Bend, Directions, Mapped
 from dcjax._process.kernel import NoisyKernel
 from dcjax._process.priors import OFF, kernel_and_prior
 from dcjax._process.terms import SMOOTHEST, Matern, PaperKernel, Trend
@@ -31,6 +31,8 @@ from dcjax.kernels import Sum
 
 # Of each family number.
 SMOOTHNESS = (SMOOTHEST, 2.5, 1.5)
+# These versions allowed for this many effective hyperparameters, and weighed a local link by this power of its error.
+FREEDOM, WEIGHT_POWER = 4.0, 6
 
 
 def _within(read: Read, prefix: str) -> Read:
@@ -44,6 +46,9 @@ def _kernel(theta: np.ndarray, active: np.ndarray, smoothness: float, reach: flo
     kernel: Any = Matern(precision, last[0], np.array(smoothness))
     if {"trend", "averaging"} <= set(config.without) and smoothness == SMOOTHEST:
         kernel = PaperKernel(precision, last[0], axes.inputs)
+    if count := direction_count(axes, config):
+        widened = replace(kernel, log_precision=np.r_[precision, np.full(count, OFF, precision.dtype)])
+        kernel = Mapped(Directions(np.zeros((count, axes.inputs), precision.dtype)), widened)
     if "bend" not in config.without:
         kernel = Mapped(Bend(bend, np.array(reach)), kernel)
     if "trend" not in config.without:
@@ -53,7 +58,7 @@ def _kernel(theta: np.ndarray, active: np.ndarray, smoothness: float, reach: flo
 
 def _posterior(entry: dict[str, Any], read: Read, first: bool, double: bool, inputs: int, config: Config) -> Posterior:
     index, axes = np.array(entry["owner"]), Axes(read("points"), even_shares(inputs))
-    candidates, pairs = candidates_for(config, axes.features > 0), []
+    candidates, pairs = candidates_for(config, axes.features > 0, former=True), []
     if first and "averaging" not in config.without:  # It had other candidates, which `refit` trains afresh.
         candidates = [Candidate(f"former {c}", Form()) for c in range(len(index))]
     for g, (theta, active, family) in enumerate(zip(read("theta"), read("active"), read("matern"), strict=True)):
@@ -68,6 +73,8 @@ def _posterior(entry: dict[str, Any], read: Read, first: bool, double: bool, inp
     named = {"whitener": "whiten", "inducing_std": "slack", "variance_scale": "spread", "weights": "weight"}
     named |= {"noise": "noise", "alpha": "alpha", "targets": "alpha" if first else "targets"}
     arrays = {field: read(name) for field, name in named.items()}
+    arrays |= {"local_scales": np.ones(len(axes.points)), "freedom": np.full(len(pairs), FREEDOM)}
+    arrays |= {"variances": np.zeros_like(arrays["noise"])}  # Only local scales that differ need them.
     arrays |= {"candidates": tuple(one.name for one in candidates), "kernel_index": tuple(map(tuple, entry["owner"]))}
     return without_weightless(Posterior(axes.points, kernels, priors, double=double, **arrays))
 
@@ -85,7 +92,8 @@ def _linear(header: dict[str, Any], read: Read, first: bool) -> Model:
     for f, (entry, wanted) in enumerate(zip(header["levels"], ranks_for(config, len(header["levels"])), strict=True)):
         own = _within(read, f"level{f}.")
         posterior, rho = _posterior(entry, own, first, double, len(box.varying), config), own("scales")
-        local = LocalLink(*(later(f"level{f}.local_{name}", 0.0) for name in ("deviation", "weight")))
+        deviation, weight = (later(f"level{f}.local_{name}", 0.0) for name in ("deviation", "weight"))
+        local = LocalLink(deviation, weight, np.array(abs(1 / weight - 1) ** (1 / WEIGHT_POWER) if weight > 0 else 1.0))
         diagnostics = Diagnostics(*map(own, ("runs", "rank", "kept", "error")))
         covariance = later(f"level{f}.scale_covariance", np.diag(rho))
         levels.append(Level(posterior, own("feed"), rho, covariance, local, diagnostics))

@@ -66,9 +66,11 @@ class LocalLink(NamedTuple):
     """Of the prior on a stencil's coefficients; zero where there is no link."""
     weight: Float[Any, ""]
     """Its share in the average with the model that has none."""
+    error_ratio: Float[Any, ""]
+    """The leave-one-out error of that average, over the error without a link."""
 
 
-NO_LOCAL_LINK = LocalLink(np.float64(0), np.float64(0))
+NO_LOCAL_LINK = LocalLink(np.float64(0), np.float64(0), np.float64(1))
 
 
 @pytree

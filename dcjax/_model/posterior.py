@@ -31,6 +31,8 @@ class Posterior:
     whitener: Float[Any, "kernels n n"]
     """The posterior variance is the prior's less |whitener @ k|²."""
     noise: Float[Any, "kernels n"]
+    variances: Float[Any, "kernels n"]
+    """The prior's at the points, with the noise."""
     inducing_std: Float[Any, "kernels n"]
     """The uncertainty left at inducing points, in whitened form; zero for an exact process."""
     targets: Float[Any, "candidates rank n"]
@@ -38,7 +40,11 @@ class Posterior:
     alpha: Float[Any, "candidates rank n"]
     variance_scale: Float[Any, "candidates rank"]
     """Takes a kernel's variance to a latent's."""
+    local_scales: Float[Any, " n"]
+    """A further factor on the variance near each point; zero in the padding."""
     weights: Float[Any, "candidates rank"]
+    freedom: Float[Any, " kernels"]
+    """The effective number of each kernel's hyperparameters."""
     candidates: tuple[str, ...] = static()
     kernel_index: tuple[tuple[int, ...], ...] = static()
     """The kernel of each candidate's latents."""
@@ -68,7 +74,9 @@ def without_weightless(posterior: Posterior) -> Posterior:
     index = np.array(posterior.kernel_index)[kept]
     used, pairs = np.unique(index), unstacked(list(zip(posterior.kernels, posterior.priors, strict=True)))
     kernels, priors = zip(*stacked_by_structure([pairs[kernel] for kernel in used]), strict=True)
-    arrays = {name: getattr(posterior, name)[used] for name in ("whitener", "noise", "inducing_std")}
+    arrays = {
+        name: getattr(posterior, name)[used] for name in ("whitener", "noise", "variances", "inducing_std", "freedom")
+    }
     arrays |= {name: getattr(posterior, name)[kept] for name in ("targets", "alpha", "variance_scale", "weights")}
     return replace(
         posterior,
@@ -152,6 +160,29 @@ def mixture(
     return mean.T, blend(weights, variances + (means - mean[None]) ** 2).T
 
 
+def mixed_variogram(
+    weights: Float[Any, "candidates rank"], kernel_index: Any, variograms: Float[Any, "kernels m n"]
+) -> Float[Any, "m n"]:
+    """That of the first latent, over the candidates: how far apart two points are for the field."""
+    first = np.asarray(kernel_index)[:, 0]
+    return reduce(operator.add, (weights[c, 0] * variograms[kernel] for c, kernel in enumerate(first)))
+
+
+def closeness(variogram: Float[Any, "m n"]) -> Float[Any, "m n"]:
+    """The weights of Shepard's (1968) mean, before they are made to sum to one."""
+    return variogram.clip(min=np.finfo(variogram.dtype).eps) ** -2
+
+
+def local_scale(
+    posterior: Posterior, prior: Float[Array, "kernels m"], cross: Float[Array, "kernels m n"]
+) -> Float[Array, " m"]:
+    """The factor on the variance at some points, from their `prior_variances` and `cross_covariance`."""
+    variograms = prior[..., None] + posterior.variances[:, None] - 2 * cross
+    near = closeness(mixed_variogram(posterior.weights, posterior.kernel_index, variograms))
+    sums = near @ jnp.stack([posterior.local_scales, posterior.local_scales > 0], axis=1)
+    return sums[:, 0] / sums[:, 1]
+
+
 @jax.jit
 def moments(posterior: Posterior, u: Float[Array, "m width"]) -> tuple[Float[Array, "m rank"], Float[Array, "m rank"]]:
     """The mean and variance of each latent."""
@@ -159,6 +190,7 @@ def moments(posterior: Posterior, u: Float[Array, "m width"]) -> tuple[Float[Arr
     means = by_kernel(posterior, cross, posterior.alpha)
     prior = prior_variances(posterior, u)
     left = conditional_variance(prior, whitened(posterior, cross)) + _nuggets(posterior, prior)
+    left *= local_scale(posterior, prior, cross)[None]
     variances = left[np.asarray(posterior.kernel_index)] * posterior.variance_scale[..., None]
     return mixture(posterior.weights, means, variances)
 

@@ -12,8 +12,8 @@ from dcjax._labels.checks import Data
 from dcjax._meshes.schema import Schema
 from dcjax._model.float32 import size_of, warn_beyond_range
 from dcjax._model.model import Model
-from dcjax._plan.aligning import with_alignment
 from dcjax._plan.linear import Fitted, Task, fit_linear
+from dcjax._plan.mixing import with_alignment
 from dcjax._plan.planning import MOST_NEW_RUNS, inherited_box
 from dcjax._plan.roots import in_user_units, with_best_root
 from dcjax._plan.screening import seems_to_move
@@ -35,8 +35,7 @@ def _is_settled(fitted: Fitted) -> bool:
 
 
 def _may_align(plain: Fitted, settled: bool) -> bool:
-    gaps = any(span.survey.faults.any() for span in plain.runs.spans)
-    if {"alignment", "selection"} & set(plain.task.config.without) or gaps or len(plain.runs.designs[-1].x) < 2:
+    if {"alignment", "selection"} & set(plain.task.config.without) or len(plain.runs.designs[-1].x) < 2:
         return False
     if settled and plain.task.earlier:
         return "motion" in plain.task.earlier.parts

@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from dcjax._plan.gaps import Filler, Points, Values
-from dcjax._process.conditioning import OPTIMISM
 
 # What solvers and file formats put in place of a result, besides zero.
 SENTINELS = np.array([99, 999, 9999, 99999, 999999, 999.9, 9999.9, 999.99, 1e20, 1e30, 1e35, 1e36, 1e38, 9.96921e36])
@@ -25,6 +24,8 @@ REGIME_MISS = 20
 # They lie together if no more than this share of random choices of runs would lie as close.
 CHANCE = 0.04
 SHUFFLES = 200
+# The kernel is chosen on the very misses that set its scale, which flatters them by about this over their number.
+OPTIMISM = 16
 
 
 def _diverged(u: Points, sample: Values) -> Bool[np.ndarray, " runs"]:

@@ -20,7 +20,7 @@ from dcjax._estimate.training import started
 from dcjax._inputs.box import SAME_INPUT
 from dcjax._process.forms import Axes, Candidate, Form, even_shares
 from dcjax._process.kernel import NoisyKernel
-from dcjax._process.kriging import left_out_misses, run_kernel
+from dcjax._process.kriging import LENGTHS, left_out_misses, run_kernel
 from dcjax._runtime.arrays import as_working
 from dcjax._runtime.compiling import through_xla
 from dcjax._runtime.padding import bucket, padded
@@ -91,6 +91,7 @@ def _complete(whiteners: Float[np.ndarray, "mixtures runs runs"], values: Values
         scale = squares[best, np.arange(len(cells))] / max(present - 3, 1)
         if present < LEAST_VALUES:
             best, scale = np.zeros_like(best), np.maximum(squares[0], typical / KERNEL_WEIGHTS[0])
+        scale = np.where(spread[cells] > 0, scale, typical / KERNEL_WEIGHTS[0])
         filled[np.ix_(missing, cells)] = -(root @ along)[best, :, np.arange(len(cells))].T
         variance[np.ix_(missing, cells)] = uncertain = np.sum(root**2, axis=2)[best].T * scale
         shares = np.bincount(best, scale / (spread[cells] + uncertain.sum(0) / runs + 1e-300), len(whiteners))
@@ -182,6 +183,16 @@ def _link(u: Points, sample: Values, lower_u: Points, lower: Values) -> sparse.c
     return interpolation * (np.nansum(own * below) / (np.nansum(below**2) or 1))
 
 
+class _Group(NamedTuple):
+    """Runs that are filled together."""
+
+    rows: Int[np.ndarray, " rows"]
+    mixtures: Float[np.ndarray, "mixtures rows rows"]
+    optimism: float
+    rough: Float[np.ndarray, "1 rows rows"]
+    """For a cell that rests wherever it has values. It may have moved in just the other runs, and abruptly."""
+
+
 class Filler:
     """What a sample of cells teaches about the gaps of a level. `lower` is the level below, at the same cells."""
 
@@ -191,23 +202,32 @@ class Filler:
         self.link = _link(u, sample, lower_u, lower)
         residual = sample - self.link @ lower
         self.typical = float(np.nanvar(sample, axis=0).mean()) if varies.any() else 0.0
-        self.groups: list[tuple[Int[np.ndarray, " rows"], np.ndarray, float]] = []
+        self.dropouts = np.isnan(sample).any(1)
+        self.groups: list[_Group] = []
         for rows in np.array_split(np.random.default_rng(0).permutation(len(u)), -(-len(u) // MOST_RUNS)):
-            part = residual[np.sort(rows)]
-            part = part[:, ~np.isnan(part).all(0)]
-            kernel = _kernel(u[np.sort(rows)], part)
+            rows = np.sort(rows)
+            part = residual[rows][:, ~np.isnan(residual[rows]).all(0)]
+            kernel = _kernel(u[rows], part)
+            rough = _whiteners(KERNEL_WEIGHTS[0] * run_kernel(u[rows], min(LENGTHS), slope=0)[None])
             self.groups.append(
-                (np.sort(rows), _mixtures(kernel, part, self.typical), _optimism(kernel, part, self.typical))
+                _Group(rows, _mixtures(kernel, part, self.typical), _optimism(kernel, part, self.typical), rough)
             )
 
     def complete(self, values: Values, lower: Values) -> tuple[Values, Values]:
         """The values with their gaps filled, and the variance of each."""
-        explained = self.link @ lower
+        highest = np.nanmax(values, axis=0)
+        resting = (highest == np.nanmin(values, axis=0)) & (np.isfinite(values).sum(0) > 1)
+        explained = np.where(resting, highest, self.link @ lower)
         residual, variance = values - explained, np.zeros(values.shape)
         centre = np.nanmean(residual, axis=0)
-        for rows, whiteners, optimism in self.groups:
-            found = _complete(whiteners, residual[rows] - centre, self.typical)
-            residual[rows], variance[rows] = found.values + centre, optimism * found.variance
+        for rows, mixtures, optimism, rough in self.groups:
+            for cells, whiteners, factor in (~resting, mixtures, optimism), (resting, rough, 1):
+                if cells.any():
+                    block = np.ix_(rows, cells)
+                    found = _complete(whiteners, residual[block] - centre[cells], self.typical)
+                    residual[block], variance[block] = found.values + centre[cells], factor * found.variance
+        # A run that also lacks cells that vary did not lose this one because it moved.
+        variance[np.ix_(self.dropouts, resting)] = 0
         return np.where(np.isnan(values), residual + explained, values), variance
 
     def __call__(self, values: Values, lower: Values) -> tuple[Values, Float[np.ndarray, " cells"]]:

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dcjax._estimate.estimate import estimate
-from dcjax._estimate.local import error_ratio
 from dcjax._estimate.residuals import loo_misses
 from dcjax._estimate.state import LevelFit, Runs
 from dcjax._fields.centring import Block
@@ -35,6 +34,8 @@ class Task(NamedTuple):
     """This many of the lowest levels start from the earlier model, and stay there unless `train`."""
     train: bool = True
     optimizer: Any = None
+    alone: bool = False
+    """Whether the top level must do without the others."""
 
 
 class Fitted(NamedTuple):
@@ -58,7 +59,7 @@ class Fitted(NamedTuple):
 def fit_linear(task: Task, transform: Transform) -> Fitted:
     """A model that is linear in the transformed fields."""
     plan, runs, started, local = plan_and_start(
-        task.data, task.box, task.schema, task.config, transform, task.earlier, task.inherited, task.train
+        task.data, task.box, task.schema, task.config, transform, task.earlier, task.inherited, task.train, task.alone
     )
     model, fits = estimate(plan, runs, (), local, task.train, task.optimizer, started)
     return Fitted(task, model, runs, fits)
@@ -76,7 +77,7 @@ def left_out_fields(fitted: Fitted, level: int, rows: Int[np.ndarray, " m"]) -> 
     runs, merge = fitted.runs.designs[level].group[rows], fit.model.data.merge
     true = (merge.T @ (np.arange(merge.shape[0])[:, None] == runs).astype(float)).T
     # The closed form knows nothing of the local link, whose own validation says how much it gains.
-    weights = true - error_ratio(fitted.model.levels[level].local) * loo_misses(fit, runs)
+    weights = true - float(fitted.model.levels[level].local.error_ratio) * loo_misses(fit, runs)
     return reader.build([(len(rows),)], _mixtures, weights[:, : reader.starts[-1]], level)[0]
 
 

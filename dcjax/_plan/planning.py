@@ -18,18 +18,19 @@ from dcjax._estimate.training import START_RUNS, rehearse
 from dcjax._fields.span import span_of
 from dcjax._fields.transform import Transform
 from dcjax._inputs.box import Box, enclosing_box
-from dcjax._inputs.crowds import thin_crowds
+from dcjax._inputs.crowds import LEAST_CROWD, thin_crowds
 from dcjax._inputs.pairing import Design, pair_runs, require_nested, warn_if_reversed
 from dcjax._labels.checks import Data
 from dcjax._meshes.schema import Schema
 from dcjax._model.model import Level, LocalLink, Model, Plan, planned_rank
-from dcjax._plan.selection import choose_parents, nearest_parent
+from dcjax._plan.selection import choose_and_estimate, nearest_parent
 from dcjax._plan.survey import survey_levels
 from dcjax._process.candidates import candidates_for
 from dcjax._process.forms import Axes, even_shares
 from dcjax._process.user_kernel import check_kernel
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.padding import padded
+from dcjax._runtime.reporting import warn
 from dcjax._runtime.threads import meanwhile
 from dcjax.config import Config, ranks_for
 
@@ -52,7 +53,7 @@ def inherited_box(earlier: Box, xs: Sequence[np.ndarray]) -> Box | None:
 def start_from(level: Level) -> Start:
     """An earlier level's links and hyperparameters."""
     link, posterior = Link(level.rho, level.rho_covariance), level.posterior
-    start = Start(link, level.local, posterior.kernels, posterior.candidates, posterior.kernel_index)
+    start = Start(link, level.local, posterior.kernels, posterior.freedom, posterior.candidates, posterior.kernel_index)
     return start if is_traced(start) else jax.tree.map(np.asarray, start)
 
 
@@ -65,6 +66,12 @@ def _prepared(data: Data, box: Box, schema: Schema, config: Config, transform: T
     starts = readers[-1].starts
     coordinates = [span_of(spans, f).coordinates[starts[f] : starts[f + 1]] for f in range(len(designs))]
     designs = thin_crowds(designs, coordinates)
+    for f, design in enumerate(designs):
+        if (thinned := np.count_nonzero(design.group < 0)) >= LEAST_CROWD - 1:
+            warn(
+                f"Crowded runs are left out: {thinned} of the {len(design.group)} at level {f} nearly repeat another "
+                "run's input and field, and would outvote the rest. Spread such runs further apart to make them count."
+            )
     if "stand_ins" in config.without:
         require_nested(designs, [mesh.shape for mesh in schema.meshes])
     return Runs(box, designs, readers, spans), any((design.group < 0).any() for design in designs)
@@ -89,6 +96,7 @@ def plan_and_start(
     earlier: Model | None,
     inherited: int,
     train: bool,
+    alone: bool = False,
 ) -> tuple[Plan, Runs, list[LevelFit], LocalLink]:
     """A plan from the data's values, with the lowest `inherited` levels linked as in an earlier model.
 
@@ -110,9 +118,10 @@ def plan_and_start(
                 # Candidates that the earlier model dropped get another chance.
                 if train and len(start.candidates) < len(candidates_for(config, any(chosen))):
                     start = Start(start.link, start.local)
+                fit = estimate_level(level, chosen, wanted[f], start, train)
             else:
-                chosen, start = choose_parents(level, wanted[f]), None
-            fits.append(estimate_level(level, chosen, wanted[f], start, train))
+                (chosen, fit), start = choose_and_estimate(level, wanted[f], alone and f == len(wanted) - 1), None
+            fits.append(fit)
             ranks.append(planned_rank(fits[f].posterior.rank, len(design.x), wanted[f]))
             parents.append(chosen)
     local = start.local if start and can_link_locally(fits[-1]) else choose_local_link(fits[-1])

@@ -1,6 +1,6 @@
 """Registering a reduced copy of the runs, and whether the maps promise anything."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from dcjax._meshes.maps import aligned, origins
 from dcjax._meshes.meshes import Mesh
 from dcjax._meshes.registration import Runs, register
 from dcjax._plan.linear import Fitted, distinct_rows
-from dcjax._plan.screening import relevant_inputs
+from dcjax._plan.screening import LEAST_RUNS, relevant_inputs
 from dcjax._process.kriging import left_out_predictor
 from dcjax._runtime.padding import some_rows
 
@@ -32,6 +32,10 @@ class Registered(NamedTuple):
     chart: Chart
     rows: list[Int[np.ndarray, " _"]]
     shifts: list[Float[np.ndarray, "_ passes *knots"]]
+    alone: bool
+    """Whether the top level was registered without the others."""
+    promise: float
+    """A quick regression's error through the top level's maps, over its runs' spread."""
 
 
 def _registered_rows(plain: Fitted) -> list[Int[np.ndarray, " _"]]:
@@ -62,13 +66,15 @@ def _reduced_copy(plain: Fitted, chart: Chart, level: int, y: Any, rows: Int[np.
     return Runs(relevant_inputs(plain, level, rows), fields / (np.ptp(fields) or 1), grid)
 
 
-def _is_promising(copy: Runs, shifts: Float[np.ndarray, "runs passes *knots"], chart: Chart) -> bool:
-    """Whether a quick regression does about as well through the maps as without them."""
+def _quick_errors(copy: Runs, shifts: Float[np.ndarray, "runs passes *knots"], chart: Chart) -> tuple[float, float]:
+    """Of a quick regression through the maps, and of one without them, over the runs' spread."""
     (inputs, fields, grid), left_out = copy, left_out_predictor(copy.inputs)
     shapes = left_out(aligned(fields, shifts, grid, grid, chart.axes))
     places = np.stack(np.meshgrid(*(line.points for line in grid), indexing="ij")).reshape(len(grid), -1)
-    misses = carried(shapes, left_out(shifts), places, grid, chart).reshape(fields.shape) - fields
-    return len(inputs) > 2 and bool(np.linalg.norm(misses) < PROMISING * np.linalg.norm(left_out(fields) - fields))
+    through_maps = carried(shapes, left_out(shifts), places, grid, chart).reshape(fields.shape)
+    spread = float(np.linalg.norm(fields - fields.mean(0))) or 1
+    errors = [float(np.linalg.norm(predicted - fields)) / spread for predicted in (through_maps, left_out(fields))]
+    return errors[0] if len(inputs) > 2 else np.inf, errors[1]
 
 
 def carried(
@@ -83,12 +89,19 @@ def carried(
     return np.array([interpolate(shape.reshape(-1, 1), own).ravel() for shape, own in zip(shapes, around, strict=True)])
 
 
-def registered(plain: Fitted, ys: Sequence[Any]) -> Registered | None:
-    """None if the meshes have no chart, or if no level seems to gain from its maps."""
-    rows = _registered_rows(plain)
+def registrations(plain: Fitted, ys: Sequence[Any]) -> Iterator[Registered]:
+    """Of all levels together, then of the top one alone. Each is given only if some level seems to gain from it."""
+    rows, top = _registered_rows(plain), len(ys) - 1
     if (chart := _chart(plain.task.schema.meshes, ys, rows)) is None:
-        return None
+        return
     copies = [_reduced_copy(plain, chart, f, y, rows[f]) for f, y in enumerate(ys)]
     shifts = register(copies, chart.axes)
-    promising = any(_is_promising(copy, own, chart) for copy, own in zip(copies, shifts, strict=True))
-    return Registered(chart, rows, shifts) if promising else None
+    errors = [_quick_errors(copy, own, chart) for copy, own in zip(copies, shifts, strict=True)]
+    if any(with_maps < PROMISING * without for with_maps, without in errors):
+        yield Registered(chart, rows, shifts, False, errors[-1][0])
+    if top and len(rows[top]) >= LEAST_RUNS:
+        copy = copies[top]._replace(inputs=relevant_inputs(plain, top, rows[top], alone=True))
+        (own,) = register([copy], chart.axes)
+        with_maps, without = _quick_errors(copy, own, chart)
+        if with_maps < PROMISING * without:
+            yield Registered(chart, rows, [*shifts[:top], own], True, with_maps)

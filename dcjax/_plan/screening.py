@@ -22,9 +22,9 @@ from dcjax._runtime.padding import some_rows
 from dcjax.kernels import Kernel
 
 LEAST_RUNS, MOST_RUNS = 4, 96
-# A level whose leave-one-out error is below this share of its spread is left as it is. A top level with fewer runs
-# than a cheaper one has errors of many kinds, and needs the larger share.
-GOOD_ENOUGH, GOOD_FOR_FEW = 0.005, 0.05
+# A level whose leave-one-out error is below this share of its spread is left as it is. A top level with fewer runs than
+# the second, and than a cheaper level, has errors of many kinds. It needs a share that is larger in proportion.
+GOOD_ENOUGH, ENOUGH_RUNS = 0.005, 100
 # An input's relevance is taken over this step, and every input keeps this much of an even share.
 STEP, EVEN_SHARE = 0.1, 0.2
 # Over the runs, a Gaussian step between two cells has a steadiness of 2/π. One that a feature passes now and then has
@@ -62,9 +62,11 @@ def _roughness(posterior: Posterior, steps: Float[Any, "inputs width"]) -> Float
     return each_kernel(posterior, lambda kernel: jax.vmap(partial(along, kernel))(steps))
 
 
-def relevant_inputs(fitted: Fitted, level: int, rows: Int[np.ndarray, " rows"]) -> Float[np.ndarray, "rows varying"]:
-    """Standardised inputs, each scaled by how fast the richest level's kernels vary along it."""
-    posterior, inputs = fitted.fits[richest(fitted)].posterior, len(fitted.task.box.varying)
+def relevant_inputs(
+    fitted: Fitted, level: int, rows: Int[np.ndarray, " rows"], alone: bool = False
+) -> Float[np.ndarray, "rows varying"]:
+    """Standardised inputs, each scaled by how fast the kernels vary along it: the richest level's, or its own."""
+    posterior, inputs = fitted.fits[level if alone else richest(fitted)].posterior, len(fitted.task.box.varying)
     steps = as_working(STEP * np.eye(inputs, posterior.points.shape[1]))
     roughness = through_xla(_roughness, posterior, steps, small=True)[np.array(posterior.kernel_index)[:, 0]]
     rates = np.exp(posterior.weights[:, 0] @ np.log(roughness.clip(min=1e-30)) / 4)
@@ -76,7 +78,7 @@ def relevant_inputs(fitted: Fitted, level: int, rows: Int[np.ndarray, " rows"]) 
 def glimpse(fitted: Fitted, level: int) -> Glimpse | None:
     """None if the level has too few runs to judge by, or too little error to gain from."""
     fit, rows = fitted.fits[level], distinct_rows([fitted], level)
-    limit = GOOD_ENOUGH if level == richest(fitted) else GOOD_FOR_FEW
+    limit = GOOD_ENOUGH * (1 if level == richest(fitted) else max(ENOUGH_RUNS / len(rows), 1))
     if len(rows) < LEAST_RUNS or fit.loo_errors.mean() <= limit**2 * fit.model.data.coordinates.var(0).sum():
         return None
     rows, survey = rows[some_rows(len(rows), MOST_RUNS)], span_of(fitted.runs.spans, level).survey

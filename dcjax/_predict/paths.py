@@ -10,9 +10,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax._model.model import Model
-from dcjax._model.posterior import Posterior, by_kernel, cross_covariance, mixed_draw, nuggets
+from dcjax._model.posterior import (
+    Posterior,
+    by_kernel,
+    cross_covariance,
+    local_scale,
+    mixed_draw,
+    nuggets,
+    prior_variances,
+)
 from dcjax._predict.latents import Levels, values_per_input, walk
 from dcjax._process.features import WAVES, Features, anchors_for, features_of
+from dcjax._process.forms import MOST_DIRECTIONS
 from dcjax._runtime.arrays import like_numpy
 from dcjax._runtime.loops import in_batches
 from dcjax._runtime.trees import length_of
@@ -47,7 +56,7 @@ def _path(posterior: Posterior, take: Take) -> Path:
     def of_kernel(row: tuple) -> Features:
         return features_of(row[0].kernel, anchors_for(posterior.points, row[1]), row[1])
 
-    normals = [take(length_of(stack), WAVES + 1, width) for stack in posterior.kernels]
+    normals = [take(length_of(stack), WAVES + 1, width + MOST_DIRECTIONS) for stack in posterior.kernels]
     features = [jax.lax.map(of_kernel, rows) for rows in zip(posterior.kernels, normals, strict=True)]
     at_runs = _feature_values(features, posterior.points)
     weights = take(*index.shape, at_runs.shape[2])
@@ -103,6 +112,7 @@ def _follow(levels: Levels, paths: list[Path], u: Float[Array, "m varying"]) -> 
         prior = by_kernel(posterior, _feature_values(path.features, points), path.weights)
         nugget = jnp.sqrt(nuggets(posterior, points))[np.asarray(posterior.kernel_index)] * path.steady[0][..., None]
         deviations = prior - by_kernel(posterior, cross, path.correction) + nugget
+        deviations *= jnp.sqrt(local_scale(posterior, prior_variances(posterior, points), cross))
         return mixed_draw(posterior, by_kernel(posterior, cross, posterior.alpha), deviations, path.steady[1]), None
 
     features = sum(len(level.posterior.noise) for level in levels) * max(path.weights.shape[2] for path in paths)

@@ -12,7 +12,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dcjax._decode.beliefs import Belief
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, check_model, field_shape
-from dcjax._model.posterior import Posterior, by_kernel, cross_covariance, mixed_draw, nuggets, posterior_covariance
+from dcjax._model.posterior import (
+    Posterior,
+    by_kernel,
+    cross_covariance,
+    local_scale,
+    mixed_draw,
+    nuggets,
+    posterior_covariance,
+    prior_variances,
+)
 from dcjax._predict.inference import beliefs_at
 from dcjax._predict.latents import Levels, walk
 from dcjax._predict.paths import Paths, follow_paths, normals_needed, paths_from
@@ -58,11 +67,13 @@ def _joint_draw(
     posterior: Posterior, points: Float[Array, "m width"]
 ) -> Callable[[PRNGKeyArray], Float[Array, "m rank"]]:
     """A sampler of the latents, jointly over the points."""
-    means = by_kernel(posterior, cross_covariance(posterior, points), posterior.alpha)
+    cross = cross_covariance(posterior, points)
+    means = by_kernel(posterior, cross, posterior.alpha)
     covariance = posterior_covariance(posterior, points, points)
     roots = jax.lax.map(
         lambda parts: _root(*parts), (covariance, nuggets(posterior, points), nuggets(posterior, points, len(points)))
     )
+    roots *= jnp.sqrt(local_scale(posterior, prior_variances(posterior, points), cross))[:, None]
 
     def draw(key: PRNGKeyArray) -> Array:
         normals = jax.random.normal(key, (*posterior.variance_scale.shape, len(points) + 1), points.dtype)

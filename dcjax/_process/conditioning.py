@@ -10,12 +10,6 @@ from dcjax import gp
 from dcjax._process.inducing import Conditioned, condition_sparse, sparse_moments
 from dcjax._process.likelihood import Process, observed_covariance
 
-# Hyperparameters have seen a run that is left out. As in Akaike's final prediction error, that flatters its error by
-# about twice the number that matter over the number of runs. With the choice of ρ and of the weights, about eight do.
-OPTIMISM = 16
-# A variance from ν = runs − 1 contrasts gives Student's t. This over ν² stands for its tails, which matter up to ν ≈ 4.
-HEAVY_TAIL = 4
-
 
 class LeaveOneOut(NamedTuple):
     """Each run's latents as predicted without it."""
@@ -25,6 +19,8 @@ class LeaveOneOut(NamedTuple):
     chained: Float[Any, "n columns"]
     """With the features predicted without it too."""
     variance: Float[Any, "n #columns"]
+    variogram: Float[Any, "n n"] | None = None
+    """The prior variance of the difference between two runs. A sparse process has none."""
 
 
 def exactly(process: Process, moved: Float[Array, "n width"] | None = None) -> tuple[Conditioned, LeaveOneOut]:
@@ -40,8 +36,10 @@ def exactly(process: Process, moved: Float[Array, "n width"] | None = None) -> t
     if moved is not None:
         cross = kernel(moved, data.points) * data.live
         chained = cross @ alpha - (whitener * (whitener @ cross.T)).sum(0)[:, None] * misses
-    conditioned = Conditioned(whitener * data.live, noise, jnp.zeros_like(noise), data.targets, alpha, loss)
-    return conditioned, LeaveOneOut(mean, chained, 1 / precision)
+    variances = jnp.diag(matrix)
+    conditioned = Conditioned(whitener * data.live, noise, variances, 0 * noise, data.targets, alpha, loss)
+    variogram = variances[:, None] + variances[None] - 2 * matrix
+    return conditioned, LeaveOneOut(mean, chained, 1 / precision, variogram)
 
 
 def sparsely(
@@ -52,8 +50,3 @@ def sparsely(
     mean, variance = sparse_moments(process.kernel, process.data.points, inducing, conditioned)
     chained = mean if moved is None else sparse_moments(process.kernel, moved, inducing, conditioned)[0]
     return conditioned, LeaveOneOut(mean, chained, variance[:, None])
-
-
-def calibrated_scale(mean_squared_score: Float[Any, "*shape"], runs: Any) -> Float[Any, "*shape"]:
-    """The factor on a variance that matches it to the leave-one-out errors (Bachoc, 2013), allowing for `OPTIMISM`."""
-    return mean_squared_score.clip(min=1e-12) * (1 + OPTIMISM / runs) * (1 + HEAVY_TAIL / (runs - 1) ** 2)

@@ -1,5 +1,7 @@
 """The curvature of a process's loss: the average information WᵀW, plus the prior's precision."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +11,13 @@ from jaxtyping import Array, Bool, Float
 from dcjax import gp
 from dcjax._process.likelihood import Process
 from dcjax._process.priors import Prior
+from dcjax._runtime.arrays import namespace
 from dcjax._runtime.loops import in_batches
 
 # An estimate of the curvature needs only about this many values, so the columns are summed into a few groups.
 CURVATURE_VALUES, MOST_GROUPS = 288, 8
+# The precision of a prior that is as wide as the bounds.
+FLATTEST = 0.01
 
 
 def _group_count(process: Process) -> int:
@@ -43,6 +48,17 @@ def information_root(process: Process, matrix: Float[Array, "n n"]) -> Float[Arr
     v = in_batches(jax.vmap(row_of_v), (data.points, alpha), data.points.size * alpha.shape[1])
     v *= data.live[:, None, None]
     return jnp.nan_to_num(solve_triangular(factor, v.reshape(runs, -1), lower=True).reshape(-1, v.shape[2]))
+
+
+def effective_number(root: Float[Any, "rows p"], prior: Prior) -> Float[Any, ""]:
+    """Of the hyperparameters that the data determine, rather than their prior (MacKay, 1992)."""
+    xp, free = namespace(root, prior), prior.lower < prior.upper
+    root, ties = root * free, prior.ties * free
+    information = root.T @ root
+    # A flat prior leaves directions without any curvature, and rounding can leave less than none.
+    ridge = FLATTEST + xp.diag(information) * len(free) * np.finfo(root.dtype).eps
+    before = xp.diag(prior.precision + ridge) - ties.T @ ties
+    return xp.trace(xp.linalg.solve(before + information, information))
 
 
 def solve_curvature(

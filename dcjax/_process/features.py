@@ -26,12 +26,12 @@ WAVES = 256
 ANCHORS_REACH = 2.0
 Features = Callable[[Float[Array, "m width"]], Float[Array, "m features"]]
 """A pytree too."""
-Normals = Float[Array, "waves+1 width"]
+Normals = Float[Array, "waves+1 width+directions"]
 
 
 def anchors_for(points: Float[Array, "n width"], normals: Normals) -> Float[Array, "anchors width"]:
     """The runs, and random points around them."""
-    return jnp.vstack([points, ANCHORS_REACH * abs(points).max(0) * (2 * ndtr(normals[1:]) - 1)])
+    return jnp.vstack([points, ANCHORS_REACH * abs(points).max(0) * (2 * ndtr(normals[1:, : points.shape[1]]) - 1)])
 
 
 @singledispatch
@@ -88,6 +88,7 @@ def _of_matern(kernel: Matern, anchors: Array, normals: Normals) -> Features:
     What an accurate emulator does not know lies in that tail, which plain draws from the spectrum would seldom reach.
     """
     dtype, on = anchors.dtype, kernel.log_precision > OFF
+    on |= ~on.any()  # A constant kernel has waves too, of no frequency.
     if normals.shape[1] < len(on):  # A map has widened the points.
         return features_of.registry[object](kernel, anchors, normals)
     directions, size, finite = normals[1:, : len(on)] * on, on.sum(dtype=dtype), kernel.smoothness < SMOOTHEST

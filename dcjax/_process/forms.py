@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from dcjax._inputs.box import Box
 from dcjax._process import user_kernel
-from dcjax._process.input_maps import Bend, Mapped, UserUnits
+from dcjax._process.input_maps import Bend, Directions, Mapped, UserUnits
 from dcjax._process.kernel import NoisyKernel, prior_variance
 from dcjax._process.priors import OFF, Hyperprior, beside, fixed
 from dcjax._process.terms import SMOOTHEST, Matern, PaperKernel, Trend
@@ -27,6 +27,7 @@ from dcjax.kernels import Product, Sum
 PRIORS: dict[str, Any] = {
     "input precision": Hyperprior(-0.7, 3, -14, 9, rougher=2, roughest=4),
     "feature precision": Hyperprior(-2, 2, -14, 6, rougher=2, roughest=4),
+    "direction precision": Hyperprior(-2, 2, -14, 9, rougher=1, roughest=2),
     "bend": Hyperprior(0, 0.5, -3, 3),
     "input slope": Hyperprior(-2, 2, -16, 10),
     "feature slope": Hyperprior(1, 2, -16, 12),
@@ -37,6 +38,13 @@ PRIORS: dict[str, Any] = {
 }
 # A bend that stopped at the edge of the box would be a kink that the error bars know nothing of.
 BEND_REACH = 2.0
+# A kernel has at most this many directions, and this many entries in all of them. Each entry needs this many runs.
+MOST_DIRECTIONS, MOST_ENTRIES, RUNS_PER_ENTRY = 3, 64, 3
+# The bound on an entry of a direction, whose length is about one.
+DIRECTIONS_REACH = 8.0
+# A direction is the best of many that training passes by, which the curvature at its optimum does not show. So is
+# the choice of the inputs that matter, where there are fewer than two runs for each.
+SEARCH_COST = 0.5
 
 
 class Axes(NamedTuple):
@@ -46,6 +54,8 @@ class Axes(NamedTuple):
     relevance: Float[Any, " inputs"]
     """The share of the variation that the prior expects along each input."""
     box: Box | None = None
+    directions: Float[Any, "inputs inputs"] | None = None
+    """Orthonormal rows about which learned directions are expected, the most promising first."""
 
     @property
     def inputs(self) -> int:
@@ -63,14 +73,24 @@ def even_shares(inputs: int) -> Float[np.ndarray, " inputs"]:
     return np.full(inputs, 1 / inputs)
 
 
+def direction_count(axes: Axes, config: Config) -> int:
+    """For which a level's kernels have room. Features of a lower field already follow the directions that move it."""
+    if axes.features or axes.inputs == 1 or {"directions", "averaging"} & set(config.without):
+        return 0
+    return min(MOST_DIRECTIONS, axes.inputs, MOST_ENTRIES // axes.inputs)
+
+
 @dataclass(frozen=True)
 class Form:
-    """The built-in kernel: Matérn on the bent points, plus a trend. It says which of them see the features."""
+    """The built-in kernel: Matérn on the bent points and their directions, plus a trend. It says what each sees."""
 
     smoothness: float = SMOOTHEST
     curved_in_features: bool = False
     linear_in_features: bool = False
     tied: float = 0
+    directed: bool = False
+    curved: bool = True
+    """Without the Matérn term, it is ridge regression."""
 
     def precisions(self, axes: Axes, config: Config, of_inputs: bool = True) -> Any:
         """The prior of the stationary term's."""
@@ -92,12 +112,30 @@ class Form:
     def _along(self, name: str, used: bool, count: int, shift: Any) -> Hyperprior:
         return PRIORS[name].on(count, shift, self.tied) if used else PRIORS["off"].on(count)
 
+    def _along_directions(self, matern: Matern, axes: Axes, count: int) -> Mapped:
+        """Directions that this form does not learn, or that the runs could not determine, are held at zero."""
+        affordable = len(axes.points) // (RUNS_PER_ENTRY * axes.inputs) - 1  # The axes take as many runs as one.
+        learned = np.arange(count) < self.directed * affordable
+        guess = np.eye(axes.inputs) if axes.directions is None else axes.directions
+        reach, used = DIRECTIONS_REACH * learned[:, None], PRIORS["direction precision"]
+        mean, cost = guess[:count] * learned[:, None], SEARCH_COST * learned[:, None]
+        rows: Any = Hyperprior(mean, axes.inputs**-0.5, -reach, reach, search_cost=cost)
+        precisions = matern.log_precision
+        for row in range(count):
+            precisions = beside(precisions, (used if learned[row] else PRIORS["off"]).on(1))
+        return Mapped(Directions(rows), replace(matern, log_precision=precisions))
+
     def __call__(self, axes: Axes, config: Config) -> Any:
-        trend, precisions = "trend" not in config.without, self.precisions(axes, config)
+        trend, precisions = "trend" not in config.without, self.precisions(axes, config, self.curved)
+        if self.curved and not axes.features:
+            undetermined = max(1 - len(axes.points) / (2 * axes.inputs), 0)
+            precisions = replace(precisions, search_cost=SEARCH_COST * undetermined)
         amplitude = PRIORS["amplitude"] if trend else replace(PRIORS["amplitude"], mean=0)
-        kernel: Any = Matern(precisions, amplitude, fixed(self.smoothness))
+        kernel: Any = Matern(precisions, amplitude if self.curved else PRIORS["off"], fixed(self.smoothness))
         if not trend and "averaging" in config.without and self.smoothness == SMOOTHEST:
             kernel = PaperKernel(precisions, amplitude, axes.inputs)
+        if count := direction_count(axes, config):
+            kernel = self._along_directions(kernel, axes, count)
         if "bend" not in config.without:
             # Axes that are expected to be alike are also expected to be straighter.
             bend = replace(PRIORS["bend"], deviation=PRIORS["bend"].deviation * (1 - self.tied) ** 0.5)

@@ -25,6 +25,7 @@ class Conditioned(NamedTuple):
 
     whitener: Float[Any, "m m"]
     noise: Float[Any, " m"]
+    variances: Float[Any, " m"]
     inducing_std: Float[Any, " m"]
     targets: Float[Any, "m columns"]
     alpha: Float[Any, "m columns"]
@@ -117,7 +118,7 @@ def condition_sparse(kernel: NoisyKernel, data: TrainingSet, inducing: Float[Arr
     whitener = jnp.sqrt(1 - inducing_std**2)[:, None] * dot(rotation, inverse)
     loss = data.weights @ ((whole[size:, size:] ** 2).sum(0) / 2 + volumes.sum() / 2 + jnp.log(sizes).sum())
     noise, loss = least_noise + added * jnp.diag(prior), loss + data.prior.loss(kernel.theta)
-    return Conditioned(whitener, noise, inducing_std, dot(prior, alpha), alpha, loss)
+    return Conditioned(whitener, noise, jnp.diag(prior) + noise, inducing_std, dot(prior, alpha), alpha, loss)
 
 
 def sparse_moments(

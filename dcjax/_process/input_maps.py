@@ -51,6 +51,16 @@ class Bend:
 
 
 @pytree
+class Directions:
+    """Appends a few combinations of the inputs to a point, since a field often depends on a sum or a ratio."""
+
+    rows: Float[Any, "directions inputs"]
+
+    def __call__(self, points: Float[Array, "n width"]) -> Float[Array, "n width+directions"]:
+        return jnp.hstack([points, jnp.matmul(points[:, : self.rows.shape[1]], self.rows.T, precision="highest")])
+
+
+@pytree
 class UserUnits:
     """Takes a point back to all the inputs as the user gave them, and drops its features."""
 

@@ -23,6 +23,8 @@ BACKTRACKING = 0.25
 PATIENCE = 10
 # Rounding can stall a line search short of the tolerance. Within this factor of it, the run has converged.
 NEARLY = 10
+# So has one whose mean gain over this many iterations is within it: what lies further down a curved valley is as good.
+WINDOW = 20
 # Stands in for a loss that is not finite, from which SciPy's line search cannot back off.
 FAILED_TRIAL = 1e6
 
@@ -62,6 +64,7 @@ def minimise_on_host(
     """
     first, first_gradient = objective(start)
     best, best_gradient = Outcome(start, first, 1, False), first_gradient
+    losses = [first]
 
     def promise() -> float:
         return float(promised_fall(*map(_flat, (best.params, best_gradient, *bounds))))
@@ -83,6 +86,9 @@ def minimise_on_host(
     def count_iteration(_: PyTree) -> None:
         nonlocal best
         best = best._replace(iterations=min(best.iterations + 1, iterations))
+        losses.append(best.loss)
+        if len(losses) > WINDOW and losses[-1 - WINDOW] - best.loss <= WINDOW * NEARLY * tolerance:
+            raise _ConvergedError
 
     if not np.isfinite(first):
         return best._replace(iterations=0)
@@ -100,7 +106,7 @@ def minimise_on_host(
     try:
         at_limit = solver.run(start, bounds).state.status == 1
     except _ConvergedError:
-        at_limit = False
+        return best._replace(converged=True)
     return best._replace(converged=bool(not at_limit and promise() <= NEARLY * tolerance))
 
 

@@ -31,6 +31,8 @@ class Hyperprior:
     """Added to the mean for two further starts: a single one can end by explaining everything as noise."""
     shared: Any = False
     """Whether all latents and levels have one value."""
+    search_cost: Any = 0.0
+    """What the entry adds to the effective number of hyperparameters, where it is a choice among many optima."""
 
     def on(self, count: int, shift: Any = 0.0, tied: float = 0.0) -> "Hyperprior":
         """For each of this many axes."""
@@ -47,9 +49,9 @@ def fixed(value: Any) -> Any:
     return Hyperprior(value, np.inf, value, value)
 
 
-def beside(inputs: Hyperprior, features: Hyperprior) -> Hyperprior:
-    """For a leaf with an entry for each input, and then for each feature."""
-    return _joined([inputs, replace(features, kind=1)])
+def beside(first: Hyperprior, second: Hyperprior) -> Hyperprior:
+    """For a leaf with entries of several kinds: for each input, say, and then for each feature."""
+    return _joined([first, replace(second, kind=np.max(first.kind, initial=0) + 1)])
 
 
 def _joined(hyperpriors: list[Hyperprior]) -> Hyperprior:
@@ -93,3 +95,8 @@ def kernel_and_prior(described: NoisyKernel, flat: bool = False) -> tuple[NoisyK
 def shared_entries(described: NoisyKernel) -> tuple[int, ...]:
     """The places in `theta` of the hyperparameters that all latents and levels share."""
     return tuple(np.flatnonzero(np.concatenate([one.entries("shared") for one in jax.tree.leaves(described)])).tolist())
+
+
+def search_cost(described: NoisyKernel) -> float:
+    """Of all its entries."""
+    return float(sum(one.entries("search_cost").sum() for one in jax.tree.leaves(described)))

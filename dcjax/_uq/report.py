@@ -34,6 +34,15 @@ def _lost_cells(basis: Basis, runs: Array) -> tuple[Array, Array, Array]:
     return lost.sum(), jnp.sum(share * lost), jnp.sum(~jnp.isnan(basis.like))
 
 
+def _remedy_for_lost_cells(model: Model) -> str:
+    schema = model.plan.schema
+    mesh, legend = schema.meshes[-1], schema.legends[-1]
+    one_quantity = all(points is not None for points in mesh.axes) or legend is not None and len(legend.variables) == 1
+    if one_quantity or np.any(mesh.labels):
+        return "Add runs, or raise the rank."
+    return "Add runs, or pass quantities if the field holds several of different sizes."
+
+
 def _level_lines(model: Model) -> list[str]:
     table, notes = [f"{'level':>5}{'runs':>7}{'rank':>6}{'variance kept':>15}{'leave-one-out RMSE':>20}  fed by"], []
     errors = [float(level.diagnostics.loo_rmse) for level in model.levels]
@@ -41,7 +50,8 @@ def _level_lines(model: Model) -> list[str]:
     part = model.parts[basis.part]
     for f, level in enumerate(part.levels):
         diagnostics = level.diagnostics
-        lost, missed, cells = map(float, _lost_cells(basis.at_level(f), diagnostics.runs))
+        # Only the plain part has the user's cells.
+        lost, missed, cells = map(float, _lost_cells(basis.at_level(f), diagnostics.runs * (basis.part == "plain")))
         # A lost cell counts as much as any other, and is never rounded away.
         kept = min(float(diagnostics.explained), 1 - missed / cells, 1 - 1e-6) if lost else float(diagnostics.explained)
         error = f"{errors[f]:.3g}" if np.isfinite(errors[f]) else "unknown"
@@ -53,8 +63,10 @@ def _level_lines(model: Model) -> list[str]:
     if notes:
         table.append(
             f"Some cells are lost, and have wide error bars: {', '.join(notes)}. The bases miss over "
-            f"{LOST_SHARE:.0%} of their variance. Pass quantities if they are small beside the others, or add runs."
+            f"{LOST_SHARE:.0%} of their variance. {_remedy_for_lost_cells(model)}"
         )
+    if basis.part != "plain":
+        table.append(f"The errors are the whole model's, and the other columns are those of its {basis.part}.")
     return table
 
 

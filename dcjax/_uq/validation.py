@@ -32,7 +32,7 @@ from dcjax._runtime.reporting import progress, warn
 from dcjax._uq.scores import coverage, rmse
 
 # Each fold would repeat these warnings, and with its own numbers for the runs.
-SAID_BY_FIT = "x is far outside|The levels look reversed|Some runs have gaps|level .* may have failed"
+SAID_BY_FIT = "x is far outside|The levels look reversed|Some runs have gaps|Crowded runs|level .* may have failed"
 # An error above this share of the spread between runs gets a hint.
 POOR = 0.5
 

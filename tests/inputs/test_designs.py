@@ -1,5 +1,7 @@
 """Data as people have it gives the answer that clean data gives."""
 
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -87,7 +89,10 @@ def test_runs_in_any_order_and_repeated(data, config, seed, repeats):
 def test_hundreds_of_nearly_coincident_runs(data, precision, config, spacing, fine):
     crowd = data[0][0][5] + spacing * np.random.default_rng(0).normal(size=(200, 2))
     xs = [np.r_[data[0][0], crowd], np.r_[data[0][1], crowd[:fine]]]
-    assert_same(answer(xs, [toys.field(xs[0], 0.5), toys.field(xs[1])], config), answer(*data, config))
+    # The closest ones are repeats, which are merged.
+    with pytest.warns(UserWarning, match="Crowded runs are left out") if spacing > 1e-9 else nullcontext():
+        crowded = answer(xs, [toys.field(xs[0], 0.5), toys.field(xs[1])], config)
+    assert_same(crowded, answer(*data, config))
 
 
 def test_close_runs_with_different_fields_are_no_crowd():

@@ -183,6 +183,11 @@ def _link(u: Points, sample: Values, lower_u: Points, lower: Values) -> sparse.c
     return interpolation * (np.nansum(own * below) / (np.nansum(below**2) or 1))
 
 
+def _resting(values: Values) -> Bool[np.ndarray, " cells"]:
+    """The cells that have several values, all the same."""
+    return (np.nanmax(values, axis=0) == np.nanmin(values, axis=0)) & (np.isfinite(values).sum(0) > 1)
+
+
 class _Group(NamedTuple):
     """Runs that are filled together."""
 
@@ -215,9 +220,8 @@ class Filler:
 
     def complete(self, values: Values, lower: Values) -> tuple[Values, Values]:
         """The values with their gaps filled, and the variance of each."""
-        highest = np.nanmax(values, axis=0)
-        resting = (highest == np.nanmin(values, axis=0)) & (np.isfinite(values).sum(0) > 1)
-        explained = np.where(resting, highest, self.link @ lower)
+        resting = _resting(values)
+        explained = np.where(resting, np.nanmax(values, axis=0), self.link @ lower)
         residual, variance = values - explained, np.zeros(values.shape)
         centre = np.nanmean(residual, axis=0)
         for rows, mixtures, optimism, rough in self.groups:
@@ -226,11 +230,11 @@ class Filler:
                     block = np.ix_(rows, cells)
                     found = _complete(whiteners, residual[block] - centre[cells], self.typical)
                     residual[block], variance[block] = found.values + centre[cells], factor * found.variance
-        # A run that also lacks cells that vary did not lose this one because it moved.
-        variance[np.ix_(self.dropouts, resting)] = 0
         return np.where(np.isnan(values), residual + explained, values), variance
 
     def __call__(self, values: Values, lower: Values) -> tuple[Values, Float[np.ndarray, " cells"]]:
         """The values with their gaps filled, and for each cell the mean variance of what was filled in."""
         filled, variance = self.complete(values, lower)
+        # A run that also lacks cells that vary did not lose a resting one because that moved.
+        variance[np.ix_(self.dropouts, _resting(values))] = 0
         return filled, variance.sum(0) / np.isnan(values).sum(0)

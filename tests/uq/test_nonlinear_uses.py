@@ -81,10 +81,12 @@ def test_jit_vmap_and_grad(mixed):
         return jnp.stack([mean.sum(), var.sum(), draw.sum(), high.sum()])
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        values = jax.jit(jax.vmap(summed))(X[0] + 1e-3 * np.array([[0, 0], [1, 0], [-1, 0]]))
+        values = jax.jit(jax.vmap(summed))(X[0] + np.outer([0, 1e-6, -1e-6, 1e-3, -1e-3], [1, 0]))
         slopes = jax.jit(jax.jacrev(summed))(X[0])
     np.testing.assert_allclose(values[0, 0], dcjax.predict(mixed, X).mean[0].sum())
-    np.testing.assert_allclose(slopes[:, 0], (values[1] - values[2]) / 2e-3, rtol=0.03)
+    # Interpolation puts kinks within the longer step, and the interval's root finder is too coarse for the shorter.
+    np.testing.assert_allclose(slopes[:3, 0], (values[1] - values[2])[:3] / 2e-6, rtol=1e-3)
+    np.testing.assert_allclose(slopes[3, 0], (values[3] - values[4])[3] / 2e-3, rtol=0.03)
 
 
 @pytest.mark.parametrize("cells", [[60], np.arange(0, 120, 3)], ids=["its own stencils", "the whole grid"])

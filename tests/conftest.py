@@ -1,9 +1,9 @@
 """Settings for every test, and models that several files share."""
 
+import gc
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import jax
@@ -23,13 +23,18 @@ def known_flag(flag):
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # Compilation is most of the suite's time, so its workers and their subprocesses share quick settings and one cache.
+# A fit's own programs name their options, and are optimised all the same.
 if "XLA_FLAGS" not in os.environ:
-    flags = (f"--{name}={value}".lower() for name, value in QUICK_OPTIONS.items())
+    options = QUICK_OPTIONS | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    flags = (f"--{name}={value}".lower() for name, value in options.items())
     os.environ["XLA_FLAGS"] = " ".join(filter(known_flag, flags))
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.mkdtemp(prefix="dcjax-tests-"))))
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache" / "compiled"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+# Tracing makes many objects that live on, and would otherwise record a stack trace for every operation.
+gc.set_threshold(50_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=5, database=None)
 settings.load_profile("seeded")

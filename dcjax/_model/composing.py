@@ -1,5 +1,6 @@
 """Putting linear models together, and taking them apart again for a refit."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ from dcjax._decode.mixture import Mixture
 from dcjax._decode.pointwise import clipped, rooted
 from dcjax._decode.warp import Warp
 from dcjax._inputs.box import Box
-from dcjax._model.model import Ending, Model, Part
+from dcjax._model.model import Ending, Model, Part, with_plain
 
 
 def linear_model(part: Part, basis: Basis, box: Box, ending: Ending) -> Model:
@@ -57,3 +58,12 @@ def with_irreducible_std(model: Model, std: Any) -> Model:
     """A linear model with this error at every input, on the top level's mesh."""
     *lower, top = basis_of(model).frames
     return with_basis(model, frames=(*lower, replace(top, irreducible_std=std)))
+
+
+def with_variances_scaled(model: Model, factors: Sequence[float]) -> Model:
+    """A linear model with a factor on the variance of each level's processes."""
+    levels = (
+        replace(level, posterior=replace(level.posterior, variance_scale=level.posterior.variance_scale * factor))
+        for level, factor in zip(model.levels, factors, strict=True)
+    )
+    return with_plain(model, levels=tuple(levels))

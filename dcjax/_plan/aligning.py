@@ -74,6 +74,15 @@ def _aligned_runs(
     return runs if seen.all() else None
 
 
+class Misses(NamedTuple):
+    """Of an aligned model, on the user's mesh."""
+
+    whole: Float[np.ndarray, "rows cells"]
+    """With the run left out of the shapes and of the maps."""
+    of_shapes: Float[np.ndarray, "rows cells"]
+    """With the run left out of the shapes only."""
+
+
 class AlignedFit(NamedTuple):
     """An aligned model that has yet to be weighed."""
 
@@ -82,23 +91,27 @@ class AlignedFit(NamedTuple):
     found: Registered
     grids: tuple[Grid, ...]
     held: Sequence[Float[np.ndarray, "*field"]]
-    shifts: Float[np.ndarray, "runs passes *knots"]
-    """The predicted maps of the top level's runs."""
+    shifts: Sequence[Float[np.ndarray, "runs passes *knots"]]
+    """The predicted maps of each level's runs, by which they were aligned."""
 
     def rows(self, plain: Fitted, level: int) -> Int[np.ndarray, " rows"]:
         """Those that all three models can leave out."""
         rows, moved = self.found.rows[level], self.motion.runs.designs[level].group >= 0
         return rows[np.isin(rows, distinct_rows([plain, self.shapes], level)) & moved]
 
-    def misses(self, trial: Trial) -> Float[np.ndarray, "rows cells"]:
-        """Of the left-out shapes, carried by the left-out maps."""
-        level, chart = trial.level, self.found.chart
-        among_registered = (trial.rows[:, None] == self.found.rows[level]).argmax(1)
-        shifts = np.asarray(left_out_fields(self.motion, level, among_registered), float)
+    def misses(self, trial: Trial) -> Misses:
+        """Those of the left-out shapes."""
+        level, chart, transform = trial.level, self.found.chart, self.shapes.model.plan.transform
         shapes = np.asarray(left_out_fields(self.shapes, level, trial.rows))
         places = chart.places(level).reshape(len(chart.axes), -1)[:, trial.cells]
-        predicted = self.shapes.model.plan.transform.backward(carried(shapes, shifts, places, self.grids[level], chart))
-        return (predicted - trial.truth) * (1 - self.held[level].flat[trial.cells])
+
+        def carried_by(shifts: Float[np.ndarray, "rows passes *knots"]) -> Float[np.ndarray, "rows cells"]:
+            predicted = transform.backward(carried(shapes, shifts, places, self.grids[level], chart))
+            return (predicted - trial.truth) * (1 - self.held[level].flat[trial.cells])
+
+        among_registered = (trial.rows[:, None] == self.found.rows[level]).argmax(1)
+        left_out_maps = np.asarray(left_out_fields(self.motion, level, among_registered), float)
+        return Misses(carried_by(left_out_maps), carried_by(self.shifts[level][trial.rows]))
 
 
 def _held(plain: Model, chart: Chart, level: int) -> Float[Any, "*field"]:
@@ -132,7 +145,7 @@ def fit_aligned(plain: Fitted, ys: Sequence[Any], found: Registered, settled: bo
     transform = transform if settled else transform._replace(power=1, origin=0.0)
     shapes = fit_linear(_subtask(task, task.data.xs, runs, meshes, earlier_shapes), transform)
     shapes = shapes if settled else with_best_root(shapes)
-    return AlignedFit(shapes, motion, found, grids, tuple(_held(plain.model, chart, f) for f in levels), shifts[-1])
+    return AlignedFit(shapes, motion, found, grids, tuple(_held(plain.model, chart, f) for f in levels), shifts)
 
 
 def was_aligned_alone(earlier: Model | None) -> bool:

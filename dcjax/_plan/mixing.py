@@ -12,10 +12,10 @@ from dcjax._fields.runs import batches, by_runs
 from dcjax._meshes.charts import Chart
 from dcjax._meshes.grids import Grid, shape_of
 from dcjax._meshes.maps import aligned
-from dcjax._model.composing import aligned_model, basis_of, with_basis, with_irreducible_std
+from dcjax._model.composing import aligned_model, basis_of, with_basis, with_irreducible_std, with_variances_scaled
 from dcjax._model.model import Model
-from dcjax._plan.aligning import AlignedFit, fit_aligned, was_aligned_alone
-from dcjax._plan.judging import reporting, trial_for
+from dcjax._plan.aligning import AlignedFit, Misses, fit_aligned, was_aligned_alone
+from dcjax._plan.judging import Trial, reporting, trial_for
 from dcjax._plan.linear import Fitted
 from dcjax._plan.registering import FEW_RUNS, carried, registrations
 from dcjax._plan.selection import benefit_of_doubt
@@ -25,8 +25,6 @@ from dcjax._runtime.padding import some_rows
 
 # Noisy runs can give a much larger gain by luck.
 LUCK_WITH_NOISE = 1.0
-# The top level is aligned alone only if a quick regression then has less than this many times the error so far.
-HOPELESS = 3
 # Cheap runs whose relative error is within this factor of the fine runs' place the features as well as those do.
 AS_SHARP = 2
 # From this weight on, the plain model is not evaluated.
@@ -72,38 +70,46 @@ class _Verdict(NamedTuple):
     plain_rmse: float
     spreads: list[float]
     """Of each level's runs, in the same units."""
+    uncancelled: list[float]
+    """The factor on the variance of each level's map."""
+
+
+def _uncancelled(trial: Trial, misses: Misses) -> float:
+    """The shapes make up for the registration's quirks, so part of a map's miss is cancelled by that of its shape."""
+    independent = trial.rmse(misses.of_shapes) ** 2 + trial.rmse(misses.whole - misses.of_shapes) ** 2
+    return min(trial.rmse(misses.whole) ** 2 / independent, 1) if independent > 0 else 1
 
 
 def _weighed(plain: Fitted, rival: AlignedFit) -> _Verdict:
     trials = [trial_for(plain, f, rival.rows(plain, f)) for f in range(len(plain.fits))]
-    judged = [(trial, trial.misses(plain), rival.misses(trial)) for trial in trials]
+    of_rival = [rival.misses(trial) for trial in trials]
+    judged = [(trial, trial.misses(plain), own.whole) for trial, own in zip(trials, of_rival, strict=True)]
     top, *misses = judged[-1]
     weight = float(stacking_weights(np.nan_to_num(np.stack(misses) * top.weights))[1])
     weight = 1.0 if weight > WHOLE_WEIGHT else weight
     errors = [trial.rmse((1 - weight) * other + weight * own) for trial, other, own in judged]
     spreads = [trial.rmse(trial.truth - np.ma.masked_invalid(trial.truth).mean(0).filled(0)) or 1 for trial in trials]
-    return _Verdict(rival, weight, errors, top.rmse(misses[0]), spreads)
+    return _Verdict(rival, weight, errors, top.rmse(misses[0]), spreads, list(map(_uncancelled, trials, of_rival)))
 
 
-def _is_better_alone(alone: _Verdict, together: _Verdict, runs: int) -> bool:
+def _unflattered_error(together: _Verdict) -> float:
     """Runs that are registered together shape each other's maps, which flatters the error of one that is left out.
 
     That is so as far as the cheap runs are less sharp than the fine ones, which their own error shows.
     """
     relative = np.divide(together.errors, together.spreads) + np.finfo(float).eps
-    flattery = max(relative[:-1].min() / relative[-1] / AS_SHARP, 1) ** 0.5
-    return alone.errors[-1] * benefit_of_doubt(runs) < together.errors[-1] * flattery
+    return together.errors[-1] * max(relative[:-1].min() / relative[-1] / AS_SHARP, 1) ** 0.5
 
 
 def _best_verdict(plain: Fitted, ys: Sequence[Any], settled: bool) -> _Verdict | None:
     """On all levels aligned together, or on the top level alone. Once `settled`, levels that were together stay so."""
     best, runs, was_alone = None, len(plain.runs.designs[-1].x), was_aligned_alone(plain.task.earlier)
     for found in registrations(plain, ys):
-        hopeless = best and found.promise * benefit_of_doubt(runs) > HOPELESS * best.errors[-1] / best.spreads[-1]
-        if hopeless and not was_alone or (rival := fit_aligned(plain, ys, found, settled)) is None:
+        if (rival := fit_aligned(plain, ys, found, settled)) is None:
             continue
         verdict = _weighed(plain, rival)
-        best = verdict if best is None or _is_better_alone(verdict, best, runs) else best
+        if best is None or verdict.errors[-1] * benefit_of_doubt(runs) < _unflattered_error(best):
+            best = verdict
         if settled and not was_alone:
             break
     return best
@@ -114,7 +120,7 @@ def with_alignment(plain: Fitted, settled: bool) -> Model:
     ys = [by_runs(plain.fields(f), f"ys[{f}]") for f in range(len(plain.fits))]
     if (verdict := _best_verdict(plain, ys, settled)) is None:
         return plain.model
-    (shapes, motion, found, grids, held, shifts), weight, errors, plain_rmse, _ = verdict
+    (shapes, motion, found, grids, held, shifts), weight, errors, plain_rmse, _, uncancelled = verdict
     luck = LUCK if plain.fits[-1].model.data.repeats is None else LUCK_WITH_NOISE
     if not earns_its_place(errors[-1], plain_rmse, len(plain.runs.designs[-1].x), luck):
         return plain.model
@@ -123,8 +129,8 @@ def with_alignment(plain: Fitted, settled: bool) -> Model:
     fixed = tuple(spread_like(as_working(held[f]), offset) for f, offset in enumerate(offsets))
     return aligned_model(
         plain=reporting(plain.model, errors),
-        shapes=_split_like(_with_resampling_error(shapes, ys[-1], shifts, chart, grids[-1]), offsets[-1]),
-        motion=motion.model,
+        shapes=_split_like(_with_resampling_error(shapes, ys[-1], shifts[-1], chart, grids[-1]), offsets[-1]),
+        motion=with_variances_scaled(motion.model, uncancelled),
         warp={"places": places, "held": fixed, "chart": chart, "grids": grids},
         mixture={"weight": as_working(weight), "plain_rmse": as_working(plain_rmse), "alone": bool(weight == 1)},
     )

@@ -34,8 +34,6 @@ class Registered(NamedTuple):
     shifts: list[Float[np.ndarray, "_ passes *knots"]]
     alone: bool
     """Whether the top level was registered without the others."""
-    promise: float
-    """A quick regression's error through the top level's maps, over its runs' spread."""
 
 
 def _registered_rows(plain: Fitted) -> list[Int[np.ndarray, " _"]]:
@@ -50,12 +48,12 @@ def _registered_rows(plain: Fitted) -> list[Int[np.ndarray, " _"]]:
     return chosen
 
 
-def _chart(meshes: Sequence[Mesh], ys: Sequence[Any], rows: Sequence[np.ndarray]) -> Chart | None:
+def _chart(meshes: Sequence[Mesh], level: int, y: Any, rows: Int[np.ndarray, " rows"]) -> Chart | None:
+    """With the axes periodic along which this level's runs join up."""
     if (chart := chart_for(meshes)) is None:
         return None
-    level = int(np.argmax([len(own) for own in rows]))
-    few = rows[level][some_rows(len(rows[level]), FEW_RUNS)]
-    seams = seams_of(np.concatenate([chart.lifted(level, fields) for _, fields in batches(ys[level], few)]), chart.axes)
+    few = rows[some_rows(len(rows), FEW_RUNS)]
+    seams = seams_of(np.concatenate([chart.lifted(level, fields) for _, fields in batches(y, few)]), chart.axes)
     return chart_for(meshes, seams) if seams else chart
 
 
@@ -66,15 +64,14 @@ def _reduced_copy(plain: Fitted, chart: Chart, level: int, y: Any, rows: Int[np.
     return Runs(relevant_inputs(plain, level, rows), fields / (np.ptp(fields) or 1), grid)
 
 
-def _quick_errors(copy: Runs, shifts: Float[np.ndarray, "runs passes *knots"], chart: Chart) -> tuple[float, float]:
-    """Of a quick regression through the maps, and of one without them, over the runs' spread."""
+def _is_promising(copy: Runs, shifts: Float[np.ndarray, "runs passes *knots"], chart: Chart) -> bool:
+    """By the error of a quick regression through the maps, beside that of one without them."""
     (inputs, fields, grid), left_out = copy, left_out_predictor(copy.inputs)
     shapes = left_out(aligned(fields, shifts, grid, grid, chart.axes))
     places = np.stack(np.meshgrid(*(line.points for line in grid), indexing="ij")).reshape(len(grid), -1)
     through_maps = carried(shapes, left_out(shifts), places, grid, chart).reshape(fields.shape)
-    spread = float(np.linalg.norm(fields - fields.mean(0))) or 1
-    errors = [float(np.linalg.norm(predicted - fields)) / spread for predicted in (through_maps, left_out(fields))]
-    return errors[0] if len(inputs) > 2 else np.inf, errors[1]
+    with_maps, without = (np.linalg.norm(predicted - fields) for predicted in (through_maps, left_out(fields)))
+    return len(inputs) > 2 and bool(with_maps < PROMISING * without)
 
 
 def carried(
@@ -89,19 +86,26 @@ def carried(
     return np.array([interpolate(shape.reshape(-1, 1), own).ravel() for shape, own in zip(shapes, around, strict=True)])
 
 
-def registrations(plain: Fitted, ys: Sequence[Any]) -> Iterator[Registered]:
-    """Of all levels together, then of the top one alone. Each is given only if some level seems to gain from it."""
-    rows, top = _registered_rows(plain), len(ys) - 1
-    if (chart := _chart(plain.task.schema.meshes, ys, rows)) is None:
-        return
+def _registered(plain: Fitted, ys: Sequence[Any], rows: list[np.ndarray], alone: bool) -> Registered | None:
+    """None unless some level seems to gain from it. A top level that is `alone` owes nothing to the others."""
+    top = len(ys) - 1
+    leader = top if alone else int(np.argmax([len(own) for own in rows]))
+    if (chart := _chart(plain.task.schema.meshes, leader, ys[leader], rows[leader])) is None:
+        return None
     copies = [_reduced_copy(plain, chart, f, y, rows[f]) for f, y in enumerate(ys)]
-    shifts = register(copies, chart.axes)
-    errors = [_quick_errors(copy, own, chart) for copy, own in zip(copies, shifts, strict=True)]
-    if any(with_maps < PROMISING * without for with_maps, without in errors):
-        yield Registered(chart, rows, shifts, False, errors[-1][0])
-    if top and len(rows[top]) >= LEAST_RUNS:
-        copy = copies[top]._replace(inputs=relevant_inputs(plain, top, rows[top], alone=True))
-        (own,) = register([copy], chart.axes)
-        with_maps, without = _quick_errors(copy, own, chart)
-        if with_maps < PROMISING * without:
-            yield Registered(chart, rows, [*shifts[:top], own], True, with_maps)
+    if alone:
+        copies[top] = copies[top]._replace(inputs=relevant_inputs(plain, top, rows[top], alone=True))
+    first = top if alone else 0
+    shifts = register(copies[first:], chart.axes)
+    if not any(_is_promising(copy, own, chart) for copy, own in zip(copies[first:], shifts, strict=True)):
+        return None
+    lower_shifts = register(copies[:top], chart.axes) if alone else []
+    return Registered(chart, rows, [*lower_shifts, *shifts], alone)
+
+
+def registrations(plain: Fitted, ys: Sequence[Any]) -> Iterator[Registered]:
+    """Those that are promising: of all levels together, then of the top one alone."""
+    rows = _registered_rows(plain)
+    for alone in (False, True) if len(ys) > 1 and len(rows[-1]) >= LEAST_RUNS else (False,):
+        if (found := _registered(plain, ys, rows, alone)) is not None:
+            yield found

@@ -80,6 +80,9 @@ PROBLEMS = {
     ),
     "a curve in no order": (lambda x, level: pulse(x, level, turns(level)), {"coords": ellipse}),
 }
+# The bars over the real error. On the ring, the misses of the maps and of the shapes cancel. On the curve, a run that
+# is left out is missed by twice as much as a new one, and the bars follow that.
+WIDEST = {"a ring": 3, "a curve in no order": 6.5}
 
 
 def rmse(mean, truth):
@@ -103,7 +106,7 @@ def test_a_moving_feature_is_followed(name):
         assert rmse(mean[cells], truth[cells]) < rmse(plain[cells], truth[cells]) / 2
     feature = abs(mean - truth) > 0.1 * np.nanmax(abs(mean - truth))
     assert np.mean(abs(mean - truth)[feature] < 3 * np.sqrt(var[feature])) > 0.8
-    assert np.sqrt(np.nanmean(var)) < max(5 * rmse(mean, truth), rmse(plain, truth) / 10)
+    assert np.sqrt(np.nanmean(var)) < WIDEST.get(name, 5) * rmse(mean, truth)
 
 
 @pytest.mark.slow

@@ -39,11 +39,18 @@ POOR = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cheap", POOR.values(), ids=POOR)
-def test_a_poor_cheap_level_under_a_moving_front(cheap):
-    xs = dcjax.nested_design(toys.LOW, toys.HIGH, [24, 12])
-    ys, truth = [cheap(xs[0]), toys.front(xs[1], S)], toys.front(X, S)
+@pytest.mark.parametrize(("kind", "seed"), [*((kind, 0) for kind in POOR), ("noisy", 1)])
+def test_a_poor_cheap_level_under_a_moving_front(kind, seed):
+    xs = dcjax.nested_design(toys.LOW, toys.HIGH, [24, 12], seed)
+    ys, truth = [POOR[kind](xs[0]), toys.front(xs[1], S)], toys.front(X, S)
     assert error(xs, ys, truth) < 1.3 * error(xs[1:], ys[1:], truth)
+
+
+@pytest.mark.slow
+def test_a_cheap_level_does_not_decide_whether_the_fine_axis_is_a_ring():
+    xs = dcjax.nested_design(toys.LOW, toys.HIGH, [24, 12], 4)
+    ys, truth = [np.cos(2 * np.pi * (S + xs[0][:, :1])), toys.front(xs[1], S)], toys.front(X, S)
+    assert error(xs, ys, truth) < 1.15 * error(xs[1:], ys[1:], truth)
 
 
 @pytest.mark.slow

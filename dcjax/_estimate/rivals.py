@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import gammaln
 
-from dcjax._runtime.arrays import namespace, ratio
+from dcjax._runtime.arrays import namespace, ratio, stop_gradient, unit_of
 
 # Of the Dirichlet prior on the weights. Below one, it expects that a few rivals have most of the weight.
 CONCENTRATION = 0.2
@@ -45,11 +45,11 @@ def stacking_weights(misses: Float[Any, "rivals runs *values"]) -> Float[Any, " 
     """Each rival's share, from its left-out misses. Those of a weighted sum are normal, with an unknown variance."""
     xp, (rivals, runs) = namespace(misses), misses.shape[:2]
     weights, log_prior = (part.astype(misses.dtype) for part in _lattice(rivals))
-    flat = ratio(misses, abs(misses).max()).reshape(rivals, -1)
+    flat = (misses / unit_of(misses)).reshape(rivals, -1)
     evidence = _evidence((flat**2).reshape(rivals, runs, -1).sum(2)) + EXTRA_EVIDENCE
     squares = ((weights @ (flat @ flat.T)) * weights).sum(1)
     log_posterior = log_prior - evidence / 2 * xp.log(squares.clip(min=np.finfo(flat.dtype).eps ** 2))
-    posterior = xp.exp(log_posterior - log_posterior.max())
+    posterior = xp.exp(log_posterior - stop_gradient(log_posterior.max()))
     return posterior @ weights / posterior.sum()
 
 

@@ -103,6 +103,7 @@ def summed_products(a: Float[Any, "rows *cells"], b: Float[Any, "rows *cells"]) 
 
 def unit_of(rows: Float[Any, "*shape"]) -> Float[Any, ""]:
     """A size to divide by, so that squares stay in range whatever the field's unit."""
+    # The gradient of a maximum is NaN if XLA rounds the values differently when it looks for the largest again.
     largest = stop_gradient(abs(rows).max())
     return namespace(rows).where(largest > 0, largest, 1)
 

@@ -130,7 +130,8 @@ def test_gradients_through_a_fit(data):
     (x0, x1), (y0, y1) = data
     walls = np.pad(np.ones((3, 4)), 1)
     line = [x[:, :1, None] * walls for x in (x0, x1)]
-    cases = [[y0 * walls, y1 * walls], [y0, y0[:8]], [line[0], 2 * line[1]], [0 * y0, 0 * y1]]
+    cases = [[y0 * walls, y1 * walls], [y0, y0[:8]], [0 * y0, 0 * y1]]
+    cases += [[gain * line[0], 2 * gain * line[1]] for gain in (1, 0.7, 1.1, 1.3)]  # Each is rounded in its own way.
 
     @jax.jit
     @jax.grad

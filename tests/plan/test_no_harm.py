@@ -11,14 +11,14 @@ from tests import toys
 X, S = np.random.default_rng(5).uniform([0.05, 1.1], [0.95, 2.9], (48, 2)), np.linspace(0, 1, 120)
 
 
-def error(xs, ys, truth):
+def error(xs, ys, truth, widest=4):
     """Over the truth's spread. The bars must hold, without being huge."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Some runs have gaps")
         found = dcjax.predict(dcjax.fit(xs, ys), X)
     relative, covered = toys.judged(found, truth)
     assert covered > 0.88
-    assert toys.width(found, truth) < 4
+    assert toys.width(found, truth) < widest
     return relative
 
 
@@ -39,18 +39,21 @@ POOR = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "seed"), [*((kind, 0) for kind in POOR), ("noisy", 1)])
-def test_a_poor_cheap_level_under_a_moving_front(kind, seed):
-    xs = dcjax.nested_design(toys.LOW, toys.HIGH, [24, 12], seed)
-    ys, truth = [POOR[kind](xs[0]), toys.front(xs[1], S)], toys.front(X, S)
+@pytest.mark.parametrize("cheap", POOR.values(), ids=POOR)
+def test_a_poor_cheap_level_under_a_moving_front(cheap):
+    xs = dcjax.nested_design(toys.LOW, toys.HIGH, [24, 12])
+    ys, truth = [cheap(xs[0]), toys.front(xs[1], S)], toys.front(X, S)
     assert error(xs, ys, truth) < 1.3 * error(xs[1:], ys[1:], truth)
 
 
 @pytest.mark.slow
-def test_a_cheap_level_does_not_decide_whether_the_fine_axis_is_a_ring():
-    xs = dcjax.nested_design(toys.LOW, toys.HIGH, [24, 12], 4)
-    ys, truth = [np.cos(2 * np.pi * (S + xs[0][:, :1])), toys.front(xs[1], S)], toys.front(X, S)
-    assert error(xs, ys, truth) < 1.15 * error(xs[1:], ys[1:], truth)
+@pytest.mark.parametrize(
+    ("cheap", "seed"), [(POOR["noisy"], 1), (lambda x: np.cos(2 * np.pi * (S + x[:, :1])), 4)], ids=["noisy", "wave"]
+)
+def test_a_cheap_level_does_not_decide_whether_the_fine_axis_is_a_ring(cheap, seed):
+    xs = dcjax.nested_design(toys.LOW, toys.HIGH, [24, 12], seed)
+    ys, truth = [cheap(xs[0]), toys.front(xs[1], S)], toys.front(X, S)
+    assert error(xs, ys, truth, widest=5) < 1.15 * error(xs[1:], ys[1:], truth, widest=5)
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from dcjax._fields.blocks import Halo, Reader
 from dcjax._fields.centring import Block
 from dcjax._model.model import NO_LOCAL_LINK, Diagnostics, Level, LocalLink
 from dcjax._model.posterior import without_weightless
-from dcjax._runtime.arrays import at_cells, cleared, is_traced, namespace, possibly, ratio, root
+from dcjax._runtime.arrays import at_cells, cleared, is_traced, largest, namespace, possibly, ratio, root
 from dcjax._runtime.compiling import where_arrays_lie
 from dcjax._runtime.devices import first_rows
 from dcjax._runtime.padding import padded
@@ -92,7 +92,7 @@ def _fields_of(block: Block, recipe: _Recipe, halo: Halo | None = None) -> list[
             )
         found.append((vectors, modes, root(scatter), root(irreducible)))
     vectors, *errors = zip(*found, strict=True)
-    cell_weights = block.cell_weights(ratio(recipe.quantity_weights, recipe.quantity_weights.max()))
+    cell_weights = block.cell_weights(ratio(recipe.quantity_weights, largest(recipe.quantity_weights)))
     offsets = xp.tensordot(recipe.offsets, anomalies, 1) + statistics.mean[-len(recipe.offsets) :]
     vectors = xp.concatenate(vectors)
     unlinked = vectors[:0]

@@ -12,7 +12,7 @@ from scipy.special import ndtri, stdtrit
 from dcjax._estimate.processes import Latents, Processes
 from dcjax._estimate.rivals import EXTRA_EVIDENCE
 from dcjax._model.posterior import closeness
-from dcjax._runtime.arrays import namespace, ratio, stop_gradient
+from dcjax._runtime.arrays import namespace, ratio, softmax
 
 # Beyond this, a first-order argument says nothing.
 MOST_LEVERAGE = 2
@@ -73,6 +73,5 @@ def local_scales(
     shares = np.array(LOCAL_SHARES, scores.dtype)
     factors = 1 + shares[:, None] * (from_others - 1)
     log_likelihood = -(xp.log(factors) + scores / factors).sum(1) / 2
-    posterior = xp.exp(log_likelihood - stop_gradient(log_likelihood.max()))
     # One lucky hit among large misses is no reason for a narrow bar.
-    return 1 + posterior @ shares / posterior.sum() * (xp.maximum(scores, from_others) - 1)
+    return 1 + softmax(log_likelihood) @ shares * (xp.maximum(scores, from_others) - 1)

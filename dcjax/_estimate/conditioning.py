@@ -12,7 +12,7 @@ from dcjax._estimate.rivals import stacking_weights
 from dcjax._model.posterior import Posterior, blend, mixed_variogram, mixture
 from dcjax._process.conditioning import LeaveOneOut, exactly, sparsely
 from dcjax._process.inducing import Conditioned
-from dcjax._runtime.arrays import as_working, is_traced, namespace, root, working_dtype
+from dcjax._runtime.arrays import as_working, is_traced, largest, namespace, root, working_dtype
 from dcjax._runtime.compiling import Job, for_each_row
 from dcjax._runtime.padding import padded
 from dcjax.config import Config
@@ -25,7 +25,7 @@ MANY_RUNS, LEAST_WEIGHT = 128, 0.05
 def _weights(misses: Float[Any, "candidates rank n"], latents: Latents) -> Float[Any, "candidates rank"]:
     """By the error of the whole field."""
     weights = stacking_weights(misses.mT * root(latents.importance))
-    weights = (weights - LEAST_WEIGHT * weights.max()).clip(min=0) if misses.shape[2] >= MANY_RUNS else weights
+    weights = (weights - LEAST_WEIGHT * largest(weights)).clip(min=0) if misses.shape[2] >= MANY_RUNS else weights
     return namespace(misses).broadcast_to(weights[:, None] / weights.sum(), misses.shape[:2])
 
 

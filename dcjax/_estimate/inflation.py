@@ -12,7 +12,7 @@ from jaxtyping import Float
 from dcjax._estimate.link import spread_and_columns
 from dcjax._estimate.state import LevelModel
 from dcjax._model.posterior import Posterior, cross_covariance, prior_variances, whitened
-from dcjax._runtime.arrays import as_working, namespace, ratio
+from dcjax._runtime.arrays import as_working, largest, namespace, ratio
 from dcjax._runtime.compiling import through_xla
 from dcjax.gp import conditional_variance
 
@@ -47,7 +47,8 @@ def link_inflation(model: LevelModel, posterior: Posterior) -> Float[Any, ""]:
     # The axes are: candidate, lower level, probe, coordinate.
     fields = unexplained[:, None] @ ratio(xp.stack(lower.loadings), sizes[0])
     added = shares @ (xp.einsum("cipk,cjpk->cij", fields, fields) * model.link.covariance).sum((1, 2)) / len(points)
-    variance = variance + posterior.noise[first, :count].min(1)
+    least_noise = -largest(-posterior.noise[first, :count].T)
+    variance = variance + least_noise
     own = shares @ (variance * (posterior.variance_scale @ ratio(sizes, sizes[0]) ** 2))
     spread, columns = spread_and_columns(model.data, -1)
     least = ratio(LEAST_ERROR * FALL ** ((count - 1) * columns - 1) * spread, sizes[0]) ** 2

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from dcjax import kernels
 from dcjax._estimate.state import LevelData, Link
 from dcjax._process.kriging import contrast_precision, run_kernel
-from dcjax._runtime.arrays import eliminated, namespace, ratio, root, stop_gradient
+from dcjax._runtime.arrays import eliminated, namespace, ratio, root, softmax, stop_gradient, unit_of
 from dcjax._runtime.padding import some_rows
 
 # Farther levels reach a level only through these, or as features.
@@ -133,11 +133,9 @@ def _average(
     log_weight = xp.nan_to_num(
         prior.log_prior + odds[:, None, None] - (xp.maximum(misfit, 0) + volume + penalty) / 2, nan=-xp.inf
     )
-    weight = xp.exp(log_weight - log_weight.max())
-    weight /= weight.sum()
 
     means = xp.nan_to_num(prior.mean + (factor @ inverse @ score)[..., 0])
-    return _summarised(weight, means, xp.nan_to_num(factor @ inverse @ factor.mT), sizes)
+    return _summarised(softmax(log_weight), means, xp.nan_to_num(factor @ inverse @ factor.mT), sizes)
 
 
 def _summarised(
@@ -177,7 +175,7 @@ def weigh_links(data: LevelData, parents: Sequence[bool]) -> WeighedLinks:
     fields = stop_gradient(fields - fields.mean(1, keepdims=True))
     sizes = root((fields**2).sum(2).mean(1))
     spread, columns = stop_gradient(spread_and_columns(data, np.flatnonzero(usable)[-1]))
-    fields = fields / xp.where(spread > 0, spread, xp.where(sizes.max() > 0, sizes.max(), 1))
+    fields = fields / xp.where(spread > 0, spread, unit_of(sizes))
     # In these units the design has a root mean square radius of about one.
     precisions, volumes, odds = _precisions(stop_gradient(data.design.x[rows] * (3 * data.relevance) ** 0.5))
     products = xp.einsum("sij,abij->sab", precisions, fields[:, None] @ fields.mT[None])

@@ -10,7 +10,7 @@ from dcjax._fields.blocks import Reader
 from dcjax._fields.centring import Block
 from dcjax._fields.span import Span
 from dcjax._inputs.pairing import Design
-from dcjax._runtime.arrays import namespace, ratio, root, stop_gradient
+from dcjax._runtime.arrays import namespace, ratio, root, stop_gradient, unit_of
 from dcjax._runtime.compiling import where_arrays_lie
 from dcjax._runtime.padding import padded
 from dcjax._runtime.sparse import Sparse, selection
@@ -51,7 +51,7 @@ def measure_repeats(design: Design, start: int, merge: Sparse, span: Span) -> Re
         :, None
     ]
     counts = members.T @ np.ones(rows)
-    relative = ratio(deviations, stop_gradient(abs(deviations).max()))
+    relative = deviations / unit_of(deviations)
     trend = _trend(design.x, ratio(members.T @ (relative**2).sum(1), counts - 1), counts - 1)
     factors = xp.exp(design.x @ trend)
     scale = members @ (factors * (counts - 1).sum()) ** -0.5

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import gammaln
 
-from dcjax._runtime.arrays import namespace, ratio, stop_gradient, unit_of
+from dcjax._runtime.arrays import namespace, ratio, softmax, unit_of
 
 # Of the Dirichlet prior on the weights. Below one, it expects that a few rivals have most of the weight.
 CONCENTRATION = 0.2
@@ -49,8 +49,7 @@ def stacking_weights(misses: Float[Any, "rivals runs *values"]) -> Float[Any, " 
     evidence = _evidence((flat**2).reshape(rivals, runs, -1).sum(2)) + EXTRA_EVIDENCE
     squares = ((weights @ (flat @ flat.T)) * weights).sum(1)
     log_posterior = log_prior - evidence / 2 * xp.log(squares.clip(min=np.finfo(flat.dtype).eps ** 2))
-    posterior = xp.exp(log_posterior - stop_gradient(log_posterior.max()))
-    return posterior @ weights / posterior.sum()
+    return softmax(log_posterior) @ weights
 
 
 def earns_its_place(error: float, without: float, runs: float, luck: float = LUCK) -> bool:

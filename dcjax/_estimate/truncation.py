@@ -9,7 +9,7 @@ from jaxtyping import Float
 from dcjax._estimate.calibration import student_factor
 from dcjax._estimate.residuals import as_weights
 from dcjax._estimate.state import LevelData, LevelFit, LevelModel, LowerField
-from dcjax._runtime.arrays import kept, namespace, ratio, root, stop_gradient
+from dcjax._runtime.arrays import kept, largest, namespace, ratio, root, stop_gradient
 from dcjax._runtime.padding import padded
 
 # Draws and likelihoods pay for each correlated mode, and a few hold most of the error.
@@ -119,7 +119,7 @@ def unwitnessed_variance(
     for field, factor in lower:
         here = field.at(anomalies)
         rest = xp.median(here, axis=0)
-        farthest = abs(field.lower_runs @ anomalies - rest).max(0)
+        farthest = largest(abs(field.lower_runs @ anomalies - rest))
         quiet = farthest > QUIET * xp.median(abs(here - rest), axis=0)
         # The bar is the same at every input, so the farthest move must lie within two standard deviations.
         variance = xp.maximum(variance, xp.where(quiet, factor * (farthest / 2) ** 2, 0))

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from dcjax._inputs.names import NO_NAMES, Names
 from dcjax._inputs.tables import input_name
-from dcjax._runtime.arrays import as_working, is_traced, namespace, stop_gradient, working_dtype
+from dcjax._runtime.arrays import as_working, is_traced, largest, namespace, stop_gradient, working_dtype
 from dcjax._runtime.trees import pytree, static
 
 # Inputs that agree to about six digits, in half-widths of the design.
@@ -53,12 +53,12 @@ def unwarp(t: Float[Any, "*batch inputs"], knee: Float[Any, "*#batch inputs"]) -
 def knees(x: Float[Any, "runs inputs"]) -> Float[Any, " inputs"]:
     """A knee for each input whose distinct values are spread evenly in their logarithm, and zero for the others."""
     xp = namespace(x)
-    x, largest = xp.sort(x, axis=0), abs(x).max(0)
+    x, greatest = xp.sort(x, axis=0), abs(x).max(0)
     smallest = xp.where(x != 0, abs(x), xp.inf).min(0)
-    wide = (largest / LEAST_RATIO >= smallest) & (x[-1] > x[0])
+    wide = (greatest / LEAST_RATIO >= smallest) & (x[-1] > x[0])
     # With one sign the knee lies far below the runs. Otherwise zero comes about a decade below the smallest.
     knee = xp.where(wide, smallest / xp.where((x[0] > 0) | (x[-1] < 0), 1000, 4), 1)
-    knee = xp.maximum(knee, largest * (4 / xp.finfo(x.dtype).max))
+    knee = xp.maximum(knee, greatest * (4 / xp.finfo(x.dtype).max))
     t = xp.asinh(x / knee[None])
     width, log_width = (xp.where(wide, values[-1] - values[0], 1) for values in (x, t))
 
@@ -89,7 +89,7 @@ def enclosing_box(
 
     knee = rounded(exact_knee)
     ts = [warp(x, knee) for x in xs]
-    low, high = xp.vstack(ts).min(0), xp.vstack(ts).max(0)
+    low, high = -largest(-xp.vstack(ts)), largest(xp.vstack(ts))
     centre, radius = low / 2 + high / 2, high / 2 - low / 2
     within = xp.stack([xp.ptp(t, axis=0) for t in ts]).max(0)
     varies = (within > 4 * np.finfo(float).eps * abs(centre)) | (radius > SAME_INPUT * abs(centre))

@@ -18,7 +18,7 @@ from dcjax._process.input_maps import Mapped
 from dcjax._process.kernel import jitter, prior_variance
 from dcjax._process.priors import OFF
 from dcjax._process.terms import SMOOTHEST, Matern, PaperKernel, Trend
-from dcjax._runtime.arrays import root
+from dcjax._runtime.arrays import largest, root
 from dcjax.kernels import Kernel, Sum
 
 WAVES = 256
@@ -31,7 +31,7 @@ Normals = Float[Array, "waves+1 width+directions"]
 
 def anchors_for(points: Float[Array, "n width"], normals: Normals) -> Float[Array, "anchors width"]:
     """The runs, and random points around them."""
-    return jnp.vstack([points, ANCHORS_REACH * abs(points).max(0) * (2 * ndtr(normals[1:, : points.shape[1]]) - 1)])
+    return jnp.vstack([points, ANCHORS_REACH * largest(abs(points)) * (2 * ndtr(normals[1:, : points.shape[1]]) - 1)])
 
 
 @singledispatch

@@ -74,6 +74,20 @@ def root(squares: Any) -> Any:
     return xp.where(squares <= 0, 0, xp.sqrt(xp.where(squares <= 0, 1, squares)))
 
 
+def largest(values: Float[Any, "n *shape"]) -> Float[Any, "*shape"]:
+    """The maximum along the first axis, for values that are differentiated.
+
+    The gradient of `max` looks for the largest value again, and is NaN if XLA has rounded it differently there.
+    """
+    return namespace(values).take_along_axis(values, values.argmax(0)[None], 0)[0]
+
+
+def softmax(log_weights: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
+    """Weights that sum to one over all axes."""
+    weights = namespace(log_weights).exp(log_weights - stop_gradient(log_weights.max()))
+    return weights / weights.sum()
+
+
 def eliminated(
     matrices: Float[Any, "p p *batch"], right: Float[Any, "p m *batch"]
 ) -> tuple[Float[Any, "p m *batch"], Float[Any, "p *batch"]]:
@@ -103,9 +117,8 @@ def summed_products(a: Float[Any, "rows *cells"], b: Float[Any, "rows *cells"]) 
 
 def unit_of(rows: Float[Any, "*shape"]) -> Float[Any, ""]:
     """A size to divide by, so that squares stay in range whatever the field's unit."""
-    # The gradient of a maximum is NaN if XLA rounds the values differently when it looks for the largest again.
-    largest = stop_gradient(abs(rows).max())
-    return namespace(rows).where(largest > 0, largest, 1)
+    size = stop_gradient(abs(rows).max())
+    return namespace(rows).where(size > 0, size, 1)
 
 
 def at_cells(where: Bool[Any, "*cells"], function: Callable, rows: Float[Any, "runs *cells"]) -> Float[Any, "*cells"]:

@@ -92,14 +92,15 @@ def _registered(plain: Fitted, ys: Sequence[Any], rows: list[np.ndarray], alone:
     leader = top if alone else int(np.argmax([len(own) for own in rows]))
     if (chart := _chart(plain.task.schema.meshes, leader, ys[leader], rows[leader])) is None:
         return None
-    copies = [_reduced_copy(plain, chart, f, y, rows[f]) for f, y in enumerate(ys)]
-    if alone:
-        copies[top] = copies[top]._replace(inputs=relevant_inputs(plain, top, rows[top], alone=True))
     first = top if alone else 0
-    shifts = register(copies[first:], chart.axes)
-    if not any(_is_promising(copy, own, chart) for copy, own in zip(copies[first:], shifts, strict=True)):
+    copies = [_reduced_copy(plain, chart, f, ys[f], rows[f]) for f in range(first, top + 1)]
+    if alone:
+        copies = [copies[0]._replace(inputs=relevant_inputs(plain, top, rows[top], alone=True))]
+    shifts = register(copies, chart.axes)
+    if not any(_is_promising(copy, own, chart) for copy, own in zip(copies, shifts, strict=True)):
         return None
-    lower_shifts = register(copies[:top], chart.axes) if alone else []
+    lower_copies = [_reduced_copy(plain, chart, f, ys[f], rows[f]) for f in range(first)]
+    lower_shifts = register(lower_copies, chart.axes) if alone else []
     return Registered(chart, rows, [*lower_shifts, *shifts], alone)
 
 

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 from dcjax._fields.centring import Block, stacked
 from dcjax._fields.sources import Source
 from dcjax._fields.transform import Transform
-from dcjax._meshes.meshes import Mesh
+from dcjax._meshes.meshes import FieldMesh
 from dcjax._meshes.stencils import Stencils
 from dcjax._runtime.arrays import aligned, is_traced, namespace, working_dtype
 from dcjax._runtime.compiling import where_arrays_lie
@@ -282,7 +282,7 @@ class Reader:
         return jax.make_array_from_single_device_arrays(shape, stacked_like(top.sharding, len(shape), top.ndim), shards)
 
 
-def sources_for(ys: Sequence[Any], meshes: Sequence[Mesh], transform: Transform) -> list[Source]:
+def sources_for(ys: Sequence[Any], meshes: Sequence[FieldMesh], transform: Transform) -> list[Source]:
     """A source for each level."""
     sources: list[Source] = []
     for y, mesh in zip(ys, meshes, strict=True):

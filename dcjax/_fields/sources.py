@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from dcjax._fields.centring import Reading, centred, interpolated
 from dcjax._fields.shards import from_shards
 from dcjax._fields.transform import IDENTITY, Transform
-from dcjax._meshes.meshes import Mesh, interpolation
+from dcjax._meshes.meshes import FieldMesh, interpolation
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.compiling import where_arrays_lie
 from dcjax._runtime.padding import padded, repeated_to_power_of_two
@@ -29,22 +29,22 @@ _roots = where_arrays_lie(Transform.forward, static=(0,))
 class Source:
     """The runs of one level, on its own mesh."""
 
-    def __init__(self, y: Any, mesh: Mesh, below: "Source | None" = None, transform: Transform = IDENTITY) -> None:
+    def __init__(self, y: Any, mesh: FieldMesh, below: "Source | None" = None, transform: Transform = IDENTITY) -> None:
         self.y, self.mesh, self.below, self.runs, self.transform = y, mesh, below, int(y.shape[0]), transform
         self.level: int = 0 if below is None else below.level + 1
         self.rounding = float(jnp.finfo(y.dtype if jax.dtypes.issubdtype(y.dtype, np.floating) else float).eps)
         self.on_device = isinstance(y, jax.Array) and not is_traced(y)
         self.fill: Fill | None = None
-        self._routes: dict[Mesh, tuple[bool, csr_array | None]] = {}
+        self._routes: dict[FieldMesh, tuple[bool, csr_array | None]] = {}
 
-    def route(self, mesh: Mesh) -> tuple[bool, csr_array | None]:
+    def route(self, mesh: FieldMesh) -> tuple[bool, csr_array | None]:
         """Whether a mesh is this level's own, and otherwise the interpolation to it, if there is one."""
         if mesh not in self._routes:
             same = self.mesh.same_as(mesh)
             self._routes[mesh] = same, None if same else interpolation(self.mesh, mesh)
         return self._routes[mesh]
 
-    def read(self, mesh: Mesh, cells: Cells, device: Any = None) -> tuple[Reading, Float[Any, "runs *cells"]]:
+    def read(self, mesh: FieldMesh, cells: Cells, device: Any = None) -> tuple[Reading, Float[Any, "runs *cells"]]:
         """The centred runs at these cells of a mesh, and their values. A level that does not reach it is zero."""
         (same, lift), shape = self.route(mesh), extent(cells)
         if same:

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from dcjax._meshes.curves import arc_lengths, curve_through, is_closed, projected
 from dcjax._meshes.grids import Axis, Grid, Line, filled, shape_of
-from dcjax._meshes.meshes import Mesh, Points, axis_interpolation
+from dcjax._meshes.meshes import FieldMesh, Points, axis_interpolation
 from dcjax._runtime.arrays import namespace
 from dcjax._runtime.sparse import Sparse
 
@@ -37,7 +37,7 @@ class Chart:
     """A static part of a model. Two are equal if their contents are."""
 
     axes: tuple[Axis, ...]
-    meshes: tuple[Mesh, ...]
+    meshes: tuple[FieldMesh, ...]
     """Each level's cells, with the chart's coordinates as their positions."""
     grids: tuple[Grid, ...]
 
@@ -187,12 +187,12 @@ def _directions(levels: Sequence[Points], seams: Sequence[int | None]) -> list[_
     return [_along_line(positions, 1 if is_closed(path) else None)]
 
 
-def dimensions_of(mesh: Mesh) -> list[int]:
+def dimensions_of(mesh: FieldMesh) -> list[int]:
     """How many of a chart's axes each axis of one of its meshes has become."""
     return [1 if points is None else points.shape[1] for points in mesh.axes]
 
 
-def holds_quantities(mesh: Mesh) -> list[bool]:
+def holds_quantities(mesh: FieldMesh) -> list[bool]:
     """For each of the mesh's axes, whether the quantity changes along it."""
     if not mesh.quantities.any():
         return [False] * len(mesh.sizes)
@@ -200,7 +200,7 @@ def holds_quantities(mesh: Mesh) -> list[bool]:
     return [bool(np.ptp(labels, axis=a).any()) for a in range(labels.ndim)]
 
 
-def _positions(meshes: Sequence[Mesh], a: int) -> list[Points] | None:
+def _positions(meshes: Sequence[FieldMesh], a: int) -> list[Points] | None:
     """Along one axis, if every level has them or has the size of one that does."""
     given = {mesh.sizes[a]: points for mesh in meshes if (points := mesh.axes[a]) is not None}
     found = [given.get(mesh.sizes[a]) if mesh.axes[a] is None else mesh.axes[a] for mesh in meshes]
@@ -210,7 +210,7 @@ def _positions(meshes: Sequence[Mesh], a: int) -> list[Points] | None:
     return _in_own_space(known)
 
 
-def chart_for(meshes: Sequence[Mesh], seams: Mapping[int, int] | None = None) -> Chart | None:
+def chart_for(meshes: Sequence[FieldMesh], seams: Mapping[int, int] | None = None) -> Chart | None:
     """A chart, if the levels' axes correspond and something can travel along one.
 
     `seams` has the periodic axes, each with the number of steps from its last point to its first.

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from dcjax._meshes.charts import OVERSAMPLING, Chart, dimensions_of, holds_quantities
 from dcjax._meshes.grids import Axis, Grid, Line, shape_of, taps
 from dcjax._meshes.maps import moving
-from dcjax._meshes.meshes import Mesh
+from dcjax._meshes.meshes import FieldMesh
 
 # A level's reduced copy has about this many values, and each run between a least and a most.
 REDUCED_VALUES = 2**18
@@ -74,9 +74,11 @@ def aligned_grid(chart: Chart, level: int, shifts: Sequence[Float[np.ndarray, "_
     return tuple(grid)
 
 
-def aligned_mesh(chart: Chart, level: int, grid: Grid) -> Mesh:
+def aligned_mesh(chart: Chart, level: int, grid: Grid) -> FieldMesh:
     """The grid as a mesh, with the level's quantities along the axes that do not move."""
     mesh, labelled = chart.meshes[level], holds_quantities(chart.meshes[level])
     labels = mesh.labels.reshape(mesh.sizes)[tuple(slice(None if own else 1) for own in labelled)]
     shape = np.repeat(labels.shape, dimensions_of(mesh))
-    return Mesh(shape_of(grid), shape_of(grid), tuple(line.points[:, None] for line in grid), labels.reshape(shape))
+    return FieldMesh(
+        shape_of(grid), shape_of(grid), tuple(line.points[:, None] for line in grid), labels.reshape(shape)
+    )

@@ -21,7 +21,7 @@ from dcjax._labels.matching import Points, match_cells
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class FieldMesh:
     """A product of axes, each with a size and perhaps with positions, and the quantity that each cell holds."""
 
     shape: tuple[int, ...]
@@ -29,7 +29,7 @@ class Mesh:
     axes: tuple[Points | None, ...]
     quantities: Int[np.ndarray, "*#field"]
     """It has length one along an axis where it does not change."""
-    parts: dict[str, "Mesh"] = field(default_factory=dict)
+    parts: dict[str, "FieldMesh"] = field(default_factory=dict)
     """The mesh of each variable, if they lie end to end. They follow from the legends, so no hash or file has them."""
 
     @property
@@ -50,7 +50,7 @@ class Mesh:
             own in (1, size) for own, size in zip(quantities.shape, self.shape, strict=True)
         )
 
-    def same_as(self, other: "Mesh") -> bool:
+    def same_as(self, other: "FieldMesh") -> bool:
         """Whether cell i of one is cell i of the other."""
         pairs = [(a, b) for a, b in zip(self.axes, other.axes, strict=False) if a is not None and b is not None]
         close = all(a.shape == b.shape and match_cells(a, b).in_order for a, b in pairs)
@@ -117,12 +117,12 @@ def _labels(quantities: Any, shape: tuple[int, ...], level: int) -> Int[np.ndarr
     return np.unique(labels, return_inverse=True)[1].reshape(shape)
 
 
-def plain_mesh(shape: tuple[int, ...]) -> Mesh:
+def plain_mesh(shape: tuple[int, ...]) -> FieldMesh:
     """A mesh of which only the shape is known."""
-    return Mesh(shape, *_axes(None, shape, 0), _labels(None, shape, 0))
+    return FieldMesh(shape, *_axes(None, shape, 0), _labels(None, shape, 0))
 
 
-def describe_meshes(data: Data, coords: Sequence | None, quantities: Any) -> list[Mesh]:
+def describe_meshes(data: Data, coords: Sequence | None, quantities: Any) -> list[FieldMesh]:
     """Each level's mesh, from the arguments of `fit`. What is given for one level follows its axes as they came."""
     levels, meshes = len(data.ys), []
     coords = [None] * levels if coords is None else coords
@@ -137,7 +137,7 @@ def describe_meshes(data: Data, coords: Sequence | None, quantities: Any) -> lis
             own = arranged(on_cells(own, legend, "quantities") if legend else own, names, "quantities")
         elif per_level and np.shape(own) == given:
             own = order.apply(own)
-        meshes.append(Mesh(shape, *_rearranged(*_axes(coords[f], given, f), given, order), _labels(own, shape, f)))
+        meshes.append(FieldMesh(shape, *_rearranged(*_axes(coords[f], given, f), given, order), _labels(own, shape, f)))
     return meshes
 
 
@@ -176,7 +176,7 @@ def axis_interpolation(old: Points, new: Points) -> sparse.csr_array:
     return matrix
 
 
-def _between_parts(source: Mesh, target: Mesh) -> sparse.csr_array | None:
+def _between_parts(source: FieldMesh, target: FieldMesh) -> sparse.csr_array | None:
     """Each variable comes from its namesake, and is zero if it has none."""
     blocks = []
     for name, new in target.parts.items():
@@ -191,7 +191,7 @@ def _between_parts(source: Mesh, target: Mesh) -> sparse.csr_array | None:
     return matrix if matrix.nnz else None
 
 
-def interpolation(source: Mesh, target: Mesh) -> sparse.csr_array | None:
+def interpolation(source: FieldMesh, target: FieldMesh) -> sparse.csr_array | None:
     """The matrix that takes a flattened field from one mesh to another, or None where their axes do not correspond.
 
     An axis without positions is taken to be evenly spaced over the same range on both.

@@ -12,7 +12,7 @@ from dcjax._labels.cells import compare_cells
 from dcjax._labels.conventions import positions_beside, role_of
 from dcjax._labels.legend import Coordinate, Legend
 from dcjax._labels.units import units_differ
-from dcjax._meshes.meshes import Mesh, Points, plain_mesh
+from dcjax._meshes.meshes import FieldMesh, Points, plain_mesh
 from dcjax._runtime.reporting import warn
 
 # A cheap level that spans less than this share of a higher one's range is taken to measure it differently.
@@ -97,7 +97,7 @@ def _positions(legends: Sequence[Legend | None]) -> list[dict[str | None, Axes]]
     ]
 
 
-def with_positions(meshes: Sequence[Mesh], legends: Sequence[Legend | None]) -> list[Mesh]:
+def with_positions(meshes: Sequence[FieldMesh], legends: Sequence[Legend | None]) -> list[FieldMesh]:
     """The meshes, with positions along their axes or with a part for each joined variable."""
     placed = []
     for mesh, legend, axes in zip(meshes, legends, _positions(legends), strict=True):
@@ -110,7 +110,7 @@ def with_positions(meshes: Sequence[Mesh], legends: Sequence[Legend | None]) -> 
     return placed
 
 
-def with_quantities(meshes: Sequence[Mesh], legends: Sequence[Legend | None]) -> list[Mesh]:
+def with_quantities(meshes: Sequence[FieldMesh], legends: Sequence[Legend | None]) -> list[FieldMesh]:
     """The meshes, with each variable as a quantity."""
     return [
         mesh if legend is None else replace(mesh, quantities=legend.quantities)

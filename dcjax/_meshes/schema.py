@@ -9,7 +9,7 @@ from typing import Any
 from dcjax._inputs.names import Names
 from dcjax._labels.checks import Data
 from dcjax._labels.legend import Legend
-from dcjax._meshes.meshes import Mesh, describe_meshes
+from dcjax._meshes.meshes import FieldMesh, describe_meshes
 from dcjax._meshes.placing import with_positions, with_quantities
 from dcjax._runtime.reporting import warn
 
@@ -20,7 +20,7 @@ class Schema:
 
     inputs: Names
     fields: tuple[Names, ...]
-    meshes: tuple[Mesh, ...]
+    meshes: tuple[FieldMesh, ...]
     """Of the fields that were fitted, even in a view."""
     legends: tuple[Legend | None, ...]
     """Of the levels that were xarrays."""
@@ -45,15 +45,15 @@ class Schema:
         return hash(self._digest)
 
 
-def _has_positions(meshes: Sequence[Mesh]) -> bool:
+def _has_positions(meshes: Sequence[FieldMesh]) -> bool:
     return any(mesh.parts or any(axis is not None for axis in mesh.axes) for mesh in meshes)
 
 
-def _has_quantities(meshes: Sequence[Mesh]) -> bool:
+def _has_quantities(meshes: Sequence[FieldMesh]) -> bool:
     return any(mesh.quantities.any() for mesh in meshes)
 
 
-def _recalled(meshes: Sequence[Mesh], earlier: Schema, coords: bool, quantities: bool) -> list[Mesh]:
+def _recalled(meshes: Sequence[FieldMesh], earlier: Schema, coords: bool, quantities: bool) -> list[FieldMesh]:
     """The meshes, with an earlier model's positions, its quantities, or both."""
     pairs = list(zip(meshes, earlier.meshes, strict=True))
     if coords and _has_positions(earlier.meshes):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 from scipy.spatial import KDTree
 
-from dcjax._meshes.meshes import Mesh
+from dcjax._meshes.meshes import FieldMesh
 
 # Steps to each side, shared among the dimensions: four on a line, two in a plane, and one in space.
 REACH = 4
@@ -16,7 +16,7 @@ REACH = 4
 class Stencils:
     """The neighbours on a mesh, along each of its axes in turn."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: FieldMesh) -> None:
         self.mesh = mesh
         spanned = [1 if axis is None else axis.shape[1] for axis in mesh.axes]
         dimensions = [count * (size > 1) for count, size in zip(spanned, mesh.sizes, strict=True)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcjax._inputs.names import NO_NAMES, Names
 from dcjax._labels.legend import COORDINATE_KINDS, Coordinate, Legend, Variable
-from dcjax._meshes.meshes import Mesh, plain_mesh
+from dcjax._meshes.meshes import FieldMesh, plain_mesh
 from dcjax._meshes.placing import with_positions
 from dcjax._meshes.schema import Schema
 from dcjax._runtime.reporting import quietly
@@ -44,7 +44,7 @@ def schema_in(header: dict[str, Any], read: Read) -> Schema:
     for f, level in enumerate(header["levels"]):
         mesh, prefix = level["mesh"], f"mesh{f}."
         axes = tuple(read(f"{prefix}axis{a}") if placed else None for a, placed in enumerate(mesh["dimensions"]))
-        meshes.append(Mesh(tuple(mesh["shape"]), tuple(mesh["sizes"]), axes, read(prefix + "quantities")))
+        meshes.append(FieldMesh(tuple(mesh["shape"]), tuple(mesh["sizes"]), axes, read(prefix + "quantities")))
         fields.append(_names(level["names"]))
         legends.append(_legend(level["legend"], read, prefix) if level.get("legend") else None)
     with quietly():

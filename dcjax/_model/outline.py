@@ -12,7 +12,7 @@ from dcjax._inputs.names import Names
 from dcjax._labels.legend import Coordinate, Legend, Variable
 from dcjax._meshes.charts import Chart
 from dcjax._meshes.grids import Axis, Line
-from dcjax._meshes.meshes import Mesh
+from dcjax._meshes.meshes import FieldMesh
 from dcjax._meshes.schema import Schema
 from dcjax._model.model import LocalLink, Plan
 from dcjax._process.priors import Prior
@@ -21,7 +21,7 @@ from dcjax.config import Config, Template
 from dcjax.kernels import Product, Sum
 
 # With the `NODES`, these are the only classes that a file can make.
-OTHERS = [Axis, Chart, Config, Coordinate, Legend, Line, LocalLink, Mesh, Names, Plan, Prior, Product, Schema, Sum]
+OTHERS = [Axis, Chart, Config, Coordinate, Legend, Line, LocalLink, FieldMesh, Names, Plan, Prior, Product, Schema, Sum]
 OTHERS += [Transform, Variable]
 
 

@@ -18,7 +18,7 @@ from dcjax._meshes.charts import Chart
 from dcjax._meshes.frames import aligned_grid, aligned_mesh
 from dcjax._meshes.grids import Grid, shape_of
 from dcjax._meshes.maps import aligned
-from dcjax._meshes.meshes import Mesh, plain_mesh
+from dcjax._meshes.meshes import FieldMesh, plain_mesh
 from dcjax._meshes.schema import Schema
 from dcjax._model.composing import basis_of, part_alone
 from dcjax._model.model import Model
@@ -40,7 +40,7 @@ GAP_SHARE = 0.05
 MOST_IN_MEMORY = 2**24
 
 
-def _subtask(task: Task, xs: Sequence, ys: Sequence, meshes: Sequence[Mesh], earlier: Model | None) -> Task:
+def _subtask(task: Task, xs: Sequence, ys: Sequence, meshes: Sequence[FieldMesh], earlier: Model | None) -> Task:
     data = Data(list(xs), list(ys), NO_NAMES, [NO_NAMES] * len(ys), [Arrangement()] * len(ys), [None] * len(ys))
     one_mesh = all(mesh.same_as(meshes[-1]) for mesh in meshes)
     schema = Schema(NO_NAMES, tuple(data.fields), tuple(meshes), tuple(data.legends), one_mesh)

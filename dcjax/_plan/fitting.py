@@ -15,7 +15,7 @@ from dcjax._inputs.box import Box, enclosing_box
 from dcjax._inputs.reals import first_broken_run, in_place
 from dcjax._labels.checks import Data, check_data
 from dcjax._meshes.maps import aligned
-from dcjax._meshes.meshes import Mesh
+from dcjax._meshes.meshes import FieldMesh
 from dcjax._meshes.schema import Schema, schema_for
 from dcjax._model.composing import aligned_model, alignment_of, basis_of, part_alone, with_irreducible_std
 from dcjax._model.float32 import usable
@@ -109,7 +109,7 @@ def refit(
         check_limits(data.ys, model.plan.transform)
         return plan_and_estimate(data, schema, model.config, model.plan.transform, model, len(xs), train)
     new = _refit_traced(model, data, schema, train)
-    realigned = "motion" in model.parts and all(map(Mesh.same_as, schema.meshes, model.plan.schema.meshes))
+    realigned = "motion" in model.parts and all(map(FieldMesh.same_as, schema.meshes, model.plan.schema.meshes))
     if realigned or new.plan.transform.power > 1:  # Leave-one-out errors in the user's units need the values.
         new = reporting(new, [np.inf] * len(xs))
     return _realigned(new, model, data, train) if realigned else new

@@ -11,7 +11,7 @@ from dcjax._meshes.charts import Chart, chart_for, seams_of
 from dcjax._meshes.frames import averaged, reduced_grid
 from dcjax._meshes.grids import Grid, interpolate, stencil
 from dcjax._meshes.maps import aligned, origins
-from dcjax._meshes.meshes import Mesh
+from dcjax._meshes.meshes import FieldMesh
 from dcjax._meshes.registration import Runs, register
 from dcjax._plan.linear import Fitted, distinct_rows
 from dcjax._plan.screening import LEAST_RUNS, relevant_inputs
@@ -48,7 +48,7 @@ def _registered_rows(plain: Fitted) -> list[Int[np.ndarray, " _"]]:
     return chosen
 
 
-def _chart(meshes: Sequence[Mesh], level: int, y: Any, rows: Int[np.ndarray, " rows"]) -> Chart | None:
+def _chart(meshes: Sequence[FieldMesh], level: int, y: Any, rows: Int[np.ndarray, " rows"]) -> Chart | None:
     """With the axes periodic along which this level's runs join up."""
     if (chart := chart_for(meshes)) is None:
         return None

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from dcjax._fields.span import span_of
 from dcjax._meshes.charts import LEAST_POINTS, holds_quantities
-from dcjax._meshes.meshes import Mesh
+from dcjax._meshes.meshes import FieldMesh
 from dcjax._model.posterior import Posterior, each_kernel
 from dcjax._plan.linear import Fitted, distinct_rows
 from dcjax._process.kriging import left_out_predictor
@@ -90,7 +90,7 @@ def glimpse(fitted: Fitted, level: int) -> Glimpse | None:
     return Glimpse(relevant_inputs(fitted, level, rows), cells[whole], fields[:, whole], weights[whole])
 
 
-def _neighbours(mesh: Mesh, cells: Int[np.ndarray, " cells"]) -> Iterator[Int[np.ndarray, "pairs 2"]]:
+def _neighbours(mesh: FieldMesh, cells: Int[np.ndarray, " cells"]) -> Iterator[Int[np.ndarray, "pairs 2"]]:
     """Pairs of these cells of the same quantity and station: the closest, and on a fine mesh some a stride apart."""
     columns, dimensions = [], 0
     indices = np.unravel_index(cells, mesh.sizes) if mesh.sizes else ()

@@ -12,7 +12,7 @@ from dcjax._inputs.pairing import pair_runs, require_nested
 from dcjax._inputs.reals import real_array
 from dcjax._inputs.tables import arranged_inputs
 from dcjax._labels.checks import check_data
-from dcjax._meshes.meshes import Mesh, interpolation
+from dcjax._meshes.meshes import FieldMesh, interpolation
 from dcjax._meshes.schema import schema_for
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.stored import is_stored
@@ -46,7 +46,7 @@ class Baseline(NamedTuple):
     inputs: Names = NO_NAMES
 
 
-def _on_mesh(y: Any, own: Mesh, wanted: Mesh) -> Any:
+def _on_mesh(y: Any, own: FieldMesh, wanted: FieldMesh) -> Any:
     """These methods compare levels cell by cell, so as many cells in other places or another order are moved."""
     if own.shape != wanted.shape or own.same_as(wanted) or (lift := interpolation(own, wanted)) is None:
         return y

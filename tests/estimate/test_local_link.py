@@ -7,7 +7,7 @@ import pytest
 
 import dcjax
 from dcjax._fields import blocks
-from dcjax._meshes.meshes import Mesh, plain_mesh
+from dcjax._meshes.meshes import FieldMesh, plain_mesh
 from dcjax._meshes.stencils import Stencils
 from tests import toys
 
@@ -106,5 +106,5 @@ def test_a_stencil_has_the_nearest_cells_of_its_own_quantity():
     grid = Stencils(plain_mesh((6, 10))).around(np.array([0, 34]))
     assert sorted(grid[0]) == [0, 1, 2, 3, 4, 10, 20, 30, 40]
     assert sorted(grid[1]) == [14, 24, 32, 33, 34, 35, 36, 44, 54]
-    two = Mesh((2, 10), (2, 10), (None, None), np.arange(2)[:, None])
+    two = FieldMesh((2, 10), (2, 10), (None, None), np.arange(2)[:, None])
     assert set(Stencils(two).around(np.array([15]))[0]) == {13, 14, 15, 16, 17}

@@ -9,14 +9,17 @@ from types import ModuleType
 
 from dcjax import gp, kernels, metrics, respca
 from dcjax._adapters.table_files import read_table
+from dcjax._geometry.mesh import Mesh
 from dcjax._labelled import to_xarray
 from dcjax._model.model import Model
 from dcjax._model.storage import load, save
+from dcjax._plan.extrapolation import extrapolate
 from dcjax._plan.fitting import fit, fit_traceable, refit
 from dcjax._predict.by_level import variance_by_level
 from dcjax._predict.intervals import interval
 from dcjax._predict.prediction import Prediction, predict, predict_mean
 from dcjax._predict.sampling import sample, sample_function
+from dcjax._predict.shapes import predict_mesh
 from dcjax._predict.views import functional, probe
 from dcjax._uq.acquisition import Suggestion, suggest
 from dcjax._uq.calibration import log_likelihood
@@ -31,12 +34,14 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Config",
+    "Mesh",
     "Model",
     "Prediction",
     "Propagation",
     "SobolIndices",
     "Suggestion",
     "Validation",
+    "extrapolate",
     "fit",
     "fit_traceable",
     "functional",
@@ -50,6 +55,7 @@ __all__ = [
     "nested_design",
     "predict",
     "predict_mean",
+    "predict_mesh",
     "probe",
     "propagate",
     "read_table",

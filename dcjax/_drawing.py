@@ -1,6 +1,7 @@
 """One field on Matplotlib axes, with the scales and labels that its legend gives."""
 
 import re
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.tri import Triangulation
 from scipy.spatial import KDTree
 
+from dcjax._geometry.cells import body_of, spanned
+from dcjax._geometry.mesh import Mesh
 from dcjax._labels.datasets import packed_like
 from dcjax._labels.legend import Legend, caption
 from dcjax._labels.xarrays import with_cf_coordinates
@@ -177,8 +180,27 @@ def _image(ax: Axes, picture: Picture, colours: dict[str, Any]) -> Any:
     return image
 
 
-def draw(ax: Axes, picture: Picture, mesh: Triangulation | None, colours: dict[str, Any], title: str = "") -> None:
+def _on_own_mesh(picture: Picture, mesh: Mesh) -> tuple[Picture, Triangulation | None]:
+    """A plane mesh gives triangles, and any other only positions."""
+    body, values = body_of(mesh, "mesh"), picture.values
+    if values.shape not in ((len(body.points),), (body.cell_count,)):
+        raise ValueError(
+            f"mesh has {len(body.points)} nodes and the field has shape {values.shape}; pass its own mesh."
+        )
+    body, columns = replace(body, on_cells=len(values) != len(body.points)), spanned(body.points)
+    picture = picture._replace(scales=[Scale(["xyz"[k] for k in columns], list(body.sites[:, columns].T))])
+    if body.dimension == len(columns) == 2:
+        triangles = Triangulation(body.points[:, columns[0]], body.points[:, columns[1]], body.simplices)
+        return picture._replace(values=values[body.owners] if body.on_cells else values), triangles
+    return picture, None
+
+
+def draw(
+    ax: Axes, picture: Picture, mesh: Triangulation | Mesh | None, colours: dict[str, Any], title: str = ""
+) -> None:
     """A flat picture: as a line, an image, or on a mesh."""
+    if isinstance(mesh, Mesh):
+        picture, mesh = _on_own_mesh(picture, mesh)
     values, scales = picture.values, picture.scales
     if mesh is not None:
         if values.shape not in ((len(mesh.x),), (len(mesh.triangles),)):

@@ -11,8 +11,9 @@ from dcjax._inputs.reals import real_array
 from dcjax._inputs.tables import arranged_inputs
 from dcjax._labels.conventions import DECODED_UNITS
 from dcjax._labels.legend import DATE_UNITS, Coordinate, Legend, Variable
-from dcjax._model.model import Model, check_model, input_names, legend_for
+from dcjax._model.model import Model, check_model, input_names
 from dcjax._predict.intervals import Interval
+from dcjax._predict.positions import legend_on
 from dcjax._predict.prediction import Prediction
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.processes import collective, on_host
@@ -74,6 +75,12 @@ def _parts(model: Model, result: Any) -> _Parts:
     )
 
 
+def has_shape(result: Any, legend: Legend) -> bool:
+    """Whether a result's fields have this legend's."""
+    shape = np.shape(result[0] if isinstance(result, tuple) and result else result)
+    return shape[max(len(shape) - len(legend.shape), 0) :] == legend.shape
+
+
 def _names_in(legend: Legend) -> set[str | None]:
     """Those that the field has taken, so that nothing of the result's own may have them."""
     return {*legend.axis_names, *(one.name for one in legend.variables)}
@@ -86,7 +93,7 @@ def _leading_dims(
     count = len(shape) - len(legend.shape)
     if count < 0 or shape[count:] != legend.shape:
         raise ValueError(
-            f"result has shape {shape}, and the field {legend.shape}; pass the model and the level that made it."
+            f"result has shape {shape}, and the field {legend.shape}; pass the model, the level and any positions that made it."
         )
     if len(usual) < count if given is None else len(given) != count:
         raise ValueError(f"result has {count} axes before those of the field; pass dims with a name for each.")
@@ -137,13 +144,15 @@ def _inputs(model: Model, x: Any, count: int | None) -> Float[np.ndarray, "*m in
 
 
 @collective
-def labelled(model: Model, result: Any, x: Any = None, *, level: int = -1, dims: Sequence[str] | None = None) -> Any:
+def labelled(
+    model: Model, result: Any, x: Any = None, *, level: int = -1, dims: Sequence[str] | None = None, on: Any = None
+) -> Any:
     """`to_xarray`, with the user's names just as they are."""
     try:
         import xarray
     except ImportError as cause:
         raise ImportError("dcjax.to_xarray needs xarray; install dcjax's `xarray` extra.") from cause
-    legend, parts = legend_for(model, check_model(model, level)), _parts(model, result)
+    legend, parts = legend_on(model, check_model(model, level), on), _parts(model, result)
     if is_traced(result):
         raise TypeError("to_xarray needs known values; call it outside jit, vmap and grad.")
     usual = [parts.own_axis[0]] if parts.own_axis else ["draw", legend.run]
@@ -173,7 +182,9 @@ def labelled(model: Model, result: Any, x: Any = None, *, level: int = -1, dims:
     return dataset[next(iter(variables))].rename(legend.variables[0].name) if is_array else dataset
 
 
-def to_xarray(model: Model, result: Any, x: Any = None, *, level: int = -1, dims: Sequence[str] | None = None) -> Any:
+def to_xarray(
+    model: Model, result: Any, x: Any = None, *, level: int = -1, dims: Sequence[str] | None = None, on: Any = None
+) -> Any:
     """A result on the dimensions and coordinates that the model was fitted to, with their names and units.
 
     It needs the `xarray` extra.
@@ -185,10 +196,11 @@ def to_xarray(model: Model, result: Any, x: Any = None, *, level: int = -1, dims
         x: The inputs of the predictions, which become coordinates.
         level: The fidelity that was predicted.
         dims: Names for the axes before the field's. By default the last is that of the runs, and `draw` precedes it.
+        on: The positions that were predicted, if any were given.
 
     Returns:
         A Dataset with a variable for each statistic, such as `mean` and `var`. If the level was a Dataset, each of its
         variables has its own, such as `pressure_mean`. An array of fields comes back in the level's own form.
         A name that NetCDF cannot hold is changed, as `m/s` is to `m per s`, and a name that is taken gains a `_`.
     """
-    return with_legal_names(labelled(model, result, x, level=level, dims=dims))
+    return with_legal_names(labelled(model, result, x, level=level, dims=dims, on=on))

@@ -1,7 +1,7 @@
 """Pictures of fields and models, from the `plot` extra. Each takes or makes Matplotlib axes, and returns them.
 
-A field is drawn as a line if it has one axis, as an image with its first axis upward if it has two, and on a triangle
-mesh if one is given. A field with three axes is drawn at one index of the first, such as a time.
+A field is drawn as a line if it has one axis, as an image with its first axis upward if it has two, and on a mesh
+if one is given. A field with three axes is drawn at one index of the first, such as a time.
 
 An xarray, or a model that was fitted to one, gives the axes their scales and labels. Its nodes, if it has positions for
 them, are drawn as a map, and those of a solid as seen from one side: `dcjax.vtk.write` is for the whole of it. Of a
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from dcjax._geometry.mesh import Mesh
 from dcjax._labels.xarrays import first_legend
 from dcjax._model.composing import basis_of
 from dcjax._model.model import Model, check_model, field_shape, legend_for
@@ -66,7 +67,7 @@ def field(
     values: Any,
     ax: Axes | None = None,
     *,
-    mesh: Triangulation | None = None,
+    mesh: Triangulation | Mesh | None = None,
     index: int = -1,
     variable: str | None = None,
     **colours: Any,
@@ -74,9 +75,9 @@ def field(
     """One field.
 
     Args:
-        values: The field. On a mesh, one value for each node or for each triangle.
+        values: The field. On a mesh, one value for each node or for each cell.
         ax: Where to draw.
-        mesh: A triangle mesh.
+        mesh: A `dcjax.Mesh`, or Matplotlib's triangle mesh.
         index: Which slice of a field with three axes, or which component of a vector on a mesh.
         variable: Which variable of a Dataset. By default, the first with the most axes.
         **colours: For the colour map, such as `cmap`, `vmin` and `vmax`. A line ignores them.
@@ -88,7 +89,11 @@ def field(
 
 
 def _panels(
-    pictures: Sequence[Picture], titles: Sequence[str], colours: Sequence[dict], axes: Any, mesh: Triangulation | None
+    pictures: Sequence[Picture],
+    titles: Sequence[str],
+    colours: Sequence[dict],
+    axes: Any,
+    mesh: Triangulation | Mesh | None,
 ) -> np.ndarray:
     axes = _axes(axes, len(pictures))
     for ax, picture, title, settings in zip(axes, pictures, titles, colours, strict=True):
@@ -103,7 +108,7 @@ def _in_one_order(**fields: Any) -> list[Any]:
 
 
 def comparison(
-    truth: Any, mean: Any, var: Any, axes: Any = None, *, mesh: Triangulation | None = None, index: int = -1
+    truth: Any, mean: Any, var: Any, axes: Any = None, *, mesh: Triangulation | Mesh | None = None, index: int = -1
 ) -> np.ndarray:
     """Truth, prediction, error and error bar at one input, on four axes. `mesh` and `index` are as in `field`."""
     legend, fields = first_legend(truth, mean, var), _in_one_order(truth=truth, mean=mean, var=var)
@@ -124,7 +129,9 @@ def comparison(
     return axes
 
 
-def slices(values: Any, indices: Sequence[int], axes: Any = None, *, mesh: Triangulation | None = None) -> np.ndarray:
+def slices(
+    values: Any, indices: Sequence[int], axes: Any = None, *, mesh: Triangulation | Mesh | None = None
+) -> np.ndarray:
     """A field at several indices of its first axis, such as times, on one colour scale."""
     whole = picture_of(values, first_legend(values))
     shape = whole.values.shape
@@ -142,7 +149,7 @@ def bases(
     count: int = 4,
     axes: Any = None,
     *,
-    mesh: Triangulation | None = None,
+    mesh: Triangulation | Mesh | None = None,
     index: int = -1,
     variable: str | None = None,
 ) -> np.ndarray:
@@ -165,7 +172,7 @@ def variance_by_level(
     x: Any,
     axes: Any = None,
     *,
-    mesh: Triangulation | None = None,
+    mesh: Triangulation | Mesh | None = None,
     index: int = -1,
     variable: str | None = None,
 ) -> np.ndarray:
@@ -186,7 +193,7 @@ def sensitivity(
     axes: Any = None,
     *,
     total: bool = True,
-    mesh: Triangulation | None = None,
+    mesh: Triangulation | Mesh | None = None,
     index: int = -1,
     variable: str | None = None,
 ) -> np.ndarray:

@@ -14,12 +14,14 @@ except ImportError as cause:
     raise ImportError("dcjax.vtk needs PyVista and xarray; install dcjax's `vtk` extra.") from cause
 
 from dcjax._adapters.file_order import paths_of
+from dcjax._adapters.vtk_cells import as_mesh
 from dcjax._adapters.vtk_files import PLACES, MeshFile, Place, as_step
-from dcjax._adapters.vtk_levels import Time, read_level
-from dcjax._adapters.vtk_results import write_result
+from dcjax._adapters.vtk_levels import Time, body_of_step, read_level
+from dcjax._adapters.vtk_results import write_on_mesh, write_result
+from dcjax._geometry.mesh import Mesh
 from dcjax._model.model import Model, check_model
 
-__all__ = ["read", "write"]
+__all__ = ["read", "read_mesh", "write"]
 
 WRITABLE = (".vtu", ".vtp", ".vti", ".vtr", ".vts", ".vtk", ".pvd")
 
@@ -30,10 +32,10 @@ def read(
     on: Place | None = None,
     *,
     time: Time = None,
-) -> xarray.DataArray | xarray.Dataset:
+) -> Any:
     """One level for `fit`, from a file for each run.
 
-    The runs must share a mesh, though each may number and partition it in its own way. The levels need not share one.
+    Each run may have a mesh and time steps of its own, or number and partition a common mesh in its own way.
 
     Args:
         files: Paths in the order of the rows of inputs. Or a pattern such as `"fine/run*.vtu"`, whose matches are
@@ -45,10 +47,11 @@ def read(
 
     Returns:
         A DataArray `(run[, time], point or cell[, component])` with the positions and sizes as coordinates, or a
-        Dataset of several. It has NaN where a file hides a value.
+        Dataset of several. It has NaN where a file hides a value. If the meshes or the time steps differ, it is a list
+        with one of these for each run.
 
     Raises:
-        ValueError: If a file cannot be read, lacks the array, or has another mesh or other times. The message names it.
+        ValueError: If a file cannot be read, lacks the array, spans other times, or changes its mesh in time.
         FileNotFoundError: If a file does not exist, or none matches.
     """
     paths, names = paths_of(files), [array] if isinstance(array, str) else list(array)
@@ -61,7 +64,16 @@ def read(
     if time is not None and not is_number and str(time) not in ("first", "last"):
         raise ValueError(f"time is {time!r}; pass the time of one step, 'first', 'last', or None for all steps.")
     level = read_level(paths, names, on, float(given) if is_number else time)
-    return level[array] if isinstance(array, str) else level
+    if not isinstance(array, str):
+        return level
+    return [run[array] for run in level] if isinstance(level, list) else level[array]
+
+
+def read_mesh(file: str | os.PathLike) -> Mesh:
+    """The mesh in a file, for `on` or `coords`. Cells that are mixed, curved or polyhedral are split into simplices."""
+    if (body := body_of_step(MeshFile(file).step(), {})) is None:
+        raise ValueError(f"{file} has no cells that fill a line, an area or a volume; use its points as positions.")
+    return as_mesh(body)
 
 
 def write(path: str | os.PathLike, model: Model, result: Any, mesh: Any, *, level: int = -1) -> None:
@@ -76,13 +88,19 @@ def write(path: str | os.PathLike, model: Model, result: Any, mesh: Any, *, leve
         model: The model that made the result.
         result: Anything that `to_xarray` takes.
         mesh: The file of any run of that level, or a PyVista mesh. Its integer arrays, such as regions, are kept.
+            Or a `dcjax.Mesh`: that of `predict_mesh`, or one that the result was predicted `on`.
         level: The fidelity that was predicted.
     """
     path, is_file = Path(path), isinstance(mesh, str | os.PathLike)
     if path.suffix not in WRITABLE:
         raise ValueError(f"{path} is not the name of a VTK file; end it in one of {WRITABLE}.")
+    if isinstance(mesh, Mesh):
+        write_on_mesh(path, model, result, check_model(model, level), mesh)
+        return
     if not is_file and not isinstance(mesh, pyvista.DataSet | pyvista.MultiBlock | pyvista.PartitionedDataSet):
-        raise TypeError(f"mesh is a {type(mesh).__name__}; pass the path of one run's file, or a PyVista mesh.")
+        raise TypeError(
+            f"mesh is a {type(mesh).__name__}; pass the path of one run's file, a dcjax.Mesh or a PyVista mesh."
+        )
     if is_file:
         file = MeshFile(mesh)
         if path.exists() and path.samefile(mesh):

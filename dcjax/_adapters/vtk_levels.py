@@ -1,6 +1,8 @@
 """The runs of a level, from their files to one xarray on the first one's mesh."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -9,10 +11,14 @@ import xarray
 from jaxtyping import Float, Shaped
 
 from dcjax._adapters.naming import unused
+from dcjax._adapters.vtk_cells import body_in
 from dcjax._adapters.vtk_files import PLACES, REMEDY, MeshFile, Place, Step, arrays_on
 from dcjax._adapters.vtk_matching import OtherMesh, in_order_of
 from dcjax._adapters.vtk_places import Places, Sites, averaged, split_by_values
+from dcjax._geometry.bodies import Body
 from dcjax._labels.matching import match_cells
+from dcjax._labels.xarrays import CELLS
+from dcjax._meshes.carrying import STILL
 from dcjax._runtime.reporting import progress, warn
 
 Time = float | Literal["first", "last"] | None
@@ -60,14 +66,21 @@ def _steps(file: MeshFile, names: Sequence[str], time: Time) -> Iterator[tuple[f
             yield now, step
 
 
+class _OwnCells(Exception):
+    """The runs differ in their meshes or in their time steps."""
+
+
 def _check_times(times: list[float], wanted: list[float], path: str, first: str) -> None:
     is_steady = len(times) == len(wanted) == 1
     if not is_steady and not match_cells(np.array(times)[:, None], np.array(wanted)[:, None]).in_order:
+        ends = np.array([[own[0], own[-1]] for own in (times, wanted)])
+        if abs(ends[0] - ends[1]).max() <= STILL * np.ptp(ends):
+            raise _OwnCells
         own, other = max(zip(times, wanted, strict=False), key=lambda pair: abs(pair[0] - pair[1]), default=(0, 0))
         odd = f", with {own:.15g} for {other:.15g}" if own != other else ""
         raise ValueError(
             f"{path} has other times than {first}: {_span(times)} in place of {_span(wanted)}{odd}. Write every run "
-            "at the same times, or choose one step, as with time='last' for a steady case."
+            "over the same span of time, or choose one step, as with time='last' for a steady case."
         )
 
 
@@ -92,30 +105,36 @@ def _values(own: Places, name: str, earlier: list[np.ndarray], where: str) -> Sh
     return own.values(name)
 
 
-def _other_mesh(where: str, first: str, cause: OtherMesh, is_later: bool) -> ValueError:
-    if is_later:
-        return ValueError(
-            f"{where} is on another mesh than at its first time, so the mesh moves or changes: it {cause}. Sample "
-            "every step onto one common mesh, as with PyVista's sample, or choose one step with time=."
-        )
-    return ValueError(
-        f"{where} is on another mesh than {first}: it {cause}. Sample every run onto one common mesh, as with "
-        "PyVista's sample."
+def _kept(places: Places, fields: dict[str, Shaped[np.ndarray, "runs steps places *components"]]) -> Sites:
+    """One entry for the copies that partitions make of a place."""
+    if not places.partitioned:
+        return Sites(*[np.arange(len(places.rows))] * 2)
+    return split_by_values(places.sites, [np.moveaxis(run, 1, 0) for values in fields.values() for run in values])
+
+
+def body_of_step(step: Step, known: dict[Place, tuple[Places, Sites]]) -> Body | None:
+    """In the numbering of the places that are known already."""
+    (points, kept_points), (cells, kept_cells) = (
+        known.get(place) or ((own := Places(step, place)), _kept(own, {})) for place in PLACES
     )
+    return body_in(points, kept_points, cells, kept_cells)
 
 
 def _on_places(
-    fields: dict[str, Shaped[np.ndarray, "runs steps places *components"]], first: Places, names: Sequence[str]
+    fields: dict[str, Shaped[np.ndarray, "runs steps places *components"]],
+    first: Places,
+    kept: Sites,
+    body: Body | None,
+    names: Sequence[str],
 ) -> xarray.Dataset:
-    """Some arrays with their coordinates, and with one entry for the copies that partitions make of a place."""
-    place, dim, kept = first.place, unused(first.place, names), Sites(*[np.arange(len(first.rows))] * 2)
-    if first.partitioned:
-        kept = split_by_values(first.sites, [np.moveaxis(run, 1, 0) for values in fields.values() for run in values])
+    """Some arrays with their coordinates, which carry the cells."""
+    place, dim = first.place, unused(first.place, names)
+    cells = {CELLS: replace(body, on_cells=place == "cell")} if body else {}
     level, attrs = xarray.Dataset(), {}
     # Coordinates give way to the user's arrays, and `z_` is still the name of a position.
     stored = {"stored_as": "float32"} if first.step.dtype == np.float32 else {}
     for name, column in zip(POSITIONS[place], first.everywhere[first.rows[kept.first]].T, strict=True):
-        level.coords[unused(name, names)] = dim, column, stored
+        level.coords[unused(name, names)] = dim, column, stored, cells
     if place == "point" and len(kept.first) > len(first.sites.first):
         for name, column in zip(SIDES, first.sides(kept.of).T, strict=True):
             level.coords[unused(name, names)] = dim, column
@@ -132,13 +151,15 @@ def _on_places(
     return level
 
 
-def read_level(paths: list[str], names: list[str], on: Place | None, time: Time) -> xarray.Dataset:
-    """The named arrays of each file, at each time or at the chosen one."""
+def _on_one_mesh(
+    paths: list[str], names: list[str], on: Place | None, time: Time, stored_times: dict[str, np.ndarray]
+) -> xarray.Dataset:
     first, places = dict[Place, Places](), dict[str, Place]()
     found: dict[str, list[np.ndarray]] = {name: [] for name in names}
-    first_times, stored_times = list[float](), dict[str, np.ndarray]()
+    first_times = list[float]()
     for path in progress(paths, "reading meshes"):
         file, times = MeshFile(path), list[float]()
+        stored_times[path] = file.times
         for now, step in _steps(file, names, time):
             where = f"{path} at the time {now:.15g}" if len(file.times) > 1 else path
             # OpenFOAM solves on cells, and its reader interpolates every array to the points as well.
@@ -152,24 +173,50 @@ def read_level(paths: list[str], names: list[str], on: Place | None, time: Time)
                 try:
                     arrays = in_order_of(own, wanted, arrays)
                 except OtherMesh as cause:
-                    raise _other_mesh(where, paths[0], cause, is_later=bool(times)) from None
+                    if not times:
+                        raise _OwnCells from None
+                    raise ValueError(
+                        f"{where} is on another mesh than at its first time, so the mesh moves or changes: it {cause}. "
+                        "Sample every step onto one common mesh, as with PyVista's sample, or choose one step with "
+                        "time=."
+                    ) from None
                 for name, values in arrays.items():
                     found[name].append(values)
                 # A run with fewer copies of its places shows that those of the first are no part of the mesh.
                 wanted.partitioned |= len(own.rows) < len(wanted.rows)
             times.append(now)
-        first_times, stored_times[path] = first_times or times, file.times
+        first_times = first_times or times
         _check_times(times, first_times, path, paths[0])
-    if time in (None, "last"):
-        _warn_of_stalled_runs(stored_times)
 
     run_dim, time_dim = unused("run", names), unused("time", names)
     level = xarray.Dataset(coords={unused("file", names): (run_dim, paths)})
+    fields, kept = {}, {}
     for place, own in first.items():
         on_place = (name for name in places if places[name] == place)
         stacked = {name: np.stack([averaged(one, own.joined, name) for one in found.pop(name)]) for name in on_place}
-        fields = {name: values.reshape(len(paths), -1, *values.shape[1:]) for name, values in stacked.items()}
-        level.update(_on_places(fields, own, names))
+        fields[place] = {name: one.reshape(len(paths), -1, *one.shape[1:]) for name, one in stacked.items()}
+        kept[place] = own, _kept(own, fields[place])
+    body = body_of_step(own.step, kept)
+    for place in first:
+        level.update(_on_places(fields[place], *kept[place], body, names))
     if len(first_times) == 1:
         return level[list(places)].squeeze(time_dim)
     return level[list(places)].assign_coords({time_dim: (time_dim, first_times, STEPS)})
+
+
+def read_level(
+    paths: list[str], names: list[str], on: Place | None, time: Time
+) -> xarray.Dataset | list[xarray.Dataset]:
+    """The named arrays of each file, at each time or at the chosen one. Runs with cells of their own come in a list."""
+    stored_times, level = dict[str, np.ndarray](), None
+    with suppress(_OwnCells):
+        level = _on_one_mesh(paths, names, on, time, stored_times)
+    each = (_on_one_mesh([path], names, on, time, stored_times) for path in paths)
+    runs = (
+        [run.isel({unused("run", names): 0}) for run in progress(each, "reading meshes", len(paths))]
+        if level is None
+        else []
+    )
+    if time in (None, "last"):
+        _warn_of_stalled_runs(stored_times)
+    return runs if level is None else level

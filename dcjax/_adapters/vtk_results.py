@@ -10,15 +10,19 @@ import xarray
 from jaxtyping import Float, Int
 
 from dcjax._adapters.naming import unused
-from dcjax._adapters.vtk_files import GHOSTS, PLACES, UNMASKED, Place, Step, arrays_on
+from dcjax._adapters.vtk_cells import as_grid
+from dcjax._adapters.vtk_files import GHOSTS, PLACES, UNMASKED, Place, Step, arrays_on, as_step
 from dcjax._adapters.vtk_levels import POSITIONS, SIDES, STEPS
 from dcjax._adapters.vtk_matching import OtherMesh, sources_for
 from dcjax._adapters.vtk_places import DUPLICATE, Places
 from dcjax._adapters.vtk_saving import Arrays, save, save_collection
+from dcjax._geometry.mesh import Mesh
 from dcjax._inputs.box import unwarp
-from dcjax._labelled import labelled
+from dcjax._labelled import has_shape, labelled
 from dcjax._labels.legend import Coordinate, Legend
 from dcjax._model.model import Model, legend_for
+from dcjax._predict.axes import axes_of
+from dcjax._predict.positions import legend_on
 from dcjax._predict.prediction import predict_mean
 from dcjax._runtime.reporting import quietly, warn
 
@@ -38,9 +42,9 @@ class Placed(NamedTuple):
     """None for a single number."""
 
 
-def _statistics_of(model: Model, result: Any, legend: Legend, level: int) -> Statistics:
+def _statistics_of(model: Model, result: Any, legend: Legend, level: int, on: Mesh | None = None) -> Statistics:
     """The result's fields with their names, and a standard deviation in place of each variance."""
-    found, own = labelled(model, result, level=level), legend.variables[0].name
+    found, own = labelled(model, result, level=level, on=on), legend.variables[0].name
     if isinstance(found, xarray.DataArray):
         return [(own or "values", found)]
     arrays = [(str(name), array) for name, array in found.data_vars.items()]
@@ -134,11 +138,11 @@ def _slices(name: str, array: xarray.DataArray, leading: Sequence[Any]) -> Itera
 
 
 def _placed(
-    donor: Step, model: Model, level: int, statistics: Statistics, time: Coordinate | None
+    donor: Step, known: Sources, legend: Legend, statistics: Statistics, time: Coordinate | None
 ) -> dict[str, Placed]:
     """The arrays to write, each under a name of its own."""
-    known, found = _by_position(donor, model, level), dict[str, Placed]()
-    field_dims = {dim for variable in legend_for(model, level).variables for dim in variable.dims}
+    found = dict[str, Placed]()
+    field_dims = {dim for variable in legend.variables for dim in variable.dims}
     spatial_dims = field_dims - set(time.dims if time else ())
     for statistic, array in statistics:
         sizes = {dim: size for dim, size in array.sizes.items() if dim in spatial_dims}
@@ -184,12 +188,37 @@ def write_result(path: Path, model: Model, result: Any, level: int, donors: Iter
     statistics, time = _statistics_of(model, result, legend, level), _time_axis(legend, path.suffix == ".pvd")
     for donor in donors:
         try:
-            results = _placed(donor, model, level, statistics, time)
+            results = _placed(donor, _by_position(donor, model, level), legend, statistics, time)
             break
         except OtherMesh as cause:
             difference = str(cause)
     else:
-        raise ValueError(f"{name} is not the model's mesh: it {difference}. Pass a run of the predicted level.")
+        raise ValueError(
+            f"{name} is not the model's mesh: it {difference}. Pass a run of the predicted level, or the dcjax.Mesh that the result lies on."
+        )
+    _save(path, donor, results, time)
+
+
+def write_on_mesh(path: Path, model: Model, result: Any, level: int, mesh: Mesh) -> None:
+    """Write a result that lies on the nodes or the cells of a mesh, in their order."""
+    donor, known = as_step(as_grid(mesh)), Sources()
+    on: Mesh | None = None if has_shape(result, legend_for(model, level)) else mesh
+    for axis in (axis for axes in axes_of(model, level) for axis in axes if on is None):
+        # Cells of odd kinds are predicted whole, and `predict_mesh` gives their simplices.
+        if axis.known and axis.known.on_cells and np.array_equal(mesh.cells, axis.known.simplices):  # type: ignore[arg-type]
+            known[axis.dims[0]] = "cell", axis.known.owners
+    legend = legend_on(model, level, on)
+    time = _time_axis(legend, path.suffix == ".pvd")
+    try:
+        results = _placed(donor, known, legend, _statistics_of(model, result, legend, level, on), time)
+    except OtherMesh as cause:
+        raise ValueError(
+            f"mesh {cause}. Pass that of dcjax.predict_mesh, or predict on this one with on=mesh."
+        ) from None
+    _save(path, donor, results, time)
+
+
+def _save(path: Path, donor: Step, results: dict[str, Placed], time: Coordinate | None) -> None:
     arrays, times = _donated(donor), time.numbers.tolist() if time else [0.0]
     indices = [{time.dims[0]: k} for k in range(len(times))] if time else [{}]
     if path.suffix == ".pvd":

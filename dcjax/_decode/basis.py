@@ -21,6 +21,7 @@ from dcjax._decode.decoder import Cells, Decoder, Normals, normal_quantiles
 from dcjax._decode.patterns import Frame, Layer
 from dcjax._decode.products import are_few, combine, inner_products, quadratic_forms
 from dcjax._runtime.arrays import LONG_ROWS, root, summed_products, unit_of
+from dcjax._runtime.padding import padded
 from dcjax._runtime.trees import pytree, static
 
 # Few enough that the products of their basis vectors stay in the cache.
@@ -86,6 +87,15 @@ class Basis(Decoder):
 
     def at_level(self, level: int) -> "Basis":
         return replace(self, layers=self.layers[: level + 1], frames=self.frames[: level + 1])
+
+    def among(self, highest: "Basis") -> "Basis":
+        """This field of a lower level, as one that reads all the latents of the highest and has the same factors."""
+        levels, own, top = len(highest.layers), self.layers[-1], highest.layers[-1]
+        errors = (padded(part, levels) for part in (self.frame.error_modes, self.frame.error_std))
+        lost = padded(self.frame.irreducible_std, levels)
+        frame = Frame(padded(self.frame.vectors, highest.latents), *errors, lost, self.frame.cell_weights)
+        top = replace(top, offset=own.offset, gain=padded(own.gain, levels), noise=None)
+        return replace(self, layers=(*highest.layers[:-1], top), frames=(frame,))
 
     def _changed(self, all_levels: bool, of_field: Callable, of_std: Callable, of_frame: Callable) -> "Basis":
         """With a linear map applied to its fields. `of_std` is for independent cells."""

@@ -15,8 +15,9 @@ from dcjax._labels.common_cells import with_common_cells
 from dcjax._labels.datasets import holds_datasets, without_datasets
 from dcjax._labels.legend import Legend
 from dcjax._labels.units import check_units, units_of
-from dcjax._labels.xarrays import legend_of, one_run, run_dimension
+from dcjax._labels.xarrays import bodies_in, legend_of, one_run, run_dimension
 from dcjax._runtime.arrays import is_traced, working_dtype
+from dcjax._runtime.reporting import quietly
 from dcjax._runtime.stored import is_dataset, is_labelled, is_list_of_xarrays, is_stored, is_xarray
 
 # Training takes time in the cube of the inputs, and choosing links in the square of the levels.
@@ -34,6 +35,8 @@ class Data(NamedTuple):
     orders: list[Arrangement]
     """How each level's field axes were rearranged to match the names."""
     legends: list[Legend | None]
+    bodies: Sequence[list[Any]] = ()
+    """The cells that each level's xarrays came with."""
 
 
 def _inputs(x: Any, names: Names, level: int) -> Float[Any, "runs inputs"]:
@@ -130,13 +133,25 @@ def _named_field(y: Any, wanted: Names, level: int) -> tuple[Any, Names, Arrange
     return y, names, Arrangement(field_axes, order.entries[1:])
 
 
+def _run_dimensions(ys: Sequence, tables: Sequence, counts: Sequence[int]) -> list[Any]:
+    dims = list[Any]()
+    for y, table, count in zip(ys, tables, counts, strict=True):
+        dims.append(run_dimension(y, table, count, list(filter(None, dims))) if is_xarray(y) or is_dataset(y) else None)
+    return dims
+
+
+def run_dimensions(xs: Sequence, ys: Sequence) -> list[Any]:
+    """Of each level that is one xarray, and None for any other."""
+    with quietly():
+        return _run_dimensions(ys, xs, list(map(len, _named_inputs(xs, NO_NAMES)[0])))
+
+
 def _runs_first(
     ys: Sequence, tables: Sequence, counts: Sequence[int], earlier: Sequence[Legend | None]
 ) -> tuple[list[Any], list[Any]]:
     """The levels with all runs on the same cells, and the dimension of the runs, which in a DataArray comes first."""
     levels, dims = [], list[Any]()
-    for f, (y, table, count) in enumerate(zip(ys, tables, counts, strict=True)):
-        run = run_dimension(y, table, count, dims) if is_xarray(y) or is_dataset(y) else None
+    for f, (y, run) in enumerate(zip(ys, _run_dimensions(ys, tables, counts), strict=True)):
         y = y.transpose(run, ...) if is_xarray(y) and y.dims and run != y.dims[0] else y
         check_units(y, units_of(own) if (own := earlier[f]) else {}, f"ys[{f}]")
         levels.append(with_common_cells(y, run, earlier[f], f"ys[{f}]"))
@@ -165,7 +180,7 @@ def check_data(
     Cells follow those legends too, unless they must stay `in_own_order` for something that is given beside them.
     """
     check_levels(xs, ys)
-    tables = xs
+    tables, bodies = xs, list(map(bodies_in, ys))
     xs, inputs = _named_inputs(tables, inputs)
     earlier = [*earlier, *[None] * len(ys)][: len(ys)]
     given, runs = _runs_first(ys, tables, list(map(len, xs)), [None] * len(ys) if in_own_order else earlier)
@@ -198,4 +213,4 @@ def check_data(
         kept = earlier[f] if getattr(earlier[f], "shape", None) == ys[f].shape[1:] else None
         legends[f] = legends[f] or _array_legend(y, run, names[f]) or kept
         xs[f] = _paired_rows(xs[f], tables[f], y, run, inputs, f)
-    return Data(xs, ys, inputs, names, orders, legends)
+    return Data(xs, ys, inputs, names, orders, legends, bodies)

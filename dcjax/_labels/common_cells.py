@@ -15,6 +15,10 @@ from dcjax._runtime.reporting import progress, warn
 from dcjax._runtime.stored import is_dataset, is_labelled, is_list_of_xarrays
 
 
+class OtherCells(ValueError):
+    """The runs of a level do not lie on the same cells."""
+
+
 def _in_index_order(values: Any, first: Any, legend: Legend) -> tuple[Any, str | None]:
     """By indexes of any kind, such as intervals or tuples, and how one differs that nothing else will match."""
     difference, placed = None, {dim for dims in legend.places for dim in dims}
@@ -54,11 +58,10 @@ def _on_first_runs_cells(runs: Sequence[Any], earlier: Legend | None, what: str)
         one, of_index = _in_index_order(one, first, legend)
         moves, matched, of_positions, _ = ordering_of(one, legend)
         if difference := of_positions or of_index:
-            raise ValueError(
-                f"{what}, run {run}, does not lie on the cells of run 0: it {difference}. The runs of a level must "
-                "share their cells. If each has its own mesh or time steps, interpolate all to one that they cover, as "
-                "with xarray's interp_like. If the nodes do correspond, as on a mesh that only deforms, drop those "
-                "coordinates."
+            raise OtherCells(
+                f"{what}, run {run}, does not lie on the cells of run 0: it {difference}. If each run has its own mesh "
+                "or time steps, give them as floats in one unit along one dimension, or in coords. Or interpolate all "
+                "to one mesh, as with xarray's interp_like. If the cells do correspond, drop those coordinates."
             )
         one, others = _in_name_order(one.isel(moves), first, bare)
         unexplained = dict.fromkeys(others, run) | unexplained

@@ -16,6 +16,15 @@ RUN_NAME = re.compile(r"(run|case|sample|member|simulation|sim|design|reali[sz]a
 REFERENCE = re.compile(r"bounds|climatology|grid_mapping|mesh|.*_coordinates|.*_connectivity")
 # These are true of the stored values, and would hide or misstate a prediction's.
 OF_STORED_VALUES = re.compile(r"_FillValue|missing_value|valid_(min|max|range)|actual_range")
+# In the encoding of a position, this holds the cells that join the points.
+CELLS = "dcjax_cells"
+
+
+def bodies_in(y: Any) -> list[Any]:
+    """The cells that an xarray, or the first of a list, was read with."""
+    first = y[0] if isinstance(y, list | tuple) and y else y
+    found = (one.encoding.get(CELLS) for one in first.coords.values()) if is_labelled(first) else ()
+    return list({id(body): body for body in found if body is not None}.values())
 
 
 def run_dimension(y: Any, x: Any, runs: int, lower: Sequence[Any]) -> Any:

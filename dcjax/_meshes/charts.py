@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 
-from dcjax._meshes.curves import arc_lengths, curve_through, is_closed, projected
+from dcjax._geometry.curves import arc_lengths, curve_through, is_closed, projected
 from dcjax._meshes.grids import Axis, Grid, Line, filled, shape_of
 from dcjax._meshes.meshes import FieldMesh, Points, axis_interpolation
 from dcjax._runtime.arrays import namespace

@@ -2,8 +2,9 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from itertools import zip_longest
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -13,6 +14,11 @@ from jaxtyping import Int
 from scipy import sparse
 from scipy.spatial import Delaunay, KDTree, QhullError
 
+from dcjax._geometry.bodies import Body
+from dcjax._geometry.cells import body_of
+from dcjax._geometry.mesh import Mesh
+from dcjax._geometry.numbering import numbered_like
+from dcjax._geometry.taps import in_space_of, interpolation_matrix
 from dcjax._inputs.names import Arrangement, arranged, names_of
 from dcjax._inputs.reals import real_array
 from dcjax._labels.cells import on_cells
@@ -30,7 +36,9 @@ class FieldMesh:
     quantities: Int[np.ndarray, "*#field"]
     """It has length one along an axis where it does not change."""
     parts: dict[str, "FieldMesh"] = field(default_factory=dict)
-    """The mesh of each variable, if they lie end to end. They follow from the legends, so no hash or file has them."""
+    """The mesh of each variable, if they lie end to end. They follow from the legends."""
+    bodies: tuple[Body | None, ...] = ()
+    """The cells that join each axis's positions, where any are known."""
 
     @property
     def labels(self) -> Int[np.ndarray, "*field"]:
@@ -41,6 +49,8 @@ class FieldMesh:
     def digest(self) -> bytes:
         """A hash of the contents."""
         arrays = [self.quantities.astype(np.int64), *(axis for axis in self.axes if axis is not None)]
+        bodies = [body for mesh in (self, *self.parts.values()) for body in mesh.bodies if body]
+        arrays += [np.frombuffer(body.digest, np.uint8) for body in bodies]
         shapes = self.shape, self.sizes, self.quantities.shape, [getattr(axis, "shape", ()) for axis in self.axes]
         return hashlib.blake2b(repr(shapes).encode() + b"".join(array.tobytes() for array in arrays)).digest()
 
@@ -81,8 +91,8 @@ def _axes(coords: Any, shape: tuple[int, ...], level: int) -> tuple[tuple[int, .
     if not fits:
         raise ValueError(
             f"{name} does not fit a field of {shape} cells; pass finite positions as (cells, dimensions), "
-            "or a tuple with positions or None for each axis of the field. If each run has its own mesh, interpolate "
-            "all to one that they cover."
+            "or a tuple with positions or None for each axis of the field. If each run has its own mesh, pass a list "
+            "with one dcjax.Mesh for each."
         )
     return shape, tuple(None if axis is None else axis.reshape(len(axis), -1) for axis in axes)
 
@@ -117,6 +127,36 @@ def _labels(quantities: Any, shape: tuple[int, ...], level: int) -> Int[np.ndarr
     return np.unique(labels, return_inverse=True)[1].reshape(shape)
 
 
+def _with_sites(coords: Any, shape: tuple[int, ...], level: int) -> tuple[Any, list[Body]]:
+    """`coords` with each mesh's nodes or the centres of its cells in its place, as the field has them, and the meshes."""
+    if isinstance(coords, tuple):
+        each = [
+            _with_sites(one, (size,), level) if isinstance(one, Mesh | Body) else (one, [])
+            for one, size in zip_longest(coords, shape)
+        ]
+        return tuple(one for one, _ in each[: len(coords)]), [body for _, own in each for body in own]
+    if not isinstance(coords, Mesh | Body):
+        return coords, []
+    body = coords if isinstance(coords, Body) else body_of(coords, f"coords[{level}]")
+    if (
+        isinstance(coords, Mesh)
+        and coords.cells is not None
+        and len(body.points) not in (*shape, prod(filter(None, shape)))
+    ):
+        body = replace(body, on_cells=True)
+    return body.sites, [body]
+
+
+def with_bodies(mesh: FieldMesh, bodies: Sequence[Body]) -> FieldMesh:
+    """With each of the bodies on the axes whose positions are its sites."""
+
+    def body_for(positions: Points | None) -> Body | None:
+        return next(filter(None, (numbered_like(body, positions) for body in bodies if positions is not None)), None)
+
+    parts = {name: with_bodies(part, bodies) for name, part in mesh.parts.items()}
+    return replace(mesh, parts=parts, bodies=tuple(map(body_for, mesh.axes))) if bodies else mesh
+
+
 def plain_mesh(shape: tuple[int, ...]) -> FieldMesh:
     """A mesh of which only the shape is known."""
     return FieldMesh(shape, *_axes(None, shape, 0), _labels(None, shape, 0))
@@ -137,7 +177,9 @@ def describe_meshes(data: Data, coords: Sequence | None, quantities: Any) -> lis
             own = arranged(on_cells(own, legend, "quantities") if legend else own, names, "quantities")
         elif per_level and np.shape(own) == given:
             own = order.apply(own)
-        meshes.append(FieldMesh(shape, *_rearranged(*_axes(coords[f], given, f), given, order), _labels(own, shape, f)))
+        positions, bodies = _with_sites(coords[f], given, f)
+        mesh = FieldMesh(shape, *_rearranged(*_axes(positions, given, f), given, order), _labels(own, shape, f))
+        meshes.append(with_bodies(mesh, bodies))
     return meshes
 
 
@@ -201,7 +243,10 @@ def interpolation(source: FieldMesh, target: FieldMesh) -> sparse.csr_array | No
     if len(source.sizes) != len(target.sizes) or not source.sizes:
         return None
     factors = []
-    for old, new, old_size, new_size in zip(source.axes, target.axes, source.sizes, target.sizes, strict=True):
+    for a, (old, new, old_size, new_size) in enumerate(
+        zip(source.axes, target.axes, source.sizes, target.sizes, strict=True)
+    ):
+        body = source.bodies[a] if source.bodies and new is not None else None
         if old is None or new is None:
             old, new = np.linspace([0], [1], old_size), np.linspace([0], [1], new_size)
         if old.shape[1] != new.shape[1]:
@@ -210,6 +255,8 @@ def interpolation(source: FieldMesh, target: FieldMesh) -> sparse.csr_array | No
             )
         if old.shape == new.shape and (match := match_cells(old, new)).difference is None:
             factors.append(sparse.eye_array(len(old), format="csr")[match.index])
+        elif body is not None:
+            factors.append(interpolation_matrix(body, in_space_of(body.points, new, "coords")))
         else:  # Far from the origin, a triangulation loses the digits that tell small cells apart.
             factors.append(axis_interpolation(old - old.min(0), new - old.min(0)))
     return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors))

@@ -4,12 +4,13 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 from dcjax._inputs.names import Names
 from dcjax._labels.checks import Data
 from dcjax._labels.legend import Legend
-from dcjax._meshes.meshes import FieldMesh, describe_meshes
+from dcjax._meshes.meshes import FieldMesh, describe_meshes, with_bodies
 from dcjax._meshes.placing import with_positions, with_quantities
 from dcjax._runtime.reporting import warn
 
@@ -58,7 +59,10 @@ def _recalled(meshes: Sequence[FieldMesh], earlier: Schema, coords: bool, quanti
     pairs = list(zip(meshes, earlier.meshes, strict=True))
     if coords and _has_positions(earlier.meshes):
         if all(new.shape == old.shape for new, old in pairs):
-            pairs = [(replace(new, sizes=old.sizes, axes=old.axes, parts=old.parts), old) for new, old in pairs]
+            pairs = [
+                (replace(new, sizes=old.sizes, axes=old.axes, parts=old.parts, bodies=old.bodies), old)
+                for new, old in pairs
+            ]
         else:
             warn("The fields have changed shape, so the model's coords no longer apply; pass new ones.")
     if quantities and _has_quantities(earlier.meshes):
@@ -83,7 +87,8 @@ def schema_for(data: Data, coords: Sequence | None, quantities: Any, earlier: Sc
     if coords is not None and any(legend and legend.joined for legend in data.legends):
         raise ValueError("coords cannot place variables of different shapes; give the Dataset coordinates instead.")
     meshes = describe_meshes(data, coords, quantities)
-    meshes = with_positions(meshes, data.legends) if coords is None else meshes
+    if coords is None:
+        meshes = list(map(with_bodies, with_positions(meshes, data.legends), data.bodies or repeat([])))
     meshes = with_quantities(meshes, data.legends) if quantities is None else meshes
     if earlier is not None:
         moved = _has_new_cells(data.legends, earlier)

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
+import numpy as np
+
 from dcjax._decode.basis import Basis
 from dcjax._decode.mixture import Mixture
 from dcjax._decode.pointwise import clipped, rooted
@@ -21,7 +24,8 @@ def linear_model(part: Part, basis: Basis, box: Box, ending: Ending) -> Model:
 
 def basis_of(model: Model, part: str = "plain") -> Basis:
     """The basis that reads a part's latents."""
-    return next(node for node in model.decoder.nodes() if isinstance(node, Basis) and node.part == part)
+    nodes = [*model.decoder.nodes(), model.geometry and model.geometry.nodes]
+    return next(node for node in nodes if isinstance(node, Basis) and node.part == part)
 
 
 def part_alone(model: Model, part: str) -> Model | None:
@@ -58,6 +62,23 @@ def with_irreducible_std(model: Model, std: Any) -> Model:
     """A linear model with this error at every input, on the top level's mesh."""
     *lower, top = basis_of(model).frames
     return with_basis(model, frames=(*lower, replace(top, irreducible_std=std)))
+
+
+def with_further_error(model: Model, std: Any) -> Model:
+    """With one more error at every input, in the user's units, in the top level of the plain part."""
+    plain, transform = basis_of(model), model.plan.transform.unbounded
+    typical, lost = transform.backward(np.asarray(plain.like, float)), np.array(plain.frame.irreducible_std)
+    lost[-1] = np.hypot(
+        lost[-1], np.nan_to_num(transform.forward(typical + std) - transform.forward(typical - std)) / 2
+    )
+    frame = replace(plain.frame, irreducible_std=jax.device_put(lost))
+    new = replace(plain, frames=(*plain.frames[:-1], frame))
+    return replace(
+        model,
+        decoder=jax.tree.map(
+            lambda node: new if node is plain else node, model.decoder, is_leaf=lambda node: node is plain
+        ),
+    )
 
 
 def with_variances_scaled(model: Model, factors: Sequence[float]) -> Model:

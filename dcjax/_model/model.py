@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from dcjax._decode.basis import Basis
 from dcjax._decode.decoder import Decoder
 from dcjax._fields.transform import IDENTITY, Transform
+from dcjax._geometry.bodies import Body
 from dcjax._inputs.box import Box
 from dcjax._inputs.tables import input_labels
 from dcjax._labels.legend import Legend, bare_legend
@@ -113,6 +115,16 @@ class Ending:
 
 
 @pytree
+class Geometry:
+    """How the shape changes with the inputs."""
+
+    nodes: Basis
+    """Of the positions of the reference's nodes."""
+    bodies: tuple[Body | None, ...] = static()
+    """Each level's reference, or None for a level whose runs share one mesh."""
+
+
+@pytree
 class Model:
     """A fitted emulator: an immutable pytree. Attributes other than those listed here are internal."""
 
@@ -120,6 +132,7 @@ class Model:
     decoder: Decoder
     box: Box
     ending: Ending
+    geometry: Geometry | None = None
 
     @property
     def levels(self) -> tuple[Level, ...]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from dcjax._fields.transform import Transform
+from dcjax._geometry.bodies import Body
 from dcjax._inputs.names import Names
 from dcjax._labels.legend import Coordinate, Legend, Variable
 from dcjax._meshes.charts import Chart
@@ -22,7 +23,7 @@ from dcjax.kernels import Product, Sum
 
 # With the `NODES`, these are the only classes that a file can make.
 OTHERS = [Axis, Chart, Config, Coordinate, Legend, Line, LocalLink, FieldMesh, Names, Plan, Prior, Product, Schema, Sum]
-OTHERS += [Transform, Variable]
+OTHERS += [Body, Transform, Variable]
 
 
 class UnknownClassError(Exception):

@@ -16,11 +16,14 @@ from dcjax._inputs.reals import first_broken_run, in_place
 from dcjax._labels.checks import Data, check_data
 from dcjax._meshes.maps import aligned
 from dcjax._meshes.meshes import FieldMesh
+from dcjax._meshes.remeshing import Remeshed, on_common_cells
 from dcjax._meshes.schema import Schema, schema_for
 from dcjax._model.composing import aligned_model, alignment_of, basis_of, part_alone, with_irreducible_std
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, Plan
 from dcjax._plan.choosing import plan_and_estimate
+from dcjax._plan.extrapolation import extrapolate, limit_in, with_limit
+from dcjax._plan.geometry import with_geometry
 from dcjax._plan.judging import reporting
 from dcjax._plan.planning import designs_for, inherited_box, plan_from_shapes, start_from
 from dcjax._plan.roots import check_limits
@@ -52,7 +55,9 @@ def fit(
             brings its coordinates as `coords` and its variables as `quantities`, unless you pass those.
         config: The settings. `Config.paper()` selects the paper's model.
         coords: For each level, the cells' positions as `(cells, dimensions)`, or a tuple with the positions
-            along each axis of the field. `None`, for a level or an axis, means even spacing over a common range.
+            along each axis of the field. `None`, for a level or an axis, means even spacing over a common range. A
+            `Mesh` may stand for positions. Where each run has its own mesh or time steps, a level has a list with
+            one such entry a run.
         quantities: The axis of the field that runs over quantities in different units, or an integer label for
             each cell (a list of such arrays if the meshes differ). Each quantity then counts equally.
         optimizer: An optax optimiser, to take the place of L-BFGS-B in the joint run.
@@ -67,10 +72,13 @@ def fit(
     """
     if is_traced((xs, ys)):
         raise TypeError("fit plans in plain Python; inside jit, vmap or grad, call dcjax.refit or dcjax.fit_traceable.")
-    data, config = check_data(xs, ys), Config() if config is None else config
-    schema, transform = schema_for(data, coords, quantities), within(bounds)
-    check_limits(data.ys, transform)
-    return plan_and_estimate(data, schema, config, transform, optimizer=optimizer)
+    remeshed, config = (
+        on_common_cells(xs, ys, coords, lambda ys, _: check_data(xs, ys)),
+        Config() if config is None else config,
+    )
+    schema, transform = schema_for(remeshed.data, remeshed.coords, quantities), within(bounds)
+    check_limits(remeshed.data.ys, transform)
+    return with_geometry(plan_and_estimate(remeshed.data, schema, config, transform, optimizer=optimizer), remeshed)
 
 
 @collective
@@ -87,7 +95,7 @@ def refit(
 
     Even without `train`, a level is trained again if its runs have doubled or its kernels' inputs have changed, and
     every level is if the runs cover a much wider or narrower box. In those cases, and with `train`, the root and the
-    alignment are chosen again. The bounds stay.
+    alignment are chosen again. The bounds stay, and a model from `extrapolate` is extrapolated again.
 
     It works inside `jit` and `grad`, where it keeps the model's plan: its links, and its ranks unless only the number
     of runs held them down. Traced inputs keep its box too, and an alignment keeps its maps. Gradients hold ρ and the
@@ -99,20 +107,25 @@ def refit(
         xs: All inputs, old and new.
         ys: All fields, old and new.
         train: Optimise the hyperparameters from where they are, instead of keeping them.
-        coords: As in `fit`. By default, those that the model was given.
+        coords: As in `fit`. By default, those that the model was given, unless each run had its own.
         quantities: As in `fit`. By default, those that the model was given.
     """
     model = to_start_from(usable(model))
-    data = check_same_problem(model, xs, ys, coords, quantities)
-    schema = schema_for(data, coords, quantities, model.plan.schema)
+    remeshed, schema = check_same_problem(model, xs, ys, coords, quantities)
+    data, limit = remeshed.data, limit_in(model)
     if not is_traced((model, data.xs, data.ys)):
         check_limits(data.ys, model.plan.transform)
-        return plan_and_estimate(data, schema, model.config, model.plan.transform, model, len(xs), train)
+        new = plan_and_estimate(data, schema, model.config, model.plan.transform, model, len(xs), train)
+        new = with_geometry(new, remeshed)
+        return extrapolate(new, limit.mesh_sizes, order=limit.order) if limit else new
+    if remeshed.has_own_meshes:
+        raise TypeError("Meshes are mapped in plain Python; refit outside jit, vmap and grad.")
     new = _refit_traced(model, data, schema, train)
     realigned = "motion" in model.parts and all(map(FieldMesh.same_as, schema.meshes, model.plan.schema.meshes))
     if realigned or new.plan.transform.power > 1:  # Leave-one-out errors in the user's units need the values.
         new = reporting(new, [np.inf] * len(xs))
-    return _realigned(new, model, data, train) if realigned else new
+    new = _realigned(new, model, data, train) if realigned else new
+    return with_limit(new, limit.correction, limit.mesh_sizes, limit.order, limit.findings) if limit else new
 
 
 def to_start_from(model: Model) -> Model:
@@ -171,17 +184,25 @@ def fit_traceable(xs: Sequence[Any], ys: Sequence[Any], config: Config, *, optim
 
 def check_same_problem(
     model: Model, xs: Sequence[Any], ys: Sequence[Any], coords: Any = None, quantities: Any = None
-) -> Data:
+) -> tuple[Remeshed, Schema]:
     """The checked data in the model's order of names and cells, if it has the model's levels and inputs."""
     schema = model.plan.schema
     fields, legends = ((), ()) if schema.view else (schema.fields, schema.legends)
-    data = check_data(xs, ys, schema.inputs, fields, legends, in_own_order=coords is not None or quantities is not None)
-    if len(xs) != len(model.levels) or data.xs[0].shape[1] != len(model.box.centre):
+
+    def check(ys: Sequence[Any], coords: Any) -> Data:
+        return check_data(xs, ys, schema.inputs, fields, legends, coords is not None or quantities is not None)
+
+    bodies = (body for mesh in (schema.meshes[-1], *schema.meshes[-1].parts.values()) for body in mesh.bodies if body)
+    remeshed = on_common_cells(xs, ys, coords, check, max(bodies, key=lambda body: body.points.shape[1], default=None))
+    inputs = remeshed.data.xs[0].shape[1]
+    if len(xs) != len(model.levels) or inputs != len(model.box.centre):
         raise ValueError(
             f"The model has {len(model.levels)} levels and {len(model.box.centre)} inputs, and xs has {len(xs)} and "
-            f"{data.xs[0].shape[1]}; call fit for a different problem."
+            f"{inputs}; call fit for a different problem."
         )
-    return data
+    if model.geometry and coords is None and not remeshed.has_own_meshes:
+        raise ValueError("The model's shape changes with its inputs; pass the mesh of every run in coords again.")
+    return remeshed, schema_for(remeshed.data, remeshed.coords, quantities, schema)
 
 
 def _traced(

@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._model.float32 import usable
-from dcjax._model.model import Model, check_model
-from dcjax._predict.driver import drive
+from dcjax._model.model import Model
 from dcjax._predict.inference import DRAWS, beliefs_at, normals_for
-from dcjax._predict.prediction import Rows, checked_rows
+from dcjax._predict.prediction import Rows, checked_query
 from dcjax._runtime.arrays import as_working, is_traced
 from dcjax._runtime.compiling import compiled
 
@@ -44,7 +42,14 @@ def _tail(coverage: Any) -> Float[Array, ""]:
 
 
 def interval(
-    model: Model, x: Any, coverage: float = 0.95, *, level: int = -1, known: Any = None, noise: bool = False
+    model: Model,
+    x: Any,
+    coverage: float = 0.95,
+    *,
+    level: int = -1,
+    known: Any = None,
+    noise: bool = False,
+    on: Any = None,
 ) -> tuple[Float[Array, "m *field"], Float[Array, "m *field"]]:
     """The lower and the upper end of a central interval for each cell, within the field's bounds.
 
@@ -57,7 +62,7 @@ def interval(
         level: As in `predict`.
         known: As in `predict`.
         noise: As in `predict`.
+        on: As in `predict`.
     """
-    model, top, tail = usable(model), check_model(model, level), _tail(coverage)
-    rows, bare = checked_rows(model, top, x, known, 4, "Finding the intervals of {} fields")
-    return drive(partial(_interval, top=top, noise=bool(noise)), model, top, rows, bare, DRAWS, tail)
+    query = checked_query(model, level, x, known, on, 4, "Finding the intervals of {} fields")
+    return query.answer(partial(_interval, noise=bool(noise)), DRAWS, _tail(coverage))

@@ -1,5 +1,7 @@
 """The mean and pointwise variance of the field at new inputs."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +15,7 @@ from dcjax._model.model import Model, check_model
 from dcjax._predict.driver import drive
 from dcjax._predict.inference import DRAWS, Method, beliefs_at, normals_for
 from dcjax._predict.known import check_known
+from dcjax._predict.positions import placed
 from dcjax._predict.queries import check_count, check_key, check_query, require_fields
 from dcjax._runtime.compiling import compiled
 
@@ -47,14 +50,38 @@ def _predict_mean(model: Model, rows: Rows, top: int, bare: bool = False) -> Arr
     return _predict(model, rows, None, top, "mean", DRAWS, False, bare).mean
 
 
-def checked_rows(model: Model, top: int, query: Any, known: Any, fields: int, what: str) -> tuple[Rows, bool]:
-    """The inputs and the known fields, and whether they are one bare point, if this many fields of each can be held."""
-    x, bare = check_query(model, query)
-    require_fields(model, top, fields * x.shape[0], what.format(x.shape[0]))
-    return (x, check_known(model, known, query, x.shape[0], bare, top)), bare
+class Query(NamedTuple):
+    """What was asked, once it is checked."""
+
+    model: Model
+    top: int
+    rows: Rows
+    bare: bool
+    """Whether the inputs came as one bare point."""
+    trimmed: Callable[[Array], Array]
+    """From the model's fields to those that were asked for."""
+
+    def answer(self, program: Callable[..., Any], draws: int, *more: Any) -> Any:
+        """`program(model, rows, *more, top=)`, for all the rows."""
+        found = drive(partial(program, top=self.top), self.model, self.top, self.rows, self.bare, draws, *more)
+        return jax.tree.map(self.trimmed, found)
 
 
-def predict_mean(model: Model, x: Any, *, level: int = -1, known: Any = None) -> Float[Array, "m *field"]:
+def checked_query(model: Model, level: int, inputs: Any, known: Any, on: Any, fields: int, what: str) -> Query:
+    """It raises unless this many fields can be held for each input."""
+    model, top = usable(model), check_model(model, level)
+    x, bare = check_query(model, inputs)
+    asked, trimmed = model, lambda fields: fields
+    if on is not None:
+        there = placed(model, top, on, "on", whole=known is not None)
+        asked, trimmed = replace(model, decoder=there.decoder), there.trimmed
+    require_fields(asked, top, fields * x.shape[0], what.format(x.shape[0]))
+    return Query(asked, top, (x, check_known(model, known, inputs, x.shape[0], bare, top)), bare, trimmed)
+
+
+def predict_mean(
+    model: Model, x: Any, *, level: int = -1, known: Any = None, on: Any = None
+) -> Float[Array, "m *field"]:
     """The field at each input, with means passed upward and no sampling.
 
     Args:
@@ -62,10 +89,9 @@ def predict_mean(model: Model, x: Any, *, level: int = -1, known: Any = None) ->
         x: Inputs as `(m, inputs)`. One bare point gives one bare field.
         level: The fidelity to predict.
         known: Cheap fields that were computed at `x`, as `{level: fields}`. A bare array is level 0's.
+        on: As in `predict`.
     """
-    model, top = usable(model), check_model(model, level)
-    rows, bare = checked_rows(model, top, x, known, 1, "Predicting {} fields")
-    return drive(partial(_predict_mean, top=top), model, top, rows, bare, 1)
+    return checked_query(model, level, x, known, on, 1, "Predicting {} fields").answer(_predict_mean, 1)
 
 
 def predict(
@@ -78,6 +104,7 @@ def predict(
     method: Method = "monte_carlo",
     draws: int = DRAWS,
     noise: bool = False,
+    on: Any = None,
 ) -> Prediction:
     """The mean and the pointwise variance of the field at each input.
 
@@ -92,11 +119,11 @@ def predict(
         draws: The least number of Monte Carlo draws. It rises to twice the number of lower latents.
         noise: Give the variance of a new run, not of the mean response. It adds the scatter that repeated runs have
             shown. Without repeats, noise cannot be told from roughness, and the variance holds it either way.
+        on: A `Mesh`, or positions `(k, dimensions)`, to take the place of the field's own. It is NaN at those outside
+            the body. A tuple has positions or None for each axis of the field.
     """
-    model, top = usable(model), check_model(model, level)
     if method not in ("monte_carlo", "moments", "mean"):
         raise ValueError(f"method is {method!r}; choose 'monte_carlo', 'moments' or 'mean'.")
-    rows, bare = checked_rows(model, top, x, known, 3, "Predicting {} fields with their variance")
+    query = checked_query(model, level, x, known, on, 3, "Predicting {} fields with their variance")
     key, draws = None if key is None else check_key(key), check_count(draws, "draws", 2)
-    program = partial(_predict, top=top, method=method, draws=draws, noise=bool(noise))
-    return drive(program, model, top, rows, bare, draws, key)
+    return query.answer(partial(_predict, method=method, draws=draws, noise=bool(noise)), draws, key)

@@ -120,17 +120,24 @@ def _relations_once(table: bytes, columns: tuple[int, ...], runs: int) -> tuple[
     return tuple(relations_among(np.frombuffer(table).reshape(-1, len(columns)), list(columns), runs))
 
 
+def inputs_of_runs(model: Model, level: int) -> Float[np.ndarray, "runs inputs"]:
+    """Those that a level holds, in the user's units."""
+    own, columns = model.levels[level], list(model.box.varying)
+    points = np.asarray(own.posterior.points)[: int(np.asarray(own.diagnostics.runs)), : len(columns)]
+    knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
+    standardised = np.zeros((len(points), len(centre)))
+    standardised[:, columns] = points
+    return np.asarray(unwarp(centre + radius * standardised, knee), float)
+
+
 def relations_in(model: Model) -> list[Relation]:
     """The inputs that follow from others in the runs that the model holds."""
-    box, columns, tables = model.box, list(model.box.varying), []
-    if len(columns) < 2 or is_traced((box, [level.posterior.points for level in model.levels])):
+    columns = list(model.box.varying)
+    if len(columns) < 2 or is_traced((model.box, [level.posterior.points for level in model.levels])):
         return []
-    for level in model.levels:
-        tables.append(np.asarray(level.posterior.points)[: int(np.asarray(level.diagnostics.runs)), : len(columns)])
-    knee, centre, radius = (np.asarray(part, float)[columns] for part in (box.knee, box.centre, box.radius))
-    x = np.asarray(unwarp(centre + radius * np.vstack(tables), knee), float)
+    tables = [inputs_of_runs(model, f)[:, columns] for f in range(len(model.levels))]
     # Levels share runs, so only the largest counts as evidence.
-    return list(_relations_once(x.tobytes(), tuple(columns), max(map(len, tables))))
+    return list(_relations_once(np.vstack(tables).tobytes(), tuple(columns), max(map(len, tables))))
 
 
 def _warn_if_unrelated(model: Model, x: Float[np.ndarray, "m inputs"], name: str, bare: bool) -> None:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._decode.beliefs import Belief
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, check_model, field_shape
+from dcjax._model.model import Model, field_shape
 from dcjax._model.posterior import (
     Posterior,
     by_kernel,
@@ -25,6 +25,7 @@ from dcjax._model.posterior import (
 from dcjax._predict.inference import beliefs_at
 from dcjax._predict.latents import Levels, walk
 from dcjax._predict.paths import Paths, follow_paths, normals_needed, paths_from
+from dcjax._predict.prediction import checked_query
 from dcjax._predict.queries import check_count, check_key, check_query, require_fields
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.memory import require_memory
@@ -111,18 +112,17 @@ def _sample(model: Model, x: Array, key: PRNGKeyArray, n: int) -> Array:
     return jax.lax.map(one, jax.random.split(key, n))
 
 
-def sample(model: Model, x: Any, key: PRNGKeyArray, n: int) -> Float[Array, "n m *field"]:
-    """Draw `n` sets of fields, each jointly over the inputs `x` and through all levels."""
-    model, top, n = usable(model), check_model(model), check_count(n, "n", 0)
-    x, bare = check_query(model, x)
-    require_fields(model, top, n * len(x), f"Sampling {n} × {len(x)} fields")
+def sample(model: Model, x: Any, key: PRNGKeyArray, n: int, *, on: Any = None) -> Float[Array, "n m *field"]:
+    """Draw `n` sets of fields, each jointly over the inputs `x` and through all levels. `on` is as in `predict`."""
+    n = check_count(n, "n", 0)
+    model, _, (x, _), bare, trimmed = checked_query(model, -1, x, None, on, n, f"Sampling {n} × {{}} fields")
     size = 3 * max(len(level.posterior.whitener) for level in model.levels) * len(x) ** 2 * x.dtype.itemsize
     require_memory(
         size, f"Sampling jointly at {len(x)} inputs", "use dcjax.sample_function, whose cost is linear in them"
     )
     if not len(x):
-        return jnp.zeros((n, 0, *field_shape(model)), x.dtype)
-    draws = _sample(model, x, check_key(key), n)
+        return trimmed(jnp.zeros((n, 0, *field_shape(model)), x.dtype))
+    draws = trimmed(_sample(model, x, check_key(key), n))
     return draws[:, 0] if bare else draws
 
 

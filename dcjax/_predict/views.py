@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dcjax._decode.decoder import Cells, Decoder
+from dcjax._decode.decoder import Decoder
 from dcjax._decode.readout import Readout
 from dcjax._fields.transform import IDENTITY
 from dcjax._inputs.names import NO_NAMES, Names
 from dcjax._inputs.reals import as_real, first_broken_run
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, field_shape, with_plain
+from dcjax._predict.positions import are_positions, placed, restricted
 from dcjax._predict.queries import as_field, field_units
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.compiling import compiled
@@ -55,11 +56,6 @@ def _check_cells(cells: Any, shape: tuple[int, ...], name: str) -> tuple[Array, 
     return cells.__array_namespace__().unravel_index(cells[:, 0], shape) if flat else tuple(cells.T)
 
 
-@compiled("all_levels")
-def _at_cells(decoder: Decoder, cells: Cells, all_levels: bool) -> Decoder:
-    return decoder.at_cells(cells, all_levels)
-
-
 def chosen_cells(model: Model, cells: Any, name: str) -> tuple[Array, ...]:
     """Their indices along each axis of the field, from any form that `probe` takes."""
     if is_dataset(cells) or getattr(cells, "dtype", None) == np.dtype(bool):
@@ -69,11 +65,15 @@ def chosen_cells(model: Model, cells: Any, name: str) -> tuple[Array, ...]:
 
 def probed(model: Model, cells: Any, name: str) -> Model:
     """`probe`, with the argument's name for errors. Cells that have names keep them."""
+    if are_positions(cells):
+        decoder, legend = placed(model, len(model.levels) - 1, cells, name)
+        wanted = np.arange(prod(legend.shape)).reshape(legend.shape)
+        return _as_view(model, restricted(decoder, (wanted,), True), units=field_units(model, -1).get(None))
     names, cells = model.plan.schema.fields[-1], chosen_cells(model, cells, name)
     own = NO_NAMES
     if len(names.labels) == 1 and names.labels[0] is not None and not is_traced(cells):
         own = Names((None,), (tuple(names.labels[0][cell] for cell in np.asarray(cells[0])),))
-    decoder = _at_cells(model.decoder, cells, model.plan.schema.one_mesh)
+    decoder = restricted(model.decoder, cells, model.plan.schema.one_mesh)
     return _as_view(model, decoder, own, field_units(model, -1).get(None))
 
 
@@ -85,6 +85,7 @@ def probe(model: Model, cells: Any) -> Model:
         model: A fitted model.
         cells: Flat indices `(k,)`, index rows `(k, field axes)`, a tuple with an index array for each axis,
             or a boolean mask, which may be a Dataset of some of the variables. The new field has shape `(k,)`.
+            Floats or a `Mesh` are positions, as for `on` in `predict`, and the field's other axes then stay.
     """
     return probed(usable(model), cells, "cells")
 

@@ -17,11 +17,13 @@ from dcjax._labels.cells import at_sensors
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, field_shape, legend_for
 from dcjax._predict.inference import beliefs_at, normals_for
+from dcjax._predict.positions import are_positions
 from dcjax._predict.queries import as_field, check_query
 from dcjax._predict.views import chosen_cells, probed
 from dcjax._runtime.arrays import is_traced, root, working_dtype
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
+from dcjax._runtime.reporting import warn
 from dcjax.gp import dot, factorise
 
 
@@ -113,12 +115,17 @@ def log_likelihood(
         x: One input `(inputs,)`, which gives a scalar, or several `(m, inputs)`.
         readings: One for each sensor, or the whole field. NaN marks a missing reading.
         noise: The standard deviation of the readings: one number, or one for each.
-        sensors: The cells that were read, in any form that `probe` takes. By default, all of them.
+        sensors: The cells or the positions that were read, in any form that `probe` takes. By default, all cells. Where
+            a shape that changes leaves a sensor outside, it reads the nearest point.
         discrepancy: The covariance `(sensors, sensors)` of the difference between the real system and the simulator,
             as in Kennedy and O'Hagan (2001). It may be traced, so a sampler can infer its size too.
     """
     model = usable(model)
-    if sensors is not None:
+    if sensors is not None and are_positions(sensors):
+        model = probed(model, sensors, "sensors")
+        if not is_traced(model.decoder.like) and np.isnan(model.decoder.like).any():
+            warn("Some sensors lie outside the body, and their readings are ignored; check their positions and units.")
+    elif sensors is not None:
         cells, legend = chosen_cells(model, sensors, "sensors"), legend_for(model)
         if not is_traced(cells):
             readings, noise = at_sensors(readings, legend, cells, "readings"), at_sensors(noise, legend, cells, "noise")

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from dcjax._labels.conventions import latitude_turn, longitude_turn
 from dcjax._labels.legend import Coordinate, Legend, Variable
+from dcjax._meshes.meshes import FieldMesh
 from dcjax._meshes.schema import Schema
 from dcjax._uq.volumes import volumes_at, volumes_of_grid
 
@@ -64,10 +65,10 @@ def _along(dim: str, points: np.ndarray, legend: Legend) -> Float[np.ndarray, " 
     return volumes_at(points) * (1 if north is None else abs(np.cos(north)))
 
 
-def _of_variable(
-    variable: Variable, axes: tuple[np.ndarray | None, ...], legend: Legend
-) -> Float[np.ndarray, "*#shape"]:
-    factors, given = _stated(variable, legend), dict(zip(variable.dims, axes, strict=True))
+def _of_variable(variable: Variable, mesh: FieldMesh, legend: Legend) -> Float[np.ndarray, "*#shape"]:
+    factors, given = _stated(variable, legend), dict(zip(variable.dims, mesh.axes[legend.stacked :], strict=True))
+    bodies = zip(variable.dims, mesh.bodies[legend.stacked :], strict=False)
+    factors |= {(dim,): body.sizes for dim, body in bodies if body and dim not in set().union(*factors)}
     open_dims = set(variable.dims).difference(*factors)
     for dims, coordinates in legend.places.items():
         if len(dims) > 1 and set(dims) <= open_dims:
@@ -94,9 +95,9 @@ def cell_sizes(schema: Schema, legend: Legend) -> Float[np.ndarray, "*#field"]:
     if len(mesh.axes) != len(mesh.shape):  # The user gave a position for each cell of a field with several axes.
         return np.ones(mesh.shape) if mesh.axes[0] is None else _relative(volumes_at(mesh.axes[0])).reshape(mesh.shape)
     if not legend.joined:
-        sizes = _relative(_of_variable(legend.variables[0], mesh.axes[legend.stacked :], legend))
+        sizes = _relative(_of_variable(legend.variables[0], mesh, legend))
         return sizes[None] if legend.stacked else sizes
-    each = [_relative(_of_variable(one, mesh.parts[str(one.name)].axes, legend)) for one in legend.variables]
+    each = [_relative(_of_variable(one, mesh.parts[str(one.name)], legend)) for one in legend.variables]
     return np.concatenate(
         [np.broadcast_to(own, one.shape).ravel() for own, one in zip(each, legend.variables, strict=True)]
     )

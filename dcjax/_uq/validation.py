@@ -16,7 +16,6 @@ from dcjax._inputs.box import enclosing_box
 from dcjax._inputs.pairing import GRID_CAVEAT, on_grid, pair_runs
 from dcjax._inputs.reals import in_place
 from dcjax._labels.legend import Legend, bare_legend, caption
-from dcjax._meshes.schema import schema_for
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model
 from dcjax._plan.choosing import plan_and_estimate
@@ -112,6 +111,7 @@ def leave_one_out(
 
     The run's input leaves every level, and the top level's basis, scales and hyperparameters are learned afresh.
     Only the lower levels' hyperparameters are kept. Repeats leave together, and the variance is that of a new run.
+    Runs that have their own meshes are compared on the nodes of the reference.
 
     Args:
         model: The model to judge.
@@ -127,8 +127,9 @@ def leave_one_out(
     if is_traced((model, xs, ys)):
         raise TypeError("leave_one_out plans each fold in plain Python; call it outside jit, vmap and grad.")
     model = to_start_from(usable(model))
-    data = check_same_problem(model, xs, ys, coords, quantities)
-    xs, ys, schema = data.xs, data.ys, schema_for(data, coords, quantities, model.plan.schema)
+    remeshed, schema = check_same_problem(model, xs, ys, coords, quantities)
+    data = remeshed.data
+    xs, ys = data.xs, data.ys
     designs = pair_runs(xs, enclosing_box(xs))
     top, count = designs[-1], len(designs[-1].x)
     if count < 2:

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import Delaunay, KDTree, QhullError
 
+from dcjax._geometry.curves import arc_lengths, curve_through, is_thin
 from dcjax._labels.matching import Points
-from dcjax._meshes.curves import arc_lengths, curve_through, is_thin
 
 # Beyond this many points a triangulation takes too long, and the distance to their neighbours serves instead.
 MOST_TRIANGULATED = 50_000

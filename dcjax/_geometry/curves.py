@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
-from dcjax._meshes.meshes import Points
+from dcjax._labels.matching import Points
 
 NEIGHBOURS = 6
 # A point's neighbours lie along a line if they are less wide than this, for their length.

@@ -1,0 +1,1 @@
+"""Bodies made of simplices: finding positions in them, and mapping one onto another."""

@@ -93,8 +93,6 @@ FAULTS = {
     "empty": lambda path, good: path.touch(),
     "cut short": lambda path, good: path.write_bytes(good.read_bytes()[:-300]),
     "damaged": lambda path, good: path.write_text("solver diverged"),
-    "another mesh.*49 points, not 121": lambda path, good: solved([0, 1], 7).save(path),
-    "another mesh.*elsewhere": lambda path, good: pv.read(good).translate([0.01, 0, 0]).save(path),
 }
 
 

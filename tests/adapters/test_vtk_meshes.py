@@ -144,9 +144,10 @@ def test_scattered_partitions_with_values_of_their_own_give_one_entry_for_a_poin
     np.testing.assert_allclose(level - field(points_of(level)), np.full((12, 35), 0.01), atol=0.0101)
 
 
-def test_a_crack_that_the_first_run_lacks_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="run1.vtm is on another mesh.*4 points that share a place"):
-        dcjax.vtk.read([run(tmp_path, 0, ".vtu"), saved(tmp_path / "run1.vtm", [plate(2, True)])], "T")
+def test_a_crack_that_the_first_run_lacks_is_kept(tmp_path):
+    whole, cracked = dcjax.vtk.read([run(tmp_path, 0, ".vtu"), saved(tmp_path / "run1.vtm", [plate(2, True)])], "T")
+    assert whole.shape == (35,)
+    np.testing.assert_array_equal(cracked, plate(2, True)["T"])
 
 
 def test_a_whole_file_keeps_its_repeated_points(tmp_path):
@@ -181,8 +182,9 @@ def test_rounding_is_excused_and_a_shift_is_not(form, origin, scale, tmp_path):
         xarray.testing.assert_allclose(*(level.isel(run=k, drop=True) for k in (0, 1)))
     shifted = saved(tmp_path / "shifted.vtu", exact.translate([0, 0.05 * scale, 0]))
     for name in ("T", "q"):
-        with pytest.raises(ValueError, match="shifted.vtu is on another mesh.*Sample every run onto one common mesh"):
-            dcjax.vtk.read([paths[0], shifted], name)
+        first, second = dcjax.vtk.read([paths[0], shifted], name)
+        y = "y" if name == "T" else "cell_y"
+        np.testing.assert_allclose(second[y] - first[y], 0.05 * scale, 1e-5)
 
 
 def test_what_sampling_missed_is_nan(tmp_path):

@@ -113,15 +113,17 @@ def test_a_single_step_has_no_time_axis(tmp_path):
     np.testing.assert_array_equal(dcjax.vtk.read([*files, tmp_path / "a.xdmf"], "T"), [plate()["T"]] * 3)
 
 
-def test_other_times_and_moving_meshes_are_refused(tmp_path):
+def test_other_spans_of_time_and_moving_meshes_are_refused(tmp_path):
     still = [[plate()]] * 3
     first, rounded = (
         collection(tmp_path / "a.pvd", still),
         collection(tmp_path / "b.pvd", still, TIMES.astype("f4").tolist()),
     )
     assert dcjax.vtk.read([first, rounded], "T").shape == (2, 3, 35)
+    adaptive = dcjax.vtk.read([first, collection(tmp_path / "c.pvd", still, [0, 0.2, 0.5])], "T")
+    assert [run.time.values.tolist() for run in adaptive] == [[0, 0.1, 0.5], [0, 0.2, 0.5]]
     for steps, times, words in (
-        (still, [0, 0.2, 0.5], "has other times than .*0.2 for 0.1"),
+        (still, [0, 0.1, 0.7], "has other times than .*0.7 for 0.5"),
         (still[:1], [0], "has other times than .*one step in place of 3 times"),
         ([[plate().translate([time, 0, 0])] for time in TIMES], TIMES, "at the time 0.1 .*the mesh moves"),
     ):

@@ -197,7 +197,7 @@ def test_a_list_of_runs_is_checked_for_its_order(of_array):
         dcjax.fit(XS[1:], [runs[::-1]])
     with pytest.warns(UserWarning, match="in degC in run 7, and before that in K"):
         dcjax.fit(XS[1:], [[*runs[:7], runs[7].assign_attrs(units="degC")]])
-    with pytest.raises(ValueError, match="run 7, does not lie on the cells of run 0.*values of time"):
+    with pytest.raises(ValueError, match="run 7, reaches from 0 to 2, and most runs from 0 to 1"):
         dcjax.fit(XS[1:], [[*runs[:7], runs[7].assign_coords(time=2 * TIMES)]])
 
 

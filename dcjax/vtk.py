@@ -9,7 +9,7 @@ import numpy as np
 
 try:
     import pyvista
-    import xarray
+    import xarray  # noqa: F401
 except ImportError as cause:
     raise ImportError("dcjax.vtk needs PyVista and xarray; install dcjax's `vtk` extra.") from cause
 

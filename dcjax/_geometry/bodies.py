@@ -48,10 +48,20 @@ def edges_of(points: Points, simplices: Simplices) -> Float[np.ndarray, "simplic
     return points[simplices[:, 1:]] - points[simplices[:, :1]]
 
 
+def oriented_measures(points: Points, simplices: Simplices) -> Float[np.ndarray, "components simplices"]:
+    """The exterior product of each one's edges: a signed area or volume, or else a tangent or a normal."""
+    first = points.T[:, simplices[:, 0]]
+    edges = [points.T[:, corner] - first for corner in simplices.T[1:]]
+    if len(edges) == 1:
+        return edges[0]
+    (a, b), pairs = edges[:2], [(0, 1)] if len(first) == 2 else [(1, 2), (2, 0), (0, 1)]
+    normals = np.array([a[i] * b[j] - a[j] * b[i] for i, j in pairs])
+    return normals if len(edges) == 2 else (normals * edges[2]).sum(0, keepdims=True)
+
+
 def measures_of(points: Points, simplices: Simplices) -> Float[np.ndarray, " simplices"]:
     """Their lengths, areas or volumes, up to a common factor."""
-    edges = edges_of(points, simplices)
-    return np.sqrt(abs(np.linalg.det(edges @ edges.mT)))
+    return np.linalg.norm(oriented_measures(points, simplices), axis=0)
 
 
 def padded_rows(rows: Int[np.ndarray, " n"], values: np.ndarray, filler: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._geometry.bodies import Body, edges_of
+from dcjax._geometry.bodies import Body, oriented_measures
 from dcjax._geometry.cells import body_of, checked_points, from_points, spanned
 from dcjax._geometry.lines import common_line, knots_of
 from dcjax._geometry.matching import likenesses, matched
@@ -92,8 +92,8 @@ def _share_nodes(shapes: Sequence[Shape]) -> bool:
         return False
     if not all(one.is_bare for one in shapes):
         return all(np.array_equal(one.body.simplices, first.simplices) for one in shapes)
-    edges = edges_of(first.points, first.simplices)
-    turned = (np.linalg.det(edges @ edges_of(one.body.points, first.simplices).mT) < 0 for one in shapes)
+    before = oriented_measures(first.points, first.simplices)
+    turned = ((before * oriented_measures(one.body.points, first.simplices)).sum(0) < 0 for one in shapes)
     return all(own.mean() < MOST_TURNED for own in turned)
 
 

@@ -12,10 +12,11 @@ from jaxtyping import Bool, Float
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dcjax._geometry.bodies import Simplices, edges_of, measures_of
+from dcjax._geometry.bodies import Simplices, edges_of, measures_of, oriented_measures
 from dcjax._geometry.matching import REMEDY
 from dcjax._geometry.search import library
 from dcjax._labels.matching import Points
+from dcjax._runtime.arrays import ratio
 from dcjax._runtime.reporting import progress
 
 Solve = Callable[[Float[np.ndarray, "n columns"]], Float[np.ndarray, "n columns"]]
@@ -23,11 +24,9 @@ Solve = Callable[[Float[np.ndarray, "n columns"]], Float[np.ndarray, "n columns"
 MOST_FACTORISED = 30_000
 # The search for a stiffness ends when every simplex keeps this share of its size, or when it stalls.
 AMPLE = 0.3
-ROUNDS, PATIENCE, WORST_RUNS = 24, 4, 6
+ROUNDS, PATIENCE, WORST_RUNS = 24, 3, 6
 # For a move so large that no stiffness helps.
 STEPS = 12
-# A simplex whose volume is less than this share of the product of its edges may flip without harm.
-SLIVER = 0.02
 
 
 def laplacian(points: Points, simplices: Simplices, stiffness: Float[np.ndarray, " #simplices"]) -> sparse.csr_array:
@@ -61,8 +60,15 @@ class Extension:
 
     def __init__(self, points: Points, simplices: Simplices, fixed: Bool[np.ndarray, " nodes"]) -> None:
         self.points, self.simplices, self.fixed = points, simplices, fixed
-        lengths = np.linalg.norm(edges_of(points, simplices), axis=2).prod(1)
-        self.counts = ~fixed[simplices].all(1) & (measures_of(points, simplices) > SLIVER * lengths)
+        # A simplex whose corners are all fixed is flat wherever a finer mesh lies on a coarser boundary.
+        self.counts, sizes = ~fixed[simplices].all(1), measures_of(points, simplices)
+        # Any curved map can turn a sliver over, so a simplex is judged by the size of those around it.
+        self.shares = ratio(sizes, np.maximum(sizes, self._around(sizes))) * self.counts
+
+    def _around(self, values: Float[np.ndarray, " simplices"]) -> Float[np.ndarray, " simplices"]:
+        nodes = self.simplices.ravel()
+        at_nodes = ratio(np.bincount(nodes, np.repeat(values, self.simplices.shape[1])), np.bincount(nodes))
+        return at_nodes[self.simplices].mean(1)
 
     def _harmonic(
         self, points: Points, stiffness: Float[np.ndarray, " simplices"]
@@ -82,15 +88,14 @@ class Extension:
 
     def _kept(self, guess: Points, points: Points) -> Float[np.ndarray, " simplices"]:
         """The share of its guessed size that each simplex keeps. It is negative where that has turned over."""
-        before, after = edges_of(guess, self.simplices), edges_of(points, self.simplices)
-        sizes = np.linalg.det(before @ before.mT)
-        return np.where(self.counts, np.linalg.det(before @ after.mT) / np.where(self.counts, sizes, 1), 1)
+        before, after = oriented_measures(guess, self.simplices), oriented_measures(points, self.simplices)
+        return 1 + self.shares * (ratio((before * after).sum(0), (before**2).sum(0)) - 1)
 
     def _stiffened(
         self, runs: Sequence[tuple[Points, Points]], stiffness: np.ndarray
     ) -> Float[np.ndarray, " simplices"]:
         """The stiffness under which these runs' most crushed simplex keeps most."""
-        best, tried, degrees = stiffness, list[float](), np.bincount(self.simplices.ravel()).clip(1)
+        best, tried = stiffness, list[float]()
         for _ in range(ROUNDS):
             moved = self._harmonic(self.points, stiffness)
             kept = np.min([self._kept(guess, moved(guess, targets)) for guess, targets in runs], axis=0)
@@ -98,9 +103,7 @@ class Extension:
             tried.append(kept.min())
             if tried[-1] >= AMPLE or len(tried) - np.argmax(tried) > PATIENCE:
                 break
-            crushing = np.repeat((1 - kept).clip(0, 2), self.simplices.shape[1])
-            around = np.bincount(self.simplices.ravel(), crushing) / degrees
-            stiffness = stiffness * np.exp(around[self.simplices].mean(1))
+            stiffness = stiffness * np.exp(self._around((1 - kept).clip(0, 2)))
         return best
 
     def _in_steps(self, guess: Points, targets: Points) -> Points:
@@ -113,7 +116,9 @@ class Extension:
 
     def __call__(self, guesses: Sequence[Points], targets: Sequence[Points], names: Sequence[str]) -> list[Points]:
         """The nodes of every run."""
-        runs, stiffness = list(zip(guesses, targets, strict=True)), np.ones(len(self.simplices))
+        # Small cells mark what the mesher cared for, and move nearly as one (Johnson and Tezduyar, 1994).
+        sizes = self._around(measures_of(self.points, self.simplices))
+        runs, stiffness = list(zip(guesses, targets, strict=True)), 1 / sizes.clip(1e-6 * sizes.max())
         if self.fixed.all():
             return list(targets)
 
@@ -122,8 +127,8 @@ class Extension:
             return found, np.array([self._kept(*pair).min() for pair in zip(guesses, found, strict=True)])
 
         (found, kept), worst = attempt(self._harmonic(self.points, stiffness)), list[int]()
-        for least in (AMPLE, 0, 0):
-            if kept.min() < least:
+        for least in (AMPLE, AMPLE / 3, 0):
+            if kept.min() < least and kept.argmin() not in worst:
                 worst = sorted({*worst, *np.argsort(kept)[:WORST_RUNS].tolist()})
                 stiffness = self._stiffened([runs[run] for run in worst], stiffness)
                 found, kept = attempt(self._harmonic(self.points, stiffness))

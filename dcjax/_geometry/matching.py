@@ -20,6 +20,8 @@ from dcjax._labels.matching import Points
 CORNER = np.radians(20)
 # A turn beyond this is a corner whatever its neighbours do.
 SHARP = np.radians(80)
+# A bend ends at a node that turns by at least this much, beside one that turns by less than the share of that.
+LEAST_BEND, STRAIGHT = np.radians(0.2), 0.05
 PROBES = 256
 # Far above any distance in the unit cube.
 IMPOSSIBLE = 1e6
@@ -65,6 +67,23 @@ def _sharpness(points: Points, curve: Curve) -> Float[np.ndarray, " nodes-1"]:
     return sharpness
 
 
+def _bend_ends(points: Points, curve: Curve, reach: int) -> Float[np.ndarray, "nodes-1 d"]:
+    """Where a straight part meets a bend, the direction of that part. Both must hold for `reach` more nodes."""
+    path = points[curve.nodes]
+    turns, steps = turns_along(path)[0][:-1], unit(np.diff(path, axis=0))
+    turns[0] *= curve.is_free
+    sides = np.array([[np.roll(turns, way * k) for k in range(1, reach + 1)] for way in (1, -1)])
+    straight, bent = sides.max(1) < STRAIGHT * turns, sides.min(1) > 0.8 * turns
+    before, after = (straight & bent[::-1] & (turns > LEAST_BEND))[..., None]
+    return after * steps - before * np.roll(steps, 1, axis=0)
+
+
+def _features(points: Points, curve: Curve, is_reference: bool) -> Int[np.ndarray, " corners"]:
+    """The corners and the ends of bends. The reference must be sure of them, and another run need only suggest them."""
+    is_sharp = _sharpness(points, curve) > (CORNER if is_reference else CORNER / 2)
+    return np.flatnonzero(is_sharp | _bend_ends(points, curve, 1 + is_reference).any(1))
+
+
 def _in_unit_cube(points: Points) -> Points:
     extents = np.ptp(points, axis=0)
     return (points - points.min(0)) / np.maximum(extents, 1e-6 * extents.max())
@@ -98,13 +117,12 @@ def _in_turn(places: Int[np.ndarray, " corners"], is_free: bool) -> bool:
 
 def _corners(known: Curve, known_points: Points, own: Curve, points: Points) -> tuple[int, ...]:
     """The nodes that are most like the known corners, in place and in how they turn."""
-    sharpness = _sharpness(known_points, known), _sharpness(points, own)
     wanted = np.flatnonzero(np.array(known.corners, int) >= 0)
-    choices = np.array(known.corners, int)[wanted], np.flatnonzero(sharpness[1] > CORNER / 2)
-    features = []
-    for path, sharp, chosen in zip((known_points[known.nodes], points[own.nodes]), sharpness, choices, strict=True):
-        places = (path - path.min(0)) / np.ptp(path, axis=0).max()
-        features.append(np.c_[2 * places[chosen], turns_along(path)[1][chosen], sharp[chosen]])
+    choices, features = (np.array(known.corners, int)[wanted], _features(points, own, False)), []
+    for curve, nodes, chosen in zip((known, own), (known_points, points), choices, strict=True):
+        path = nodes[curve.nodes]
+        places, bends = (path[:-1] - path.min(0)) / np.ptp(path, axis=0).max(), turns_along(path)[1][:-1]
+        features.append(np.c_[2 * places, bends, _sharpness(nodes, curve), _bend_ends(nodes, curve, 1)][chosen])
     costs = cdist(*features, "sqeuclidean")
     rows, columns = linear_sum_assignment(costs)
     while not _in_turn(choices[1][columns], own.is_free):
@@ -165,7 +183,7 @@ def matched(
 ) -> list[Outline]:
     """Every run's outline in the order of the reference's, with the corners that all runs have."""
     first = outlines[reference]
-    corners = [tuple(np.flatnonzero(_sharpness(first.points, curve) > CORNER).tolist()) for curve in first.curves]
+    corners = [tuple(_features(first.points, curve, True).tolist()) for curve in first.curves]
     curves = [curve._replace(corners=own) for curve, own in zip(first.curves, corners, strict=True)]
     found, run = {reference: first._replace(curves=curves)}, reference
     distances, nearest = np.full(len(outlines), np.inf), np.zeros(len(outlines), int)

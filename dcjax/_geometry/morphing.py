@@ -19,7 +19,7 @@ from dcjax._geometry.search import find
 from dcjax._labels.matching import Points
 
 # Along a curve, a whole turn counts as much as this share of its length. So bends stay on bends.
-TURNING = 0.5
+TURNING = 1.0
 SAMPLES = 512
 # A face is drawn onto its partner smoothly over these shares of its size, and at last node by node.
 REACHES = (0.3, 0.3, 0.1, 0.1, 0.03)

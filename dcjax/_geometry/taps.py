@@ -17,7 +17,7 @@ from dcjax._runtime.arrays import eliminated, namespace, ratio, root
 from dcjax._runtime.trees import pytree
 
 # Damps the slope of cell data in a direction in which a cell has hardly a neighbour.
-RIDGE = 0.01
+RIDGE = 0.003
 # On a line, the miss at the next node is a third of Taylor's bound, while the error between two nodes reaches it.
 CURVATURE = 3
 # A curved boundary bulges beyond its chords, by up to this share of their length.
@@ -105,7 +105,8 @@ def _taps(
     weights = _within(body, unheld[:, 0])[:, None]
     # How far the plane misses the sites beyond shows the curvature. A face without a neighbour repeats a site.
     counts = (index[:, first_check:, None] != index[:, None, :first_check]).all(2).astype(around.dtype)
-    scale = CURVATURE * bound(weights, here) * ratio(counts, bound(continued, beyond) * root(counts.sum(1))[:, None])
+    reach = ((beyond - around[:, :1]) ** 2).sum(2) if body.on_cells else bound(continued, beyond) / CURVATURE
+    scale = bound(weights, here) * ratio(counts, reach * root(counts.sum(1))[:, None])
     checks = [(continued - xp.eye(taps, dtype=around.dtype)[first_check:]) * scale[..., None], unheld - weights]
     if deviations is not None:
         shifts = (abs(weights[:, 0, :, None]) * body.sites_for(deviations)[index]).sum(1)

@@ -34,7 +34,7 @@ def real_array(values: Any, name: str) -> np.ndarray:
             run = next(i for i, shape in enumerate(shapes) if shape != usual)
             raise ValueError(
                 f"{name} has shape {shapes[run]} in run {run} and {usual} in others; mend or remove that run. If "
-                "these are fields and each run has its own mesh, give fit a list of the meshes in coords."
+                "these are fields and each run has its own mesh, list the meshes in coords, and fit will interpolate."
             )
         values = rows
     array = on_host(values)

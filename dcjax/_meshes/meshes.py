@@ -92,7 +92,7 @@ def _axes(coords: Any, shape: tuple[int, ...], level: int) -> tuple[tuple[int, .
         raise ValueError(
             f"{name} does not fit a field of {shape} cells; pass finite positions as (cells, dimensions), "
             "or a tuple with positions or None for each axis of the field. If each run has its own mesh, pass a list "
-            "with one dcjax.Mesh for each."
+            "with one dcjax.Mesh for each, and fit will interpolate."
         )
     return shape, tuple(None if axis is None else axis.reshape(len(axis), -1) for axis in axes)
 

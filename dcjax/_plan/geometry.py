@@ -31,7 +31,7 @@ def _warn_if_erratic(fitted: Fitted, nodes: list[np.ndarray]) -> None:
     level = max(range(len(nodes)), key=lambda f: (len(nodes[f]) * bool(np.ptp(nodes[f], axis=0).any()), f))
     rows = np.flatnonzero(fitted.runs.designs[level].group >= 0)
     rows, own = rows[some_rows(len(rows), JUDGED_RUNS)], nodes[level]
-    if len(rows) < 3 * own.shape[2] + len(fitted.task.box.varying):
+    if len(rows) < 4 + len(fitted.task.box.varying):
         return
     misses = np.sqrt(((np.asarray(left_out_fields(fitted, level, rows)) - own[rows]) ** 2).mean((1, 2)))
     miss, spread = np.sqrt(np.mean(misses**2)), np.sqrt(own[rows].var(0).mean())
@@ -39,7 +39,7 @@ def _warn_if_erratic(fitted: Fitted, nodes: list[np.ndarray]) -> None:
         warn(
             f"The shapes do not follow the inputs: that of level {level}, run {rows[misses.argmax()]} is missed by "
             f"{misses.max():.3g} when it is left out. Check that the meshes are in the order of the inputs and in one "
-            "frame. If features may have been confused, give the meshes landmarks."
+            "frame. If features may have been confused, give the meshes landmarks. Or add runs."
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from dcjax._geometry.bodies import Body, edges_of
+from dcjax._geometry.bodies import Body, oriented_measures
 from dcjax._geometry.mesh import Mesh
 from dcjax._model.model import Model, check_model
 from dcjax._predict.axes import axes_of
@@ -30,9 +30,9 @@ def _warn_if_folded(body: Body, points: np.ndarray) -> None:
     """By more than the slivers along a boundary. A body that only turns keeps its orientation."""
     if body.dimension != points.shape[-1]:
         return
-    before = np.linalg.det(edges_of(body.points, body.simplices))
+    before = oriented_measures(body.points, body.simplices)
     for row, own in enumerate(points.reshape(-1, *body.points.shape)):
-        after = np.linalg.det(edges_of(own, body.simplices)) * np.sign(before)
+        after = oriented_measures(own, body.simplices) * np.sign(before)
         if -after[after < 0].sum() > 1e-3 * abs(after).sum():
             warn(f"The predicted mesh folds over itself in row {row} of x, so that shape is a guess; add runs near it.")
             return

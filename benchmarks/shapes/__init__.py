@@ -1,0 +1,1 @@
+"""Simulations whose inputs change their shape, so that every run is meshed anew."""

@@ -38,9 +38,13 @@ def unaided(xs: Sequence[np.ndarray], levels: Levels, x: np.ndarray, tests: Sequ
     return np.hstack(found)
 
 
-def on_one_mesh(xs: Sequence[np.ndarray], levels: Levels, x: np.ndarray, tests: Sequence[Run], common: Run) -> np.ndarray:
+def on_one_mesh(
+    xs: Sequence[np.ndarray], levels: Levels, x: np.ndarray, tests: Sequence[Run], common: Run
+) -> np.ndarray:
     """The mean, from runs that are interpolated onto a common mesh."""
-    model = dcjax.fit(xs, [np.array([_at(run, common.points) for run in level]) for level in levels], coords=[_mesh(common)] * len(xs))
+    model = dcjax.fit(
+        xs, [np.array([_at(run, common.points) for run in level]) for level in levels], coords=[_mesh(common)] * len(xs)
+    )
     means = np.asarray(dcjax.predict(model, x).mean)
     return np.hstack([_at(common._replace(values=mean), test.points) for mean, test in zip(means, tests, strict=True)])
 
@@ -91,9 +95,14 @@ def main() -> None:
     arguments, rows = parser.parse_args(), []
     jax.config.update("jax_enable_x64", True)
     for name, problem in (PROBLEMS | RESERVED if arguments.reserved else PROBLEMS).items():
-        error, *ratios, spread, at_peak, inside, peak = np.transpose([_scores(problem, seed) for seed in arguments.seeds])
+        error, *ratios, spread, at_peak, inside, peak = np.transpose(
+            [_scores(problem, seed) for seed in arguments.seeds]
+        )
         rows.append([name, f"{geometric_mean(error):.2%}", *(f"{geometric_mean(one):.2f}" for one in ratios)])
-        rows[-1] += [f"{inside.mean():.0%}, {peak.mean():.0%}", f"{geometric_mean(spread):.1f}, {geometric_mean(at_peak):.1f}"]
+        rows[-1] += [
+            f"{inside.mean():.0%}, {peak.mean():.0%}",
+            f"{geometric_mean(spread):.1f}, {geometric_mean(at_peak):.1f}",
+        ]
         jax.clear_caches()
     header = "Problem", "Relative error", "Over the exact map's", "Over the fine runs' alone", "Over the grid's"
     print(table([*header, "Inside: overall, at the peak", "Predicted over real error: overall, at the peak"], rows))

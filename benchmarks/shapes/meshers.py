@@ -55,7 +55,9 @@ def triangles(
     # Jittered lattices of doubling steps, each where the wanted spacing is nearest to its own.
     inner, step = np.zeros((0, 2)), size(edge).min()
     while step < 1.5 * size(edge).max():
-        axes = [np.arange(low - step * rng.random(), high, step) for low, high in zip(edge.min(0), edge.max(0), strict=True)]
+        axes = [
+            np.arange(low - step * rng.random(), high, step) for low, high in zip(edge.min(0), edge.max(0), strict=True)
+        ]
         lattice = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
         lattice += rng.uniform(-0.15, 0.15, lattice.shape) * step
         inner, step = np.vstack([inner, lattice[np.round(np.log2(size(lattice) / step)) == 0]]), 2 * step
@@ -83,7 +85,9 @@ def tetrahedra(
     sphere = np.c_[np.sqrt(1 - heights**2)[:, None] * np.c_[np.cos(angles), np.sin(angles)], heights]
     cavity = centre + radii * (sphere @ np.linalg.qr(rng.normal(size=(3, 3)))[0])
     on_box = ((lattice == 0) | (lattice == box)).any(1)
-    points = np.vstack([cavity, lattice[on_box | (np.linalg.norm((lattice - centre) / (radii + size / 2), axis=1) > 1)]])
+    points = np.vstack(
+        [cavity, lattice[on_box | (np.linalg.norm((lattice - centre) / (radii + size / 2), axis=1) > 1)]]
+    )
     cells = Delaunay(points).simplices
     volumes = abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))
     return _shuffled(points, cells[(cells >= count).any(1) & (volumes > 1e-9 * size**3)], rng)

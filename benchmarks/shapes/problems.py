@@ -76,7 +76,9 @@ def plate_with_hole(x: np.ndarray, size: float) -> Run:
 def shoulder(x: np.ndarray, size: float) -> Run:
     """Half of a stepped bar. Inputs: the fillet's radius, the narrow part's width, and the place of the step."""
     radius, width, step = x
-    outline = straight([step + radius, width], [2, width], [2, 0], [0, 0], [0, 0.8], [step, 0.8], [step, width + radius])
+    outline = straight(
+        [step + radius, width], [2, width], [2, 0], [0, 0], [0, 0.8], [step, 0.8], [step, width + radius]
+    )
     fillet = arc([step + radius, width + radius], [radius, radius], 180, 270)
     return _pulled(*triangles([outline + fillet], _graded(size, [step, width], radius), _random(x)), is_half=True)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from dcjax._decode.beliefs import Gaussian, Given
 from dcjax._decode.branches import Branches, as_branches
 from dcjax._decode.decoder import Cells, Decoder
+from dcjax._runtime.padding import padded
 from dcjax._runtime.trees import pytree, static
 
 
@@ -75,7 +76,10 @@ class Limit(Decoder):
         fine, coarse = finest if self.fine is None else self.fine.gaussian(given), self.coarse.gaussian(given)
         # A cell that the coarse mesh lacks stays as it is.
         difference = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(fine.mean + coarse.mean), 0, a - b), fine, coarse)
-        mean, factors = finest.mean + factor * difference.mean, finest.factors + factor * difference.factors
+        mean, factors = (
+            finest.mean + factor * difference.mean,
+            padded(finest.factors, len(fine.factors)) + factor * difference.factors,
+        )
         # The level with the greater independent error holds the other's too.
         excess = difference.independent
         independent = finest.independent + factor**2 * abs(excess) + 2 * factor * jnp.maximum(excess, 0)

@@ -152,7 +152,7 @@ def _summarised(
 
     def expected_log_error(rho: Float[Any, " levels"]) -> Float[Any, ""]:
         squares = (xp.diagonal(scatter_about(rho), axis1=-2, axis2=-1) * ratio(1, sizes**2)).sum(-1)
-        return (weight * xp.log(squares + NEGLIGIBLE**2)).sum()
+        return (weight * xp.log(xp.maximum(squares, 0) + NEGLIGIBLE**2)).sum()
 
     # Errors are judged as ratios. If an exact relation may hold, its ρ can be a better bet than the mean, which is
     # sure to miss. The covariance, taken about either, still counts every other link.

@@ -11,6 +11,7 @@ from dcjax._geometry.correspondence import Shape, shape_of
 from dcjax._geometry.mesh import Mesh
 from dcjax._inputs.reals import real_array
 from dcjax._meshes.carrying import MESH, Carried, OwnCells, Run
+from dcjax._runtime.stored import is_labelled
 
 Entries = list[Any]
 """What `coords` says of each run."""
@@ -18,21 +19,17 @@ Entries = list[Any]
 
 def _lists_runs(coords: Any, y: Any) -> bool:
     """Whether these are the positions of each run, and not those of one field."""
-    if coords is None or isinstance(coords, Mesh | tuple) or not hasattr(coords, "__len__") or np.isscalar(coords):
+    if isinstance(coords, list) and coords and not np.isscalar(coords[0]):
+        is_by_axis = isinstance(coords[0], tuple) and not all(map(np.isscalar, coords[0]))
+        if is_by_axis or any(isinstance(entry, Mesh) for entry in coords) or len(set(map(np.shape, coords))) > 1:
+            return True
+    first = y[0] if isinstance(y, list | tuple) and y else y
+    if isinstance(coords, Mesh | tuple) or np.ndim(coords) < 2 or is_labelled(first) or not np.ndim(first):
         return False
-    if isinstance(coords, list):
-        if any(isinstance(entry, Mesh | tuple) and not np.isscalar(next(iter(_axes(entry)), 0)) for entry in coords):
-            return True
-        if len({np.shape(entry) for entry in coords}) > 1:
-            return True
-    shape = np.shape(coords)
-    runs, field = (
-        (len(y), np.shape(y[0])) if isinstance(y, list | tuple) and y else (np.shape(y)[:1] or (0,), np.shape(y)[1:])
-    )
-    is_one_mesh = (
-        len(shape) < 2 or shape[:-1] == field or len(shape) == 2 and shape[0] in (*field, prod(field)) and shape[1] <= 3
-    )
-    return not is_one_mesh and shape[0] == np.ravel(runs)[0] and shape[1] in (*field, prod(field))
+    shape, field = np.shape(coords), np.shape(first)[first is y :]
+    sizes, runs = (*field, prod(field)), np.shape(y)[0] if first is y else len(y)
+    is_one_mesh = shape[:-1] == field or len(shape) == 2 and shape[0] in sizes and shape[1] <= 3
+    return not is_one_mesh and shape[0] == runs and shape[1] in sizes
 
 
 def _axes(entry: Any) -> tuple:
@@ -41,7 +38,7 @@ def _axes(entry: Any) -> tuple:
 
 def entries_of(coords: Any, y: Any) -> Entries | None:
     """Of one level, or None if its runs share their cells."""
-    if isinstance(coords, tuple) and len(coords) > 3 and all(isinstance(entry, Mesh) for entry in coords):
+    if isinstance(coords, tuple) and len(coords) > 1 and all(isinstance(entry, Mesh) for entry in coords):
         return list(coords)
     if not isinstance(coords, tuple):
         return list(coords) if _lists_runs(coords, y) else None

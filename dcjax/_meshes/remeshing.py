@@ -1,6 +1,7 @@
 """The user's data with all runs of a level on the same cells, whatever meshes they came on."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from dcjax._geometry.bodies import Body
@@ -9,9 +10,10 @@ from dcjax._inputs.reals import real_array
 from dcjax._labels.checks import Data, check_levels, run_dimensions
 from dcjax._labels.common_cells import OtherCells
 from dcjax._labels.xarrays import with_cf_coordinates
-from dcjax._meshes.carrying import OwnCells, carried, moving_key
+from dcjax._meshes.carrying import MESH, OwnCells, carried, moving_key
 from dcjax._meshes.own_arrays import described, entries_of, plain_runs, stacked
 from dcjax._meshes.own_xarrays import described_by_coordinates, rebuilt, xarray_runs
+from dcjax._meshes.schema import Schema, schema_for
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.stored import is_labelled, is_list_of_xarrays
 
@@ -26,6 +28,11 @@ class Remeshed(NamedTuple):
     error: Any = None
     """Of the interpolation, in the form of one top-level run."""
     has_own_meshes: bool = False
+    meshed_anew: bool = False
+
+    def schema(self, quantities: Any, earlier: Schema | None = None) -> Schema:
+        """As `schema_for` gives it."""
+        return replace(schema_for(self.data, self.coords, quantities, earlier), meshed_anew=self.meshed_anew)
 
 
 def _split(xs: Sequence, ys: Sequence) -> tuple[dict[int, list[Any]], list[Any]]:
@@ -65,7 +72,7 @@ def on_common_cells(
     check_levels(xs, ys)
     is_listed = isinstance(coords, list | tuple) and len(coords) == len(ys)
     given = list(coords) if coords is not None and is_listed else []
-    entries = {f: found for f, pair in enumerate(zip(given, ys, strict=False)) if (found := entries_of(*pair))}
+    entries = {f: each for f, pair in enumerate(zip(given, ys, strict=False)) if (each := entries_of(*pair))}
     if entries and is_traced((ys, coords)):
         raise TypeError("Meshes are mapped in plain Python; fit or refit outside jit, vmap and grad.")
     top, refusal = len(ys) - 1, None
@@ -96,4 +103,5 @@ def on_common_cells(
             error = own.error and real_array(own.error[None][1], "error")
     key, coords = moving_key(found, top), None if keeps_labels else given
     morphs = {f: own.morphs[key] for f, own in found.items() if key in own.morphs}
-    return Remeshed(check(ys, coords), coords, morphs, error, has_own_meshes=True)
+    anew = any(MESH in own.morphs and not own.morphs[MESH].shares_nodes for own in found.values())
+    return Remeshed(check(ys, coords), coords, morphs, error, has_own_meshes=True, meshed_anew=anew)

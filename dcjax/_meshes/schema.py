@@ -31,10 +31,14 @@ class Schema:
     """Whether `probe` or `functional` has changed the fields."""
     probe_units: str | None = None
     """Of the cells of a `probe`, which has no legend, if they share one unit."""
+    meshed_anew: bool = False
+    """Whether each run had a mesh of its own, whose error is noise that no other level shares."""
 
     @cached_property
     def _digest(self) -> bytes:
-        digest = hashlib.blake2b(repr((self.inputs, self.fields, self.one_mesh, self.view, self.probe_units)).encode())
+        digest = hashlib.blake2b(
+            repr((self.inputs, self.fields, self.one_mesh, self.view, self.probe_units, self.meshed_anew)).encode()
+        )
         for mesh, legend in zip(self.meshes, self.legends, strict=True):
             digest.update(mesh.digest + (legend.digest if legend else b""))
         return digest.digest()

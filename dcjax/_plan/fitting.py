@@ -76,7 +76,7 @@ def fit(
         on_common_cells(xs, ys, coords, lambda ys, _: check_data(xs, ys)),
         Config() if config is None else config,
     )
-    schema, transform = schema_for(remeshed.data, remeshed.coords, quantities), within(bounds)
+    schema, transform = remeshed.schema(quantities), within(bounds)
     check_limits(remeshed.data.ys, transform)
     return with_geometry(plan_and_estimate(remeshed.data, schema, config, transform, optimizer=optimizer), remeshed)
 
@@ -202,7 +202,7 @@ def check_same_problem(
         )
     if model.geometry and coords is None and not remeshed.has_own_meshes:
         raise ValueError("The model's shape changes with its inputs; pass the mesh of every run in coords again.")
-    return remeshed, schema_for(remeshed.data, remeshed.coords, quantities, schema)
+    return remeshed, remeshed.schema(quantities, schema)
 
 
 def _traced(

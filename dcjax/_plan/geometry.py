@@ -63,6 +63,7 @@ def with_geometry(model: Model, remeshed: Remeshed) -> Model:
         legends=[None for _ in levels],
     )
     schema = schema_for(data, [(replace(body, on_cells=False), None) for body in bodies], None)
+    schema = replace(schema, meshed_anew=remeshed.meshed_anew)
     box = jax.tree.map(lambda leaf: np.asarray(leaf, float), model.box)
     with quietly():
         fitted = fit_linear(Task(data, schema, Config(without=["local"]), box), IDENTITY)

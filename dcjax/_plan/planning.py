@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -74,6 +75,10 @@ def _prepared(data: Data, box: Box, schema: Schema, config: Config, transform: T
             )
     if "stand_ins" in config.without:
         require_nested(designs, [mesh.shape for mesh in schema.meshes])
+    elif schema.meshed_anew:  # A lower level's prediction is free of its meshes' noise, so it stands in for its runs.
+        designs = [
+            replace(one, pairs=[np.full_like(own, -1) for own in one.pairs], nested=not one.pairs) for one in designs
+        ]
     return Runs(box, designs, readers, spans), any((design.group < 0).any() for design in designs)
 
 

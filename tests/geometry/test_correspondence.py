@@ -90,7 +90,9 @@ def test_a_map_of_ones_own_is_used_as_it_is():
         return np.c_[points[:, 0] ** power, points[:, 1]]
 
     meshes, powers = [meshed([SQUARE], 0.04, k) for k in range(3)], (1, 1.3, 1.6)
-    found = morph([replace(one, points=bent(one.points, p), reference=one.points) for one, p in zip(meshes, powers, strict=True)])
+    found = morph(
+        [replace(one, points=bent(one.points, p), reference=one.points) for one, p in zip(meshes, powers, strict=True)]
+    )
     for points, power in zip(found.points, powers, strict=True):
         np.testing.assert_allclose(points, bent(found.points[0], power), atol=0.003)
 
@@ -108,7 +110,10 @@ def test_an_affine_change_is_found_exactly(kind):
 @pytest.mark.parametrize("most_factorised", [10**6, 0], ids=["factorised", "multigrid"])
 def test_a_cavity_stays_a_cavity(most_factorised, monkeypatch):
     monkeypatch.setattr(extension, "MOST_FACTORISED", most_factorised)
-    centres, radii = np.array([[0.5] * 3, [0.42, 0.5, 0.55], [0.6, 0.45, 0.5]]), np.array([[0.22] * 3, [0.2, 0.27, 0.2], [0.25, 0.2, 0.2]])
+    centres, radii = (
+        np.array([[0.5] * 3, [0.42, 0.5, 0.55], [0.6, 0.45, 0.5]]),
+        np.array([[0.22] * 3, [0.2, 0.27, 0.2], [0.25, 0.2, 0.2]]),
+    )
     rng = np.random.default_rng(0)
     found = morph([dcjax.Mesh(*tetrahedra([1, 1, 1], *own, 0.1, rng)) for own in zip(centres, radii, strict=True)])
     scaled = (np.array(found.points) - centres[:, None]) / radii[:, None]
@@ -158,7 +163,9 @@ def test_a_move_too_large_for_one_step_is_made_in_several():
 
     found = morph([vane(degrees) for degrees in range(-60, 61, 20)])
     tips = followed(found, 3, [0.75, 0.55])
-    np.testing.assert_allclose(tips, [turned([0.25, 0.05], degrees) + 0.5 for degrees in range(-60, 61, 20)], atol=1e-12)
+    np.testing.assert_allclose(
+        tips, [turned([0.25, 0.05], degrees) + 0.5 for degrees in range(-60, 61, 20)], atol=1e-12
+    )
     assert least_size(found) > 0
 
 

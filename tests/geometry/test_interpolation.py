@@ -77,7 +77,10 @@ def test_the_estimated_error_is_near_the_real_one(kind, on_cells):
 
     taps = taps_at(own, positions)[0]
     around = field(own.sites)[taps.index]
-    misses, variances = (around * taps.weights).sum(1) - field(positions), ((taps.checks @ around[..., None]) ** 2).sum((1, 2))
+    misses, variances = (
+        (around * taps.weights).sum(1) - field(positions),
+        ((taps.checks @ around[..., None]) ** 2).sum((1, 2)),
+    )
     assert np.mean(misses**2 <= 4 * variances) > 0.85
     assert 0.8 < np.sqrt(variances.mean() / np.mean(misses**2)) < 2.5
 

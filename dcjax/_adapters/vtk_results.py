@@ -205,7 +205,7 @@ def write_on_mesh(path: Path, model: Model, result: Any, level: int, mesh: Mesh)
     on: Mesh | None = None if has_shape(result, legend_for(model, level)) else mesh
     for axis in (axis for axes in axes_of(model, level) for axis in axes if on is None):
         # Cells of odd kinds are predicted whole, and `predict_mesh` gives their simplices.
-        if axis.known and axis.known.on_cells and np.array_equal(mesh.cells, axis.known.simplices):  # type: ignore[arg-type]
+        if axis.known and axis.known.on_cells and donor.mesh.n_cells == len(axis.known.simplices):
             known[axis.dims[0]] = "cell", axis.known.owners
     legend = legend_on(model, level, on)
     time = _time_axis(legend, path.suffix == ".pvd")

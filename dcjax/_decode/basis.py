@@ -91,9 +91,10 @@ class Basis(Decoder):
     def among(self, highest: "Basis") -> "Basis":
         """This field of a lower level, as one that reads all the latents of the highest and has the same factors."""
         levels, own, top = len(highest.layers), self.layers[-1], highest.layers[-1]
-        errors = (padded(part, levels) for part in (self.frame.error_modes, self.frame.error_std))
-        lost = padded(self.frame.irreducible_std, levels)
-        frame = Frame(padded(self.frame.vectors, highest.latents), *errors, lost, self.frame.cell_weights)
+        errors = {
+            name: padded(getattr(self.frame, name), levels) for name in ("error_modes", "error_std", "irreducible_std")
+        }
+        frame = replace(self.frame, vectors=padded(self.frame.vectors, highest.latents), **errors)
         top = replace(top, offset=own.offset, gain=padded(own.gain, levels), noise=None)
         return replace(self, layers=(*highest.layers[:-1], top), frames=(frame,))
 

@@ -55,7 +55,7 @@ class Limit(Decoder):
         return self if level == len(self.mesh_sizes) - 1 else self.finest.at_level(level)
 
     def at_cells(self, cells: Cells, all_levels: bool) -> Decoder:
-        fine, coarse = (one and one.at_cells(cells, all_levels=False) for one in (self.fine, self.coarse))
+        fine, coarse = self.fine and self.fine.at_cells(cells, False), self.coarse.at_cells(cells, False)
         correction = jax.tree.map(lambda leaf: leaf[(..., *cells)], self.correction)
         return replace(
             self, finest=self.finest.at_cells(cells, all_levels), fine=fine, coarse=coarse, correction=correction

@@ -148,7 +148,7 @@ def _joined(points: Points, name: str) -> Simplices:
     needs_cells = partial(ValueError, f"{name} has points that fill no line, area or volume; give it its cells.")
     points = points[:, spanned(points)]
     if points.shape[1] == 1 and np.ptp(points) > 0:
-        order = np.argsort(points[:, 0], kind="stable")
+        order: Any = np.argsort(points[:, 0], kind="stable")
     elif len(points) <= points.shape[1] or points.shape[1] > 3:
         raise needs_cells()
     elif len(points) < 8 or (order := curve_through(points)) is None:

@@ -51,7 +51,7 @@ def shape_of(mesh: Mesh | Body, name: str) -> Shape:
     landmarks = (
         body.points[:0] if mesh.landmarks is None else checked_points(mesh.landmarks, f"{name} in its landmarks")
     )
-    if np.shape(mesh.landmarks) == (dimensions,):
+    if mesh.landmarks is not None and np.shape(mesh.landmarks) == (dimensions,):
         landmarks = landmarks.reshape(1, dimensions)
     reference = None if mesh.reference is None else checked_points(mesh.reference, f"{name} in its reference")
     if landmarks.shape[1] != dimensions or reference is not None and len(reference) != len(body.points):
@@ -64,11 +64,9 @@ def shape_of(mesh: Mesh | Body, name: str) -> Shape:
 
 def _check_alike(shapes: Sequence[Shape]) -> None:
     def described(shape: Shape) -> str:
-        body, own_map = (
-            shape.body,
-            "no reference" if shape.reference is None else f"a reference in {shape.reference.shape[1]}",
-        )
-        return f"cells of {body.dimension} dimensions in {body.points.shape[1]}, {len(shape.landmarks)} landmarks and {own_map}"
+        own_map = "no reference" if shape.reference is None else f"a reference in {shape.reference.shape[1]} dimensions"
+        cells = f"cells of {shape.body.dimension} dimensions in a space of {shape.body.points.shape[1]}"
+        return f"{cells}, {len(shape.landmarks)} landmarks and {own_map}"
 
     kinds = list(map(described, shapes))
     usual = max(dict.fromkeys(kinds), key=kinds.count)
@@ -138,7 +136,7 @@ def _along_line(shapes: Sequence[Shape], top: int) -> tuple[Body, list[Points]]:
 def _by_own_map(shapes: Sequence[Shape], reference: int) -> list[Points]:
     wanted, found = np.asarray(shapes[reference].reference), []
     for shape in progress(shapes, "mapping meshes"):
-        mapped = replace(shape.body, points=shape.reference)
+        mapped = replace(shape.body, points=np.asarray(shape.reference))
         skin_of(_flattened(mapped), f"The reference of {shape.name}")
         if (outside := taps_at(mapped, wanted[:: 1 + len(wanted) // 1024])[1].mean()) > MOST_TURNED:
             raise ValueError(

@@ -55,6 +55,18 @@ def solver(matrix: sparse.csr_array, is_solid: bool) -> Solve:
     return lambda right: np.stack([solve(column) for column in right.T], axis=1)
 
 
+def _around(simplices: Simplices, values: Float[np.ndarray, " simplices"]) -> Float[np.ndarray, " simplices"]:
+    """The mean over the simplices that share a node with each."""
+    nodes = simplices.ravel()
+    return ratio(np.bincount(nodes, np.repeat(values, simplices.shape[1])), np.bincount(nodes))[simplices].mean(1)
+
+
+def stiffness_of(points: Points, simplices: Simplices) -> Float[np.ndarray, " simplices"]:
+    """Small cells mark what the mesher cared for. They are stiff, so that they move nearly as one."""
+    sizes = _around(simplices, measures_of(points, simplices))
+    return sizes.max() / sizes.clip(1e-6 * sizes.max())
+
+
 class Extension:
     """On one mesh. Each run has a `guess` for all its nodes, which does not fold, and `targets` for the fixed ones."""
 
@@ -63,12 +75,7 @@ class Extension:
         # A simplex whose corners are all fixed is flat wherever a finer mesh lies on a coarser boundary.
         self.counts, sizes = ~fixed[simplices].all(1), measures_of(points, simplices)
         # Any curved map can turn a sliver over, so a simplex is judged by the size of those around it.
-        self.shares = ratio(sizes, np.maximum(sizes, self._around(sizes))) * self.counts
-
-    def _around(self, values: Float[np.ndarray, " simplices"]) -> Float[np.ndarray, " simplices"]:
-        nodes = self.simplices.ravel()
-        at_nodes = ratio(np.bincount(nodes, np.repeat(values, self.simplices.shape[1])), np.bincount(nodes))
-        return at_nodes[self.simplices].mean(1)
+        self.shares = ratio(sizes, np.maximum(sizes, _around(simplices, sizes))) * self.counts
 
     def _harmonic(
         self, points: Points, stiffness: Float[np.ndarray, " simplices"]
@@ -103,7 +110,7 @@ class Extension:
             tried.append(kept.min())
             if tried[-1] >= AMPLE or len(tried) - np.argmax(tried) > PATIENCE:
                 break
-            stiffness = stiffness * np.exp(self._around((1 - kept).clip(0, 2)))
+            stiffness = stiffness * np.exp(_around(self.simplices, (1 - kept).clip(0, 2)))
         return best
 
     def _in_steps(self, guess: Points, targets: Points) -> Points:
@@ -116,9 +123,7 @@ class Extension:
 
     def __call__(self, guesses: Sequence[Points], targets: Sequence[Points], names: Sequence[str]) -> list[Points]:
         """The nodes of every run."""
-        # Small cells mark what the mesher cared for, and move nearly as one (Johnson and Tezduyar, 1994).
-        sizes = self._around(measures_of(self.points, self.simplices))
-        runs, stiffness = list(zip(guesses, targets, strict=True)), 1 / sizes.clip(1e-6 * sizes.max())
+        runs, stiffness = list(zip(guesses, targets, strict=True)), stiffness_of(self.points, self.simplices)
         if self.fixed.all():
             return list(targets)
 
@@ -136,7 +141,7 @@ class Extension:
             found, kept = attempt(self._in_steps)
         if not kept.min() > 0:
             raise ValueError(
-                f"{names[kept.argmin()]} has a shape so unlike the others' that the map between them would fold, or its "
+                f"{names[int(kept.argmin())]} has a shape so unlike the others' that the map would fold, or its "
                 f"features were matched wrongly. {REMEDY} Or fit one model for each range of shapes."
             )
         return found

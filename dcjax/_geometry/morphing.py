@@ -16,11 +16,14 @@ from dcjax._geometry.extension import Extension, laplacian, solver
 from dcjax._geometry.matching import REMEDY, matrix_power, moments_of, turns_along
 from dcjax._geometry.outlines import Curve, Outline
 from dcjax._geometry.search import find
+from dcjax._geometry.sliding import slide
 from dcjax._labels.matching import Points
 
 # Along a curve, a whole turn counts as much as this share of its length. So bends stay on bends.
 TURNING = 1.0
 SAMPLES = 512
+# A loop is made round in this many passes, each damped by the share of its variance.
+ROUNDINGS, DAMPING = 3, 0.1
 # A face is drawn onto its partner smoothly over these shares of its size, and at last node by node.
 REACHES = (0.3, 0.3, 0.1, 0.1, 0.03)
 
@@ -46,9 +49,19 @@ class Track(NamedTuple):
         return np.interp(place, nodes, self.measure), np.linalg.norm(nearest - positions, axis=1) / lengths
 
 
+def _rounded(loop: Points) -> Points:
+    """Stretched until it is equally wide in all directions, so that no stretch of the loop changes its measure."""
+    nodes = np.arange(len(loop))
+    for _ in range(ROUNDINGS):
+        covariance = moments_of(loop, np.c_[nodes[:-1], nodes[1:]])[1]
+        loop = loop @ matrix_power(covariance + DAMPING * np.trace(covariance) * np.eye(len(covariance)), -0.5)
+    return loop
+
+
 def _track(points: Points, curve: Curve) -> Track:
     path = points[curve.nodes]
-    lengths, turns = np.linalg.norm(np.diff(path, axis=0), axis=1), turns_along(path)[0]
+    even = _rounded(path) if curve.is_free else path
+    lengths, turns = np.linalg.norm(np.diff(even, axis=0), axis=1), turns_along(even)[0]
     # A segment is part of a bend if both its ends turn.
     steps = lengths / lengths.sum() + TURNING * np.minimum(turns[:-1], turns[1:]) / (2 * np.pi)
     return Track(path, np.r_[0, np.cumsum(steps)] / steps.sum(), curve.is_free)
@@ -164,6 +177,8 @@ def morphed(
     loose = np.isnan(moved[0][nearest, 0]) & (curves < 0)
     for own, theirs in zip(moved, landmarks, strict=True):
         own[nearest[loose]] = body.points[nearest[loose]] + (theirs - marks)[loose]
+    if body.dimension == body.points.shape[1] == 2:
+        slide(body, [curve for k, curve in enumerate(first.curves) if k not in curves], moved)
     for face in range(len(first.faces)):
         _on_face(face, outlines, first, moved, names)
     placed = ~np.isnan(moved[0][:, 0])

@@ -140,9 +140,10 @@ def common_outlines(ladders: list[list[Outline]], names: list[str]) -> list[Outl
     for name, own in zip(names, topologies, strict=True):
         if own != usual:
             raise ValueError(
-                f"{name} has another topology: its outline has {_described(own)}, and that of {topologies.count(usual)} "
-                f"other runs has {_described(usual)}. No map can make a hole or a part appear or vanish. Fit one model "
-                "for each topology, or mend that mesh if cells are missing or its points are not joined."
+                f"{name} has another topology: its outline has {_described(own)}, and that of "
+                f"{topologies.count(usual)} other runs has {_described(usual)}. No map can make a hole or a part "
+                "appear or vanish. Fit one model for each topology, or mend that mesh if cells are missing or its "
+                "points are not joined."
             )
     richest = next(one for one in signatures[0] if all(one in own for own in signatures))
     return [ladder[own.index(richest)] for ladder, own in zip(ladders, signatures, strict=True)]

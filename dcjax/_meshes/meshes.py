@@ -128,7 +128,7 @@ def _labels(quantities: Any, shape: tuple[int, ...], level: int) -> Int[np.ndarr
 
 
 def _with_sites(coords: Any, shape: tuple[int, ...], level: int) -> tuple[Any, list[Body]]:
-    """`coords` with each mesh's nodes or the centres of its cells in its place, as the field has them, and the meshes."""
+    """`coords` with each mesh's nodes or cells' centres in its place, as the field has them, and the meshes."""
     if isinstance(coords, tuple):
         each = [
             _with_sites(one, (size,), level) if isinstance(one, Mesh | Body) else (one, [])

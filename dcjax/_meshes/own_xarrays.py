@@ -104,7 +104,7 @@ def rebuilt(run: Any, values: Run, level: OwnCells, carried: Carried) -> Any:
     }
     if is_dataset(run):
         others = {name: one.variable for name, one in run.data_vars.items() if not renamed.keys() & set(one.dims)}
-        found = xarray.Dataset(others | arrays, coordinates, run.attrs)
+        found: Any = xarray.Dataset(others | arrays, coordinates, run.attrs)
     else:
         found = xarray.DataArray(arrays[None], xarray.Coordinates(coordinates), name=run.name, attrs=run.attrs)
     found.encoding = {key: value for key, value in run.encoding.items() if key == "source"}

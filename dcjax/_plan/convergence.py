@@ -60,7 +60,7 @@ def study(fields: Sequence[Fields], sizes: Sequence[float], order: float | None)
     first, last = fields[1] - fields[0], fields[-1] - fields[-2]
     if len(fields) == 2:
         assert order is not None
-        factor = richardson(*sizes[-2:], order)
+        factor = richardson(sizes[0], sizes[1], order)
         return Study(order, factor, DOUBT_OF_TWO * factor, 0 * last, ELSEWHERE * DOUBT_OF_TWO * factor * _size(last))
     cosine = float(ratio(np.mean(first * last), _size(first) * _size(last)))
     observed = _observed(sizes, float(ratio(cosine * _size(last), _size(first))))

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
@@ -47,8 +48,8 @@ def _checked_sizes(given: Any, levels: int, order: Any) -> Sizes:
     known = np.array([size for size in sizes if size is not None])
     if sizes[-1] is None or not (np.isfinite(known).all() and known.min() > 0 and (np.diff(known) < 0).all()):
         raise ValueError(
-            f"mesh_sizes is {list(sizes)}; pass positive sizes that fall from level to level, such as 1 / n for n cells "
-            "along a side."
+            f"mesh_sizes is {list(sizes)}; pass positive sizes that fall from level to level, such as 1 / n for n "
+            "cells along a side."
         )
     if len(known) < (3 if order is None else 2):
         raise ValueError(
@@ -75,8 +76,8 @@ def _through(decoder: Decoder, matrix: sparse.csr_array, shape: tuple[int, ...])
     weights = padded_rows(entries.row, entries.data, np.zeros(cells))
     absent = reads_masked(decoder.like, index, weights) | ~weights.any(1)
     taps = Taps(index.reshape(*shape, -1), weights, np.zeros((cells, 0, index.shape[1])))
-    rows, offset = np.arange(cells).reshape(shape), jax.numpy.where(absent, np.nan, 0).reshape(shape)
-    return Interpolated(decoder, as_working(rows), as_working(offset), 0, as_working(taps))
+    rows, offset = np.arange(cells).reshape(shape), jnp.where(absent, np.nan, 0).reshape(shape)
+    return Interpolated(decoder, as_working(jnp.asarray(rows)), as_working(offset), 0, as_working(taps))
 
 
 def with_limit(model: Model, correction: Correction, sizes: Sizes, order: float | None, findings: tuple) -> Model:

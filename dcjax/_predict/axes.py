@@ -58,7 +58,7 @@ def _joined(points: bytes, shape: tuple[int, ...]) -> Body:
 def _axes_of(variable: Variable, legend: Legend, mesh: FieldMesh) -> list[Axis]:
     points, bodies = mesh.axes[legend.stacked :], mesh.bodies[legend.stacked :]
     if len(points) != len(variable.dims):
-        return [Axis(variable.dims, variable.shape, *points, *bodies)]
+        return [Axis(variable.dims, variable.shape, next(iter(points), None), next(iter(bodies), None))]
     axes = []
     for k, (dim, size) in enumerate(zip(variable.dims, variable.shape, strict=True)):
         named = legend.locating(dim)

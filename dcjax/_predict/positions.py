@@ -67,9 +67,7 @@ def _request(on: Any, axes: list[Axis], only: int | None, name: str) -> Request 
     if len(spatial) == positions.shape[1]:
         return Request(spatial, positions)
     if len(lines) > 1 == positions.shape[1]:
-        raise ValueError(
-            f"{name} could lie along several axes of the field; pass a tuple with positions or None for each."
-        )
+        raise ValueError(f"{name} could lie along several axes; pass a tuple with positions or None for each.")
     return Request(lines[-positions.shape[1] :], positions) if len(lines) >= positions.shape[1] else None
 
 
@@ -154,7 +152,7 @@ def _legend(old: Legend, variables: Variables, before: Variables) -> Legend:
     coordinates = {one.name: one for one in old.coordinates if set(one.dims) <= kept}
     for axis in (axis for axis in new if axis.points is not None and not is_traced(axis.points)):
         names = axis.names if len(axis.names) >= axis.width else [f"{axis.dims[0]}_{x}" for x in "xyz"]
-        for name, column in zip(names, np.transpose(axis.points), strict=False):
+        for name, column in zip(names, np.asarray(axis.points).T, strict=False):
             attrs = own.attrs if (own := old.named(name)) else {}
             coordinates[name] = Coordinate(name, axis.dims, column, {k: v for k, v in attrs.items() if k != "bounds"})
     resized = (
@@ -168,7 +166,7 @@ def _steps(model: Model, level: int, on: Any, name: str) -> tuple[list[tuple[Var
     """Each set of positions with the axes that it meets, and what the field then looks like."""
     first, legend, steps = axes_of(model, level), legend_for(model, level), []
     variables = first
-    for step in _requests(on, first, model.geometry and model.geometry.bodies[level], name):
+    for step in _requests(on, first, model.geometry.bodies[level] if model.geometry else None, name):
         steps.append((variables, step))
         variables = [_answered(axes, one, legend.axis_names) for axes, one in zip(variables, step, strict=True)]
     return steps, _legend(legend, variables, first)

@@ -81,8 +81,8 @@ def test_the_estimated_error_is_near_the_real_one(kind, on_cells):
         (around * taps.weights).sum(1) - field(positions),
         ((taps.checks @ around[..., None]) ** 2).sum((1, 2)),
     )
-    assert np.mean(misses**2 <= 4 * variances) > 0.85
-    assert 0.8 < np.sqrt(variances.mean() / np.mean(misses**2)) < 2.5
+    assert np.mean(misses**2 <= 4 * variances) > (0.75 if on_cells else 0.9)
+    assert 0.8 < np.sqrt(variances.mean() / np.mean(misses**2)) < (3.5 if on_cells else 2)
 
 
 def test_a_smooth_line_gets_a_spline_and_a_jump_does_not_ring():

@@ -74,8 +74,8 @@ class Extension:
         self.points, self.simplices, self.fixed = points, simplices, fixed
         # A simplex whose corners are all fixed is flat wherever a finer mesh lies on a coarser boundary.
         self.counts, sizes = ~fixed[simplices].all(1), measures_of(points, simplices)
-        # Any curved map can turn a sliver over, so a simplex is judged by the size of those around it.
-        self.shares = ratio(sizes, np.maximum(sizes, _around(simplices, sizes))) * self.counts
+        # A curved map can turn any sliver over, so a simplex counts as at least half the size of those around it.
+        self.shares = ratio(sizes, np.maximum(sizes, _around(simplices, sizes) / 2)) * self.counts
 
     def _harmonic(
         self, points: Points, stiffness: Float[np.ndarray, " simplices"]

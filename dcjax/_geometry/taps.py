@@ -105,8 +105,10 @@ def _taps(
     weights = _within(body, unheld[:, 0])[:, None]
     # How far the plane misses the sites beyond shows the curvature. A face without a neighbour repeats a site.
     counts = (index[:, first_check:, None] != index[:, None, :first_check]).all(2).astype(around.dtype)
-    reach = ((beyond - around[:, :1]) ** 2).sum(2) if body.on_cells else bound(continued, beyond) / CURVATURE
-    scale = bound(weights, here) * ratio(counts, reach * root(counts.sum(1))[:, None])
+    reach, freedom = bound(continued, beyond) / CURVATURE, counts.sum(1)
+    if body.on_cells:  # The plane was fitted to the very sites that check it.
+        reach, freedom = 2 * ((beyond - around[:, :1]) ** 2).sum(2), (freedom - body.dimension).clip(1)
+    scale = bound(weights, here) * ratio(counts, reach * root(freedom)[:, None])
     checks = [(continued - xp.eye(taps, dtype=around.dtype)[first_check:]) * scale[..., None], unheld - weights]
     if deviations is not None:
         shifts = (abs(weights[:, 0, :, None]) * body.sites_for(deviations)[index]).sum(1)

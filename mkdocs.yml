@@ -3,7 +3,9 @@ theme: readthedocs
 nav:
   - Start: index.md
   - Tutorial: tutorial.md
+  - Tutorial on a shape that changes: shapes.md
   - Your own data: data.md
+  - Meshes: meshes.md
   - Tables, xarray and scikit-learn: adapters.md
   - Tables in files: tables.md
   - VTK files: vtk.md

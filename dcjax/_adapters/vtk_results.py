@@ -194,7 +194,8 @@ def write_result(path: Path, model: Model, result: Any, level: int, donors: Iter
             difference = str(cause)
     else:
         raise ValueError(
-            f"{name} is not the model's mesh: it {difference}. Pass a run of the predicted level, or the dcjax.Mesh that the result lies on."
+            f"{name} is not the model's mesh: it {difference}. Pass a run of the predicted level, or the "
+            "dcjax.Mesh that the result lies on."
         )
     _save(path, donor, results, time)
 

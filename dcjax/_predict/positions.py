@@ -107,7 +107,7 @@ def _answered(axes: list[Axis], request: Request | None, taken: set[str]) -> lis
 def _layout(
     axes: list[Axis], request: Request | None
 ) -> tuple[Int[np.ndarray, " cells"], Int[np.ndarray, " cells"], list[int]]:
-    """For each new cell of a variable, the old one at the first site and its position. Then the strides between sites."""
+    """Each new cell's old one at the first site, each one's position, and the strides between sites."""
     sizes = [axis.size for axis in axes]
     old = np.arange(prod(sizes)).reshape(sizes)
     if request is None:

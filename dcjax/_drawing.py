@@ -22,6 +22,8 @@ from dcjax._runtime.stored import is_dataset
 # A triangle with an edge this many times the spacing of its nodes spans a hole or a notch, and is not drawn.
 LONG_EDGE = 2.0
 MOST_TICK_LABELS = 24
+# A body that is more slender is stretched to fill its axes.
+MOST_SLENDER = 5
 
 
 class Scale(NamedTuple):
@@ -143,7 +145,7 @@ def _on_nodes(ax: Axes, values: Float[np.ndarray, " nodes"], scale: Scale, colou
     across, up = sorted(np.argsort(-extents, kind="stable")[:2])
     x, y = scale.positions[across], scale.positions[up]
     ax.set(xlabel=scale.captions[across], ylabel=scale.captions[up])
-    if 1 / 5 < extents[across] / extents[up] < 5:
+    if 1 / MOST_SLENDER < extents[across] / extents[up] < MOST_SLENDER:
         ax.set_aspect("equal")
     if len(extents) == 2 and (mesh := _triangles(x, y)) is not None:
         return ax.tripcolor(mesh, values, shading="gouraud", **colours)
@@ -201,6 +203,8 @@ def draw(
     """A flat picture: as a line, an image, or on a mesh."""
     if isinstance(mesh, Mesh):
         picture, mesh = _on_own_mesh(picture, mesh)
+        if mesh is not None and 1 / MOST_SLENDER < np.ptp(mesh.x) / np.ptp(mesh.y) < MOST_SLENDER:
+            ax.set_aspect("equal")
     values, scales = picture.values, picture.scales
     if mesh is not None:
         if values.shape not in ((len(mesh.x),), (len(mesh.triangles),)):

@@ -13,8 +13,8 @@ from dcjax._labels.conventions import DECODED_UNITS
 from dcjax._labels.legend import DATE_UNITS, Coordinate, Legend, Variable
 from dcjax._model.model import Model, check_model, input_names
 from dcjax._predict.intervals import Interval
-from dcjax._predict.positions import legend_on
 from dcjax._predict.prediction import Prediction
+from dcjax._predict.requests import legend_on
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.processes import collective, on_host
 from dcjax._uq.propagation import Propagation

@@ -144,14 +144,14 @@ def _delaunay(points: Points) -> Simplices:
     return simplices[radii <= BRIDGE * smallest[simplices].max(1)]
 
 
-def _joined(points: Points, name: str) -> Simplices:
+def _joined(points: Points, name: str, may_be_curve: bool) -> Simplices:
     needs_cells = partial(ValueError, f"{name} has points that fill no line, area or volume; give it its cells.")
     points = points[:, spanned(points)]
     if points.shape[1] == 1 and np.ptp(points) > 0:
         order: Any = np.argsort(points[:, 0], kind="stable")
     elif len(points) <= points.shape[1] or points.shape[1] > 3:
         raise needs_cells()
-    elif len(points) < 8 or (order := curve_through(points)) is None:
+    elif len(points) < 8 or not may_be_curve or (order := curve_through(points)) is None:
         if points.shape[1] == 3 and len(points) >= 48 and is_thin(points, KDTree(points), 12, dimension=2):
             raise needs_cells()
         try:
@@ -163,9 +163,9 @@ def _joined(points: Points, name: str) -> Simplices:
     return np.c_[order[:-1], order[1:]]
 
 
-def from_points(points: Points, name: str) -> Body:
+def from_points(points: Points, name: str, may_be_curve: bool = True) -> Body:
     """With near points joined."""
-    simplices = _joined(points, name)
+    simplices = _joined(points, name, may_be_curve)
     return Body(points, simplices, np.arange(len(simplices)))
 
 

@@ -62,6 +62,13 @@ def shape_of(mesh: Mesh | Body, name: str) -> Shape:
     return Shape(body, landmarks, reference, name, mesh.cells is None)
 
 
+def _filled_in(shape: Shape, dimension: int) -> Shape:
+    """Bare points may look like a curve in one run, where others show that they are a slender body."""
+    if shape.is_bare and shape.body.dimension < dimension:
+        return shape._replace(body=from_points(shape.body.points, shape.name, may_be_curve=False))
+    return shape
+
+
 def _check_alike(shapes: Sequence[Shape]) -> None:
     def described(shape: Shape) -> str:
         own_map = "no reference" if shape.reference is None else f"a reference in {shape.reference.shape[1]} dimensions"
@@ -117,7 +124,7 @@ def _deformed(levels: Sequence[Sequence[Shape]], earlier: Body | None) -> list[M
     ]
 
 
-def _along_line(shapes: Sequence[Shape], top: int) -> tuple[Body, list[Points]]:
+def _along_line(shapes: Sequence[Shape], top: int, columns: int) -> tuple[Body, list[Points]]:
     """The reference has the mean range and landmarks of the top level's runs, or lies along the users' own map."""
     lines, maps = [shape.body.points[:, 0] for shape in shapes], []
     knots = [knots_of(line, shape.landmarks[:, 0], shape.name) for line, shape in zip(lines, shapes, strict=True)]
@@ -127,7 +134,7 @@ def _along_line(shapes: Sequence[Shape], top: int) -> tuple[Body, list[Points]]:
         maps.append((own, usual) if shape.reference is None else (line[order], shape.reference[order, 0]))
         if (np.diff(maps[-1][1]) < 0).any():
             raise ValueError(f"{shape.name} has a reference that folds; pass one that rises along the line.")
-    common = common_line([np.interp(line, *own) for line, own in zip(lines[top:], maps[top:], strict=True)])
+    common = common_line([np.interp(line, *own) for line, own in zip(lines[top:], maps[top:], strict=True)], columns)
     points = [np.interp(common, there, here)[:, None] for here, there in maps]
     mean = points[top] + np.mean(np.array(points[top:]) - points[top], axis=0)
     return from_points(mean, shapes[top].name), points
@@ -172,14 +179,19 @@ def _by_outlines(shapes: Sequence[Shape], top: int, earlier: Body | None) -> tup
     return shapes[reference].body, moved
 
 
-def correspond(levels: Sequence[Sequence[Shape]], earlier: Body | None = None) -> list[Morph]:
-    """Of each level. The reference is the mesh of a run of the last, and stays that of an `earlier` model if it can."""
+def correspond(levels: Sequence[Sequence[Shape]], earlier: Body | None = None, columns: int = 1) -> list[Morph]:
+    """Of each level. The reference is the mesh of a run of the last, and stays that of an `earlier` model if it can.
+
+    A line is refined less if each of its points has many `columns` of values.
+    """
+    dimension = max(shape.body.dimension for shape in chain(*levels))
+    levels = [[_filled_in(shape, dimension) for shape in level] for level in levels]
     shapes = list(chain(*levels))
     _check_alike(shapes)
     is_line, top = shapes[0].body.points.shape[1] == 1, len(shapes) - len(levels[-1])
     is_guided = shapes[0].reference is not None or len(shapes[0].landmarks) > 0
     if not is_line and not is_guided and all(map(_share_nodes, levels)):
         return _deformed(levels, earlier)
-    reference, points = _along_line(shapes, top) if is_line else _by_outlines(shapes, top, earlier)
+    reference, points = _along_line(shapes, top, columns) if is_line else _by_outlines(shapes, top, earlier)
     ends = np.cumsum([len(level) for level in levels])
     return [Morph(reference, points[end - len(level) : end]) for level, end in zip(levels, ends, strict=True)]

@@ -8,7 +8,9 @@ from scipy.interpolate import make_interp_spline
 
 Line = Float[np.ndarray, " points"]
 # The common points are this many times as dense as a run's, so that straight lines between them lose nothing.
-REFINEMENT, MOST_REFINED = 8, 4096
+REFINEMENT = 8
+# They are less dense where a run would then have more values than this.
+MOST_VALUES = 2**15
 DEGREES = (1, 3, 5)
 
 
@@ -20,10 +22,10 @@ def knots_of(line: Line, landmarks: Line, name: str) -> Line:
     return knots
 
 
-def common_line(lines: Sequence[Line]) -> Line:
+def common_line(lines: Sequence[Line], columns: int) -> Line:
     """Points that are dense where those of some runs over one range are."""
     most = max(map(len, lines))
-    shares = np.linspace(0, 1, max(most, min(REFINEMENT * most, MOST_REFINED)))
+    shares = np.linspace(0, 1, max(most, min(REFINEMENT * most, MOST_VALUES // columns)))
     return np.unique(np.mean([np.quantile(line, shares) for line in lines], axis=0))
 
 

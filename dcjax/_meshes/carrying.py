@@ -117,7 +117,10 @@ def carried(levels: Mapping[int, OwnCells], top: int, earlier: Body | None) -> d
         shapes = [levels[f].shapes[key] for f in having]
         for own in shapes if key != MESH else ():
             _check_ranges(own)
-        for f, morph in zip(having, correspond(shapes, earlier), strict=True):
+        columns = sum(values.size for _, values in levels[having[-1]].runs[0].values()) // len(
+            shapes[-1][0].body.points
+        )
+        for f, morph in zip(having, correspond(shapes, earlier, max(columns, 1)), strict=True):
             source = levels[f if morph.shares_nodes else having[-1]]
             # Where there are both, cell data goes to the nodes.
             on_cells = all(own for other, own in source.dims.values() if other == key)

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from importlib.util import find_spec
 from itertools import zip_longest
 from math import prod
 from numbers import Integral
@@ -255,7 +256,7 @@ def interpolation(source: FieldMesh, target: FieldMesh) -> sparse.csr_array | No
             )
         if old.shape == new.shape and (match := match_cells(old, new)).difference is None:
             factors.append(sparse.eye_array(len(old), format="csr")[match.index])
-        elif body is not None:
+        elif body is not None and find_spec("igl"):  # An install from before the `meshes` extra must still fit.
             factors.append(interpolation_matrix(body, in_space_of(body.points, new, "coords")))
         else:  # Far from the origin, a triangulation loses the digits that tell small cells apart.
             factors.append(axis_interpolation(old - old.min(0), new - old.min(0)))

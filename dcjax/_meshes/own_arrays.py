@@ -26,9 +26,9 @@ def _lists_runs(coords: Any, y: Any) -> bool:
     first = y[0] if isinstance(y, list | tuple) and y else y
     if isinstance(coords, Mesh | tuple) or np.ndim(coords) < 2 or is_labelled(first) or not np.ndim(first):
         return False
-    shape, field = np.shape(coords), np.shape(first)[first is y :]
-    sizes, runs = (*field, prod(field)), np.shape(y)[0] if first is y else len(y)
-    is_one_mesh = shape[:-1] == field or len(shape) == 2 and shape[0] in sizes and shape[1] <= 3
+    runs, *field = np.shape(y) if first is y else (len(y), *np.shape(first))
+    shape, sizes = np.shape(coords), (*field, prod(field))
+    is_one_mesh = list(shape[:-1]) == field or len(shape) == 2 and shape[0] in sizes and shape[1] <= 3
     return not is_one_mesh and shape[0] == runs and shape[1] in sizes
 
 
@@ -44,11 +44,11 @@ def entries_of(coords: Any, y: Any) -> Entries | None:
         return list(coords) if _lists_runs(coords, y) else None
     listed = [_lists_runs(axis, y) for axis in coords]
     counts = {len(axis) for axis, own in zip(coords, listed, strict=True) if own}
-    return (
-        [tuple(axis[k] if own else axis for axis, own in zip(coords, listed, strict=True)) for k in range(min(counts))]
-        if counts
-        else None
-    )
+    if not counts:
+        return None
+    return [
+        tuple(axis[k] if own else axis for axis, own in zip(coords, listed, strict=True)) for k in range(min(counts))
+    ]
 
 
 def _shape(entry: Any, name: str) -> Shape:
@@ -57,23 +57,22 @@ def _shape(entry: Any, name: str) -> Shape:
     return shape_of(entry if isinstance(entry, Mesh) else Mesh(entry), name)
 
 
+def _sizes_of(run: Run) -> dict[Hashable, int]:
+    return {dim: size for dims, values in run.values() for dim, size in zip(dims, values.shape, strict=True)}
+
+
 def _dimensions_for(shapes: Sequence[Shape], runs: Sequence[Run], axis: int | None) -> dict[Hashable, bool]:
     """Those that run over the nodes or over the cells, with the latter marked."""
-    dims = next(iter(runs[0].values()))[0]
-    sizes = [
-        {dim: size for own, values in run.values() for dim, size in zip(own, values.shape, strict=True)} for run in runs
-    ]
-    choices = list(sizes[0]) if axis is None else dims[axis : axis + 1]
+    sizes = list(map(_sizes_of, runs))
+    choices = list(sizes[0]) if axis is None else list(sizes[0])[axis : axis + 1]
+    counts = {False: [len(one.body.points) for one in shapes]}
+    counts |= {} if shapes[0].is_bare else {True: [one.body.cell_count for one in shapes]}
     fitting = {
-        (dim, on_cells): np.array(
-            [
-                own.get(dim) == (one.body.cell_count if on_cells else len(one.body.points))
-                for one, own in zip(shapes, sizes, strict=True)
-            ]
-        )
-        for on_cells in (False, True)[: 2 - shapes[0].is_bare]
+        (dim, on_cells): np.equal([own.get(dim, 0) for own in sizes], counts[on_cells])
+        for on_cells in counts
         for dim in choices
     }
+    # Nodes come first, where there are as many cells.
     found = dict(pair for pair, fits in reversed(fitting.items()) if fits.all())
     if not found:
         run = int(max(fitting.values(), key=np.sum, default=np.zeros(1)).argmin())

@@ -1,7 +1,6 @@
 """A model's field at the positions that a user asks for."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from math import prod
 from typing import Any, NamedTuple
@@ -10,112 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from dcjax._decode.basis import Basis
 from dcjax._decode.decoder import Cells, Decoder
 from dcjax._decode.resampling import Interpolated, Located, reads_masked
 from dcjax._geometry.bodies import Body
-from dcjax._geometry.cells import body_of, checked_points, spanned
-from dcjax._geometry.mesh import Mesh
-from dcjax._geometry.taps import Taps, in_space_of, joined_taps, product_taps, taps_at
-from dcjax._inputs.reals import as_real
-from dcjax._labels.legend import Coordinate, Legend
-from dcjax._model.model import Model, legend_for
-from dcjax._predict.axes import Axis, axes_of
-from dcjax._runtime.arrays import as_working, is_traced, namespace, working_dtype
+from dcjax._geometry.taps import Taps, joined_taps, product_taps, taps_at
+from dcjax._labels.legend import Legend
+from dcjax._model.model import Model
+from dcjax._predict.axes import Axis
+from dcjax._predict.requests import Request, is_moving, steps_for
+from dcjax._runtime.arrays import as_working, namespace, working_dtype
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.padding import repeated_to_power_of_two
-
-Positions = Float[Any, "positions dimensions"]
-Variables = list[list[Axis]]
-
-
-class Request(NamedTuple):
-    """Positions along some axes of one variable. Their columns follow the order of those axes."""
-
-    axes: list[int]
-    positions: Positions
-
-
-def are_positions(cells: Any) -> bool:
-    """Whether a choice of cells is by position, and not by index."""
-    if isinstance(cells, tuple) and not all(map(np.isscalar, cells)):
-        return any(axis is None or are_positions(axis) for axis in cells)
-    return isinstance(cells, Mesh) or not hasattr(cells, "data_vars") and as_real(cells, "cells").dtype.kind == "f"
-
-
-def _positions(on: Any, axes: Sequence[Axis], name: str) -> Positions:
-    """Of a mesh, its nodes or the centres of its cells, as the field has them."""
-    if isinstance(on, Mesh):
-        if on.cells is not None and any(axis.known and axis.known.on_cells for axis in axes):
-            return replace(body_of(on, name), on_cells=True).sites
-        on = on.points
-    on = as_real(on, name)
-    is_one_point = on.ndim == 1 and all(axis.width != 1 for axis in axes)
-    on = on.reshape((1, -1) if is_one_point else (-1, 1)) if on.ndim < 2 else on
-    return on if is_traced(on) else checked_points(on, name)
-
-
-def _request(on: Any, axes: list[Axis], only: int | None, name: str) -> Request | None:
-    """None if the variable has no such positions."""
-    placed = [k for k, axis in enumerate(axes) if axis.width and only in (None, k)]
-    positions = _positions(on, [axes[k] for k in placed], name)
-    meshes, lines = ([k for k in placed if (axes[k].width > 1) == wanted] for wanted in (True, False))
-    if meshes and positions.shape[1] > 1:
-        return Request(meshes[:1], in_space_of(axes[meshes[0]].body.points, positions, name))
-    spatial = sorted((k for k in lines if axes[k].is_spatial), key=lambda k: axes[k].names)
-    if positions.shape[1] > len(lines) and not is_traced(positions) and len(positions) > 1:
-        positions = positions[:, spanned(positions)]
-    if len(spatial) == positions.shape[1]:
-        return Request(spatial, positions)
-    if len(lines) > 1 == positions.shape[1]:
-        raise ValueError(f"{name} could lie along several axes; pass a tuple with positions or None for each.")
-    return Request(lines[-positions.shape[1] :], positions) if len(lines) >= positions.shape[1] else None
-
-
-def _requests(on: Any, variables: Variables, moving: Body | None, name: str) -> list[list[Request | None]]:
-    """For each set of positions, what it asks of each variable. That in the moving body comes last."""
-    is_by_axis = isinstance(on, tuple) and not all(map(np.isscalar, on))
-    steps = []
-    for axis, own in enumerate(on) if is_by_axis else [(None, on)]:
-        if own is None:
-            continue
-        steps.append([_request(own, axes, axis, name) for axes in variables])
-        if not any(steps[-1]):
-            widths = max(([one.width for one in axes] for axes in variables), key=sum)
-            remedy = "pass such positions, one a row" if sum(widths) else "fit it with coords, or choose cells by index"
-            raise ValueError(
-                f"{name} holds positions, as floats of shape {np.shape(getattr(own, 'points', own))}, and those that "
-                f"the model knows along its axes have {widths} dimensions; {remedy}."
-            )
-    return sorted(steps, key=lambda step: _is_moving(step, variables, moving))
-
-
-def _is_moving(step: list[Request | None], variables: Variables, moving: Body | None) -> bool:
-    asked = (axes[one.axes[0]] for one, axes in zip(step, variables, strict=True) if one)
-    return moving is not None and any(axis.known == moving for axis in asked)
-
-
-def _answered(axes: list[Axis], request: Request | None, taken: set[str]) -> list[Axis]:
-    """A variable's axes, with the positions in the place of the first that they replace."""
-    if request is None:
-        return axes
-    old, count = [axes[k] for k in request.axes], request.positions.shape[0]
-    dim = old[0].dims[0] if sum(len(axis.dims) for axis in old) == 1 else "point_" if "point" in taken else "point"
-    new = Axis((dim,), (count,), request.positions, None, tuple(name for axis in old for name in axis.names))
-    return [new if k == min(request.axes) else axis for k, axis in enumerate(axes) if k not in sorted(request.axes)[1:]]
-
-
-def _layout(
-    axes: list[Axis], request: Request | None
-) -> tuple[Int[np.ndarray, " cells"], Int[np.ndarray, " cells"], list[int]]:
-    """Each new cell's old one at the first site, each one's position, and the strides between sites."""
-    sizes = [axis.size for axis in axes]
-    old = np.arange(prod(sizes)).reshape(sizes)
-    if request is None:
-        return old.ravel(), np.zeros(old.size, int), []
-    first = old[tuple(slice(1) if k in request.axes else slice(None) for k in range(len(axes)))]
-    rows = np.arange(request.positions.shape[0]).reshape(-1, *[1] * (len(axes) - 1 - min(request.axes)))
-    starts, rows = (part.ravel() for part in np.broadcast_arrays(first, rows))
-    return starts, rows, [prod(sizes[k + 1 :]) for k in request.axes]
 
 
 def _fixed_taps(axes: list[Axis], request: Request | None, strides: list[int]) -> tuple[Taps, Bool[Any, " positions"]]:
@@ -146,83 +51,75 @@ class Placed(NamedTuple):
         return fields[..., : prod(self.legend.shape)].reshape(*fields.shape[:-1], *self.legend.shape)
 
 
-def _legend(old: Legend, variables: Variables, before: Variables) -> Legend:
-    new = [axis for axes in variables for axis in axes if not any(axis is other for own in before for other in own)]
-    kept = {dim for axes in variables for axis in axes for dim in axis.dims} - {axis.dims[0] for axis in new}
-    coordinates = {one.name: one for one in old.coordinates if set(one.dims) <= kept}
-    for axis in (axis for axis in new if axis.points is not None and not is_traced(axis.points)):
-        names = axis.names if len(axis.names) >= axis.width else [f"{axis.dims[0]}_{x}" for x in "xyz"]
-        for name, column in zip(names, np.asarray(axis.points).T, strict=False):
-            attrs = own.attrs if (own := old.named(name)) else {}
-            coordinates[name] = Coordinate(name, axis.dims, column, {k: v for k, v in attrs.items() if k != "bounds"})
-    resized = (
-        one._replace(dims=sum((axis.dims for axis in axes), ()), shape=sum((axis.shape for axis in axes), ()))
-        for one, axes in zip(old.variables, variables, strict=True)
-    )
-    return replace(old, variables=tuple(resized), coordinates=tuple(coordinates.values()))
-
-
-def _steps(model: Model, level: int, on: Any, name: str) -> tuple[list[tuple[Variables, list[Request | None]]], Legend]:
-    """Each set of positions with the axes that it meets, and what the field then looks like."""
-    first, legend, steps = axes_of(model, level), legend_for(model, level), []
-    variables = first
-    for step in _requests(on, first, model.geometry.bodies[level] if model.geometry else None, name):
-        steps.append((variables, step))
-        variables = [_answered(axes, one, legend.axis_names) for axes, one in zip(variables, step, strict=True)]
-    return steps, _legend(legend, variables, first)
-
-
-def legend_on(model: Model, level: int, on: Any) -> Legend:
-    """What the cells of a prediction at these positions mean."""
-    return legend_for(model, level) if on is None else _steps(model, level, on, "on")[1]
-
-
 def _rounded_up(rows: Any) -> Any:
     """So that meshes of about one size share a compiled program."""
     return rows[repeated_to_power_of_two(np.arange(rows.shape[0]))]
 
 
-def placed(model: Model, level: int, on: Any, name: str, whole: bool = False) -> Placed:
-    """Unless the `whole` field is needed, as it is beside known ones, only the cells that are read are kept."""
-    decoder, (steps, legend) = model.decoder.at_level(level), _steps(model, level, on, name)
-    one_mesh, geometry = model.plan.schema.one_mesh, model.geometry
-    if not steps:
-        raise ValueError(f"{name} has no positions; pass some along at least one axis.")
-    for variables, step in steps:
-        starts, rows, strides = map(list, zip(*map(_layout, variables, step), strict=True))
-        sizes = [prod(axis.size for axis in axes) for axes in variables]
-        starts = [own + first for own, first in zip(starts, np.cumsum([0, *sizes]), strict=False)]
-        if max(decoder.like.size, sum(map(len, rows))) > 1 / np.finfo(working_dtype()).eps * 2:
-            raise ValueError(f"The field has too many cells for {name} in float32; switch on jax_enable_x64.")
-        if geometry and (body := geometry.bodies[level]) and _is_moving(step, variables, body):
-            between = [np.full(len(own), sum(stride)) for own, stride in zip(starts, strides, strict=True)]
-            cells = [_rounded_up(np.concatenate(part)) for part in (rows, starts, between)]
-            positions = _rounded_up(next(one for one in step if one).positions)
-            rows_, starts_, strides_, positions = as_working((*cells, positions))
-            nodes = geometry.nodes.at_level(level)
-            decoder = Located(
-                decoder, rows_, 0 * rows_, level * (not one_mesh), nodes, positions, starts_, strides_, body
-            )
-        else:
-            decoder = _interpolated(
-                decoder, list(map(_fixed_taps, variables, step, strides)), starts, rows, level, one_mesh, whole
-            )
-    return Placed(decoder, legend)
+class _Layout(NamedTuple):
+    """How the new cells of one variable read the old field."""
+
+    starts: Int[np.ndarray, " cells"]
+    """The old cell at the first site."""
+    rows: Int[np.ndarray, " cells"]
+    """The position."""
+    strides: list[int]
+    """From one site to the next, along each axis that is asked for."""
+
+
+def _layouts(variables: Sequence[list[Axis]], requests: Sequence[Request | None]) -> Iterator[_Layout]:
+    cells = 0
+    for axes, request in zip(variables, requests, strict=True):
+        sizes = [axis.size for axis in axes]
+        old, cells = cells + np.arange(prod(sizes)).reshape(sizes), cells + prod(sizes)
+        if request is None:
+            yield _Layout(old.ravel(), np.zeros(old.size, int), [])
+            continue
+        first = old[tuple(slice(1) if k in request.axes else slice(None) for k in range(len(axes)))]
+        rows = np.arange(request.positions.shape[0]).reshape(-1, *[1] * (len(axes) - 1 - min(request.axes)))
+        starts, rows = (part.ravel() for part in np.broadcast_arrays(first, rows))
+        yield _Layout(starts, rows, [prod(sizes[k + 1 :]) for k in request.axes])
+
+
+def _located(
+    inner: Decoder, layouts: list[_Layout], positions: Any, nodes: Basis, body: Body, from_level: int
+) -> Decoder:
+    each = [(one.rows, one.starts, np.full(len(one.rows), sum(one.strides))) for one in layouts]
+    rows, starts, strides = (as_working(_rounded_up(np.concatenate(parts))) for parts in zip(*each, strict=True))
+    return Located(inner, rows, 0 * rows, from_level, nodes, as_working(_rounded_up(positions)), starts, strides, body)
 
 
 def _interpolated(
-    decoder: Decoder, found: list[tuple[Taps, Any]], starts: list, rows: list, level: int, one_mesh: bool, whole: bool
+    inner: Decoder, layouts: list[_Layout], found: list[tuple[Taps, Any]], from_level: int, whole: bool
 ) -> Decoder:
     taps, xp = joined_taps([own for own, _ in found]), namespace(found)
-    firsts = np.cumsum([0, *(len(outside) for _, outside in found)])
-    row = _rounded_up(np.concatenate([own + first for own, first in zip(rows, firsts, strict=False)]))
-    index = _rounded_up(np.concatenate(starts))[:, None] + taps.index[row]
-    absent = xp.concatenate([outside for _, outside in found])[row] | reads_masked(
-        decoder.like, index, taps.weights[row]
-    )
-    if not whole and xp is np and 2 * len(needed := np.unique(index)) < decoder.like.size:
-        index, cells = np.searchsorted(needed, index), np.unravel_index(_rounded_up(needed), decoder.like.shape)
-        decoder = restricted(decoder, cells, one_mesh)
-    fixed = as_working(Taps(index, _rounded_up(taps.weights), _rounded_up(taps.checks)))
-    offset = jnp.where(absent, jnp.nan, 0).astype(working_dtype())
-    return Interpolated(decoder, as_working(row), offset, level * (not one_mesh), fixed)
+    outside = xp.concatenate([own for _, own in found])
+    first_rows = np.cumsum([0, *(len(own) for _, own in found[:-1])])
+    rows = _rounded_up(np.concatenate([one.rows + first for one, first in zip(layouts, first_rows, strict=True)]))
+    index = _rounded_up(np.concatenate([one.starts for one in layouts]))[:, None] + taps.index[rows]
+    offset = jnp.where(outside[rows] | reads_masked(inner.like, index, taps.weights[rows]), jnp.nan, 0)
+    if not whole and xp is np and 2 * len(needed := np.unique(index)) < inner.like.size:
+        index, cells = np.searchsorted(needed, index), np.unravel_index(_rounded_up(needed), inner.like.shape)
+        inner = restricted(inner, cells, from_level == 0)
+    fixed = Taps(index, _rounded_up(taps.weights), _rounded_up(taps.checks))
+    return Interpolated(inner, as_working(rows), as_working(offset), from_level, as_working(fixed))
+
+
+def placed(model: Model, level: int, on: Any, name: str, whole: bool = False) -> Placed:
+    """Unless the `whole` field is needed, as it is beside known ones, only the cells that are read are kept."""
+    decoder, (steps, legend) = model.decoder.at_level(level), steps_for(model, level, on, name)
+    from_level, geometry = 0 if model.plan.schema.one_mesh else level, model.geometry
+    if not steps:
+        raise ValueError(f"{name} has no positions; pass some along at least one axis.")
+    for variables, requests in steps:
+        layouts = list(_layouts(variables, requests))
+        # Indices are held as floats, which count exactly only so far.
+        if max(decoder.like.size, sum(len(one.rows) for one in layouts)) > 2 / np.finfo(working_dtype()).eps:
+            raise ValueError(f"The field has too many cells for {name} in float32; switch on jax_enable_x64.")
+        if geometry and (body := geometry.bodies[level]) and is_moving(requests, variables, body):
+            positions = next(filter(None, requests)).positions
+            decoder = _located(decoder, layouts, positions, geometry.nodes.at_level(level), body, from_level)
+        else:
+            found = list(map(_fixed_taps, variables, requests, (one.strides for one in layouts)))
+            decoder = _interpolated(decoder, layouts, found, from_level, whole)
+    return Placed(decoder, legend)

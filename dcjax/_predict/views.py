@@ -15,8 +15,9 @@ from dcjax._inputs.names import NO_NAMES, Names
 from dcjax._inputs.reals import as_real, first_broken_run
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, field_shape, with_plain
-from dcjax._predict.positions import are_positions, placed, restricted
+from dcjax._predict.positions import placed, restricted
 from dcjax._predict.queries import as_field, field_units
+from dcjax._predict.requests import are_positions
 from dcjax._runtime.arrays import is_traced
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective

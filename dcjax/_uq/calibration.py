@@ -17,8 +17,8 @@ from dcjax._labels.cells import at_sensors
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, field_shape, legend_for
 from dcjax._predict.inference import beliefs_at, normals_for
-from dcjax._predict.positions import are_positions
 from dcjax._predict.queries import as_field, check_query
+from dcjax._predict.requests import are_positions
 from dcjax._predict.views import chosen_cells, probed
 from dcjax._runtime.arrays import is_traced, root, working_dtype
 from dcjax._runtime.compiling import compiled

@@ -83,6 +83,13 @@ def _field_lines(model: Model) -> list[str]:
     return [f"The field holds {'; '.join(described)}.{mixed}"]
 
 
+def _shape_lines(model: Model) -> list[str]:
+    if model.geometry is None:
+        return []
+    error = float(model.parts[model.geometry.nodes.part].levels[-1].diagnostics.loo_rmse)
+    return [f"The shape changes with the inputs. Its nodes have a leave-one-out RMSE of {error:.3g}."]
+
+
 def _kernel_lines(model: Model) -> list[str]:
     """The user's own kernel, as the weightiest candidate has it for each level's first latent."""
     if model.config.template is None or not model.config.template.values:
@@ -129,7 +136,7 @@ def summary(model: Model, names: Sequence[str] | None = None) -> str:
     names = list(input_names(model) if names is None else names)
     if len(names) != len(model.box.centre):
         raise ValueError(f"names has {len(names)} entries; pass one for each of the {len(model.box.centre)} inputs.")
-    lines = _level_lines(model) + _field_lines(model) + model.decoder.describe()
+    lines = _level_lines(model) + _field_lines(model) + _shape_lines(model) + model.decoder.describe()
     lines += _kernel_lines(model) + _caveats(model)
     lines += [
         f"Level {f} was left out: it did not lower the leave-one-out error above it. If it should, check the order of "

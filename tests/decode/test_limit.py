@@ -56,6 +56,7 @@ def test_two_levels_take_the_order_from_the_user(levels):
     np.testing.assert_allclose(dcjax.predict_mean(given, toys.QUERY), fine + (fine - coarse) / (1.6**1.5 - 1))
 
 
+@pytest.mark.slow
 def test_draws_sums_and_files_agree_with_predict(limit, tmp_path):
     x, weights = toys.QUERY[0], np.linspace(1, 2, len(S))
     found, draws = dcjax.predict(limit, x), dcjax.sample(limit, x, jax.random.key(0), 2000)

@@ -156,6 +156,12 @@ def test_a_mesh_that_only_deforms_keeps_its_nodes():
         np.testing.assert_array_equal(found.points, each)
 
 
+def test_a_slender_run_of_bare_points_is_no_curve():
+    points = np.indices((8, 12)).reshape(2, -1).T / [7, 11]
+    found = morph([dcjax.Mesh(points * [width, 1]) for width in (0.01, 0.3, 0.1)])
+    assert found.shares_nodes and found.reference.dimension == 2
+
+
 def test_a_move_too_large_for_one_step_is_made_in_several():
     def vane(degrees):
         corners = turned([[-0.25, -0.05], [0.25, -0.05], [0.25, 0.05], [-0.25, 0.05], [-0.25, -0.05]], degrees) + 0.5

@@ -53,6 +53,7 @@ def test_the_predicted_mesh_has_the_hole_and_carries_the_field(moving):
         np.testing.assert_allclose(field, heat(x, points), atol=0.04)
 
 
+@pytest.mark.slow
 def test_outside_is_nan_in_predictions_intervals_and_draws(moving):
     prediction, (low, high) = dcjax.predict(moving, CENTRE, on=PLACES), dcjax.interval(moving, CENTRE, on=PLACES)
     draws = dcjax.sample(moving, CENTRE, KEY, 400, on=PLACES)
@@ -87,6 +88,7 @@ def test_sensors_by_position_find_the_shape(moving):
     np.testing.assert_allclose(candidates[np.argmax(found)], [0.52, 0.12])
 
 
+@pytest.mark.slow
 def test_a_file_keeps_the_shape_in_either_precision(moving, tmp_path, precision):
     dcjax.save(moving, tmp_path / "model.npz")
     loaded = dcjax.load(tmp_path / "model.npz")

@@ -94,7 +94,7 @@ def _leading_dims(
     if count < 0 or shape[count:] != legend.shape:
         raise ValueError(
             f"result has shape {shape}, and the field {legend.shape}; pass the model and the level that made it, "
-            "and any positions that it was predicted on."
+            "and the positions or the dcjax.Mesh that it was predicted on."
         )
     if len(usual) < count if given is None else len(given) != count:
         raise ValueError(f"result has {count} axes before those of the field; pass dims with a name for each.")

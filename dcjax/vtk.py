@@ -19,7 +19,8 @@ from dcjax._adapters.vtk_files import PLACES, MeshFile, Place, as_step
 from dcjax._adapters.vtk_levels import Time, body_of_step, read_level
 from dcjax._adapters.vtk_results import write_on_mesh, write_result
 from dcjax._geometry.mesh import Mesh
-from dcjax._model.model import Model, check_model
+from dcjax._labelled import has_shape
+from dcjax._model.model import Model, check_model, legend_for
 
 __all__ = ["read", "read_mesh", "write"]
 
@@ -105,6 +106,9 @@ def write(path: str | os.PathLike, model: Model, result: Any, mesh: Any, *, leve
         file = MeshFile(mesh)
         if path.exists() and path.samefile(mesh):
             raise ValueError(f"{path} is the run that gives the mesh, and would be lost; write to another file.")
+    if is_file and not has_shape(result, legend_for(model, check_model(model, level))) and model.geometry:
+        write_on_mesh(path, model, result, check_model(model, level), read_mesh(mesh))
+        return
     # If the mesh moves, any one step may be that of the model.
     donors = map(file.step, reversed(file.steps)) if is_file else [as_step(mesh)]
     write_result(path, model, result, check_model(model, level), donors, mesh if is_file else "mesh")

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from dcjax._geometry.bodies import Body
+from dcjax._geometry.bodies import Body, measures_of
 from dcjax._geometry.correspondence import Morph, Shape, correspond
 from dcjax._geometry.lines import resampled
 from dcjax._geometry.taps import interpolation_matrix, taps_at
+from dcjax._runtime.arrays import ratio
 from dcjax._runtime.padding import some_rows
 from dcjax._runtime.reporting import progress
 
@@ -52,27 +53,38 @@ def _errors(body: Body, positions: np.ndarray, values: Float[np.ndarray, "sites 
     return np.sqrt(sum(np.nan_to_num(check @ values) ** 2 for check in checks))
 
 
+def _averaging(body: Body) -> sparse.csr_array:
+    """From cells to nodes, by their sizes. A slope continued to the boundary would overshoot a noisy peak."""
+    corners, shape = body.dimension + 1, (len(body.points), body.cell_count)
+    sizes, cells = (np.repeat(own, corners) for own in (measures_of(body.points, body.simplices), body.owners))
+    nodes = body.simplices.ravel()
+    return sparse.csr_array((ratio(sizes, np.bincount(nodes, sizes)[nodes]), (nodes, cells)), shape=shape)
+
+
 class _Carrier:
     """From one run's nodes or cells to the reference's."""
 
     def __init__(self, shape: Shape, on_cells: bool, morph: Morph, run: int) -> None:
-        self.body, self.positions = replace(shape.body, on_cells=on_cells), morph.reference.sites_for(morph.points[run])
-        self.is_needless = morph.shares_nodes and on_cells == morph.reference.on_cells
-        self.is_line = self.positions.shape[1] == 1
-        self.matrix = None if self.is_needless or self.is_line else interpolation_matrix(self.body, self.positions)
+        self.to_nodes = _averaging(shape.body) if on_cells and not morph.reference.on_cells else None
+        self.body = replace(shape.body, on_cells=on_cells and morph.reference.on_cells)
+        self.positions, self.shares_nodes = morph.reference.sites_for(morph.points[run]), morph.shares_nodes
+        is_direct = self.shares_nodes or self.positions.shape[1] == 1
+        self.matrix = None if is_direct else interpolation_matrix(self.body, self.positions)
+
+    def _columns(self, columns: Float[np.ndarray, "sites columns"], error: bool) -> Float[np.ndarray, "new columns"]:
+        columns = columns if self.to_nodes is None else self.to_nodes @ columns
+        if self.shares_nodes:
+            return np.zeros(columns.shape) if error else columns
+        if self.matrix is None:
+            values, errors = resampled(self.body.sites[:, 0], columns, self.positions[:, 0])
+            return errors if error else values
+        return _errors(self.body, self.positions, columns) if error else self.matrix @ columns
 
     def __call__(self, values: np.ndarray, axis: int, error: bool = False) -> np.ndarray:
         """The values along one axis, or else the error in them."""
-        if self.is_needless:
-            return np.zeros(values.shape) if error else values
         moved = np.moveaxis(values, axis, 0)
-        columns = moved.reshape(len(moved), -1).astype(float)
-        if self.matrix is None:
-            found = resampled(self.body.sites[:, 0], columns, self.positions[:, 0])[error]
-        else:
-            found = _errors(self.body, self.positions, columns) if error else self.matrix @ columns
-        dtype = np.result_type(np.float32, values.dtype)
-        return np.moveaxis(found.reshape(-1, *moved.shape[1:]).astype(dtype), 0, axis)
+        found = self._columns(moved.reshape(len(moved), -1).astype(float), error)
+        return np.moveaxis(found.reshape(-1, *moved.shape[1:]).astype(np.result_type(np.float32, values)), 0, axis)
 
 
 def _carried(level: OwnCells, morphs: dict[Hashable, Morph], is_top: bool) -> Carried:

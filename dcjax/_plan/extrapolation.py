@@ -164,6 +164,8 @@ def extrapolate(model: Model, mesh_sizes: Sequence[float | None], *, order: floa
         findings.append(_finding(of, found, order is not None))
         if found.order is None:
             warn(f"{findings[-1]} Check mesh_sizes, and that the levels differ only in their mesh, or add a finer one.")
+    # Where no level differs from another, as under a boundary condition, nothing is in doubt.
+    constants[2] *= ~known | (np.ptp(fields, axis=0) > 0).any(0)
     # The leading patterns, scaled to hold each cell's whole misfit.
     modes = np.linalg.eigh(misfit @ misfit.T)[1].T[-MISFIT_MODES:] @ misfit / np.sqrt(len(x))
     constants[2] = np.sqrt(constants[2] ** 2 + (np.mean(misfit**2, axis=0) - (modes**2).sum(0)).clip(0))

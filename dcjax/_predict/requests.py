@@ -1,5 +1,6 @@
 """What `on` asks of each variable of a field, and what the field then looks like."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -41,6 +42,10 @@ def _positions(on: Any, axes: Sequence[Axis], name: str) -> Positions:
         if on.cells is not None and any(axis.known and axis.known.on_cells for axis in axes):
             return replace(body_of(on, name), on_cells=True).sites
         on = on.points
+    if isinstance(on, str | os.PathLike) or hasattr(on, "n_points"):
+        raise TypeError(
+            f"{name} is a {type(on).__name__}; pass positions or a Mesh, as from dcjax.vtk.read_mesh(file)."
+        )
     on = as_real(on, name)
     is_one_point = on.ndim == 1 and all(axis.width != 1 for axis in axes)
     on = on.reshape((1, -1) if is_one_point else (-1, 1)) if on.ndim < 2 else on

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dcjax._geometry.bodies import Body, oriented_measures
+from dcjax._geometry.cells import spanned
 from dcjax._geometry.mesh import Mesh
 from dcjax._model.model import Model, check_model
 from dcjax._predict.axes import axes_of
@@ -28,11 +29,11 @@ def body_at(model: Model, level: int) -> Body:
 
 def _warn_if_folded(body: Body, points: np.ndarray) -> None:
     """By more than the slivers along a boundary. A body that only turns keeps its orientation."""
-    if body.dimension != points.shape[-1]:
+    if len(columns := spanned(body.points)) != body.dimension:
         return
-    before = oriented_measures(body.points, body.simplices)
+    before = oriented_measures(body.points[:, columns], body.simplices)
     for row, own in enumerate(points.reshape(-1, *body.points.shape)):
-        after = oriented_measures(own, body.simplices) * np.sign(before)
+        after = oriented_measures(own[:, columns], body.simplices) * np.sign(before)
         if -after[after < 0].sum() > 1e-3 * abs(after).sum():
             warn(f"The predicted mesh folds over itself in row {row} of x, so that shape is a guess; add runs near it.")
             return

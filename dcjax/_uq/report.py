@@ -87,7 +87,8 @@ def _shape_lines(model: Model) -> list[str]:
     if model.geometry is None:
         return []
     error = float(model.parts[model.geometry.nodes.part].levels[-1].diagnostics.loo_rmse)
-    return [f"The shape changes with the inputs. Its nodes have a leave-one-out RMSE of {error:.3g}."]
+    share = error / np.ptp(next(filter(None, model.geometry.bodies[::-1])).points, axis=0).max()
+    return [f"The shape changes with the inputs. Left out, its nodes are missed by {share:.3%} of its length."]
 
 
 def _kernel_lines(model: Model) -> list[str]:

@@ -42,8 +42,15 @@ def test_points_cells_and_vectors_go_to_the_predicted_shape_and_to_a_given_mesh(
         assert grid.area == pytest.approx(1 - np.pi * NEW[1] ** 2, abs=0.004)
         np.testing.assert_allclose(grid["T_mean"], heat(NEW, grid.points), atol=0.06)
         np.testing.assert_allclose(grid["u_mean"], grid.points * NEW[1], atol=0.005)
-        misses = abs(grid["stress_mean"] - 1 - heat(NEW, grid.points))
-        assert np.sqrt(np.mean(misses**2)) < 0.02 and np.mean(misses < 2 * grid["stress_std"]) > 0.85
+    misses = abs(grid["stress_mean"] - solved(NEW).cell_data_to_point_data()["stress"])
+    assert np.sqrt(np.mean(misses**2)) < 0.02 and np.mean(misses < 2 * grid["stress_std"]) > 0.85
+    assert grid["stress_mean"].max() < solved(NEW)["stress"].max() + 0.01
+    dcjax.vtk.write(tmp_path / "by_file.vtu", model, result, folder / "new.vtu")
+    np.testing.assert_array_equal(pv.read(tmp_path / "by_file.vtu")["T_mean"], grid["T_mean"])
+    with pytest.raises(TypeError, match="read_mesh"):
+        dcjax.predict(model, NEW, on=folder / "new.vtu")
+    with pytest.warns(UserWarning, match="far outside"), pytest.warns(UserWarning, match="folds over itself"):
+        dcjax.predict_mesh(model, [0.95, 0.3])
     with pytest.raises(ValueError, match="mesh has .* predict on this one with on=mesh"):
         dcjax.vtk.write(tmp_path / "out.vtu", model, dcjax.predict(model, NEW), mesh)
 

@@ -102,6 +102,7 @@ def test_central_differences_on_meshes_of_their_own():
     found = dcjax.predict(limit, toys.QUERY)
     assert toys.error(limit, truth) < 0.2 * toys.error(model, truth)
     assert toys.judged(found, truth, slice(1, -1))[1] > 0.9 and toys.width(found, truth) < 5
+    assert found.std[:, [0, -1]].max() < 1e-12
     np.testing.assert_allclose(dcjax.predict_mean(limit, toys.QUERY, on=[0.5])[:, 0], truth[:, 12], 1e-3)
 
 

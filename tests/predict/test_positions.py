@@ -69,7 +69,8 @@ def test_named_axes_take_their_columns_in_the_order_x_y_and_masks_and_bounds_hol
     places = np.array([[0.2, 0.75], [0.9, 0.9], [0.8, 1.0]])
     low, high = dcjax.interval(model, XS[1], on=places)
     assert np.isnan(low[:, 1]).all() and (low[:, [0, 2]] >= 0).all()
-    np.testing.assert_allclose((low + high)[:, [0, 2]] / 2, fields[:, [3, 4], [1, 4]], atol=0.1)
+    at_nodes = np.array(dcjax.interval(model, XS[1]))[..., [3, 4], [1, 4]]
+    np.testing.assert_allclose(np.array([low, high])[..., [0, 2]], at_nodes, atol=1e-9)
 
 
 def test_levels_are_interpolated_through_their_own_cells_and_not_across_a_slit():

@@ -93,7 +93,6 @@ def main() -> None:
     parser.add_argument("--reserved", action="store_true", help="also the problems that are kept for reporting")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="one design of each problem for each")
     arguments, rows = parser.parse_args(), []
-    jax.config.update("jax_enable_x64", True)
     for name, problem in (PROBLEMS | RESERVED if arguments.reserved else PROBLEMS).items():
         error, *ratios, spread, at_peak, inside, peak = np.transpose(
             [_scores(problem, seed) for seed in arguments.seeds]

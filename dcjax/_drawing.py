@@ -139,14 +139,18 @@ def _triangles(x: Float[np.ndarray, " nodes"], y: Float[np.ndarray, " nodes"]) -
     return mesh if np.sum(~bridging) > len(points) else None
 
 
+def _keep_shape(ax: Axes, x: Float[np.ndarray, " nodes"], y: Float[np.ndarray, " nodes"]) -> None:
+    if 1 / MOST_SLENDER < np.ptp(x) / np.ptp(y) < MOST_SLENDER:
+        ax.set_aspect("equal")
+
+
 def _on_nodes(ax: Axes, values: Float[np.ndarray, " nodes"], scale: Scale, colours: dict[str, Any]) -> Any:
     """A plane mesh as a surface, and any other as dots, seen along its thinnest direction."""
     extents = np.ptp(scale.positions, axis=1)
     across, up = sorted(np.argsort(-extents, kind="stable")[:2])
     x, y = scale.positions[across], scale.positions[up]
     ax.set(xlabel=scale.captions[across], ylabel=scale.captions[up])
-    if 1 / MOST_SLENDER < extents[across] / extents[up] < MOST_SLENDER:
-        ax.set_aspect("equal")
+    _keep_shape(ax, x, y)
     if len(extents) == 2 and (mesh := _triangles(x, y)) is not None:
         return ax.tripcolor(mesh, values, shading="gouraud", **colours)
     depth = np.argsort(-extents, kind="stable")[-1]
@@ -203,8 +207,8 @@ def draw(
     """A flat picture: as a line, an image, or on a mesh."""
     if isinstance(mesh, Mesh):
         picture, mesh = _on_own_mesh(picture, mesh)
-        if mesh is not None and 1 / MOST_SLENDER < np.ptp(mesh.x) / np.ptp(mesh.y) < MOST_SLENDER:
-            ax.set_aspect("equal")
+        if mesh is not None:
+            _keep_shape(ax, mesh.x, mesh.y)
     values, scales = picture.values, picture.scales
     if mesh is not None:
         if values.shape not in ((len(mesh.x),), (len(mesh.triangles),)):

@@ -8,10 +8,9 @@ from jaxtyping import Int
 from pyvista import CellType
 
 from dcjax._adapters.vtk_places import Places, Sites
-from dcjax._geometry.bodies import Body
+from dcjax._geometry.bodies import Body, in_three_dimensions
 from dcjax._geometry.cells import body_of, from_cells, in_vtk_order, spanned
 from dcjax._geometry.mesh import Mesh
-from dcjax._labels.matching import Points
 
 # By their dimension and their number of corners.
 KINDS = {
@@ -73,10 +72,6 @@ def as_mesh(body: Body) -> Mesh:
     return Mesh(body.points, (body.cells or [body.simplices])[0])
 
 
-def _in_space(points: Points) -> Points:
-    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-
-
 def as_grid(mesh: Mesh) -> pyvista.UnstructuredGrid:
     """With its nodes and its cells in their order."""
     body = body_of(mesh, "mesh")
@@ -84,4 +79,4 @@ def as_grid(mesh: Mesh) -> pyvista.UnstructuredGrid:
     blocks = [block if block.shape[1] == body.dimension + 1 else in_vtk_order(body.points, block) for block in blocks]
     kinds = np.concatenate([np.full(len(block), KINDS[body.dimension, block.shape[1]]) for block in blocks])
     cells = np.concatenate([np.c_[np.full(len(block), block.shape[1]), block].ravel() for block in blocks])
-    return pyvista.UnstructuredGrid(cells, kinds.astype(np.uint8), _in_space(body.points))
+    return pyvista.UnstructuredGrid(cells, kinds.astype(np.uint8), in_three_dimensions(body.points))

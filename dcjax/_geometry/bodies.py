@@ -43,6 +43,27 @@ def twin_faces(simplices: Simplices) -> Int[np.ndarray, "simplices corners"]:
     return twins.reshape(simplices.shape)
 
 
+def boundary_of(simplices: Simplices, twins: Int[np.ndarray, "simplices corners"]) -> tuple[Simplices, np.ndarray]:
+    """The faces that have no twin, and the simplex that holds each."""
+    holders, corners = np.nonzero(twins < 0)
+    return faces_of(simplices[holders])[np.arange(len(holders)), corners], holders
+
+
+def segments_along(nodes: Int[np.ndarray, " nodes"]) -> Simplices:
+    """From each node of a path to the next."""
+    return np.c_[nodes[:-1], nodes[1:]]
+
+
+def summed_at_nodes(simplices: Simplices, values: Float[np.ndarray, " simplices"], nodes: int = 0) -> np.ndarray:
+    """Over the simplices around each node, for at least this many."""
+    return np.bincount(simplices.ravel(), np.repeat(values, simplices.shape[1]), nodes)
+
+
+def in_three_dimensions(points: Points) -> Points:
+    """With zeros in the columns that they lack."""
+    return np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+
+
 def edges_of(points: Points, simplices: Simplices) -> Float[np.ndarray, "simplices corners-1 dimensions"]:
     """The ways from each simplex's first corner to its others."""
     return points[simplices[:, 1:]] - points[simplices[:, :1]]
@@ -129,7 +150,7 @@ class Body:
         measures = measures_of(self.points, self.simplices)
         if self.on_cells:
             return np.bincount(self.owners, measures)
-        return np.bincount(self.simplices.ravel(), np.repeat(measures, self.dimension + 1), len(self.points))
+        return summed_at_nodes(self.simplices, measures, len(self.points))
 
     @cached_property
     def stencils(self) -> Int[np.ndarray, "simplices taps"]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from dcjax._geometry.bodies import Body, Simplices, edges_of, twin_faces
+from dcjax._geometry.bodies import Body, Simplices, edges_of, segments_along, twin_faces
 from dcjax._geometry.curves import curve_through, is_closed, is_thin
 from dcjax._geometry.mesh import Mesh
 from dcjax._inputs.reals import real_array
@@ -160,7 +160,7 @@ def _joined(points: Points, name: str, may_be_curve: bool) -> Simplices:
             raise needs_cells() from None
     elif is_closed(points[order]):
         order = np.r_[order, order[0]]
-    return np.c_[order[:-1], order[1:]]
+    return segments_along(order)
 
 
 def from_points(points: Points, name: str, may_be_curve: bool = True) -> Body:

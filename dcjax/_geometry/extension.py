@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dcjax._geometry.bodies import Simplices, edges_of, measures_of, oriented_measures
+from dcjax._geometry.bodies import Simplices, edges_of, measures_of, oriented_measures, summed_at_nodes
 from dcjax._geometry.matching import REMEDY
 from dcjax._geometry.search import library
 from dcjax._labels.matching import Points
@@ -57,8 +57,7 @@ def solver(matrix: sparse.csr_array, is_solid: bool) -> Solve:
 
 def _around(simplices: Simplices, values: Float[np.ndarray, " simplices"]) -> Float[np.ndarray, " simplices"]:
     """The mean over the simplices that share a node with each."""
-    nodes = simplices.ravel()
-    return ratio(np.bincount(nodes, np.repeat(values, simplices.shape[1])), np.bincount(nodes))[simplices].mean(1)
+    return ratio(summed_at_nodes(simplices, values), np.bincount(simplices.ravel()))[simplices].mean(1)
 
 
 def stiffness_of(points: Points, simplices: Simplices) -> Float[np.ndarray, " simplices"]:

@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from dcjax._geometry.bodies import Simplices, measures_of
+from dcjax._geometry.bodies import Simplices, measures_of, segments_along
 from dcjax._geometry.outlines import Curve, Outline, unit
 from dcjax._labels.matching import Points
 
@@ -99,7 +99,7 @@ def _distances(pieces: Sequence[tuple[Points, list[Simplices]]]) -> Float[np.nda
 
 
 def _segments(outline: Outline) -> list[Simplices]:
-    return [np.c_[curve.nodes[:-1], curve.nodes[1:]] for curve in outline.curves]
+    return [segments_along(curve.nodes) for curve in outline.curves]
 
 
 def _sense(path: Points) -> Float[np.ndarray, " _"]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float, Int
 
 from dcjax._runtime.trees import pytree
@@ -24,3 +25,8 @@ class Mesh:
     cells: Int[Any, "cells corners"] | list[Int[Any, "_ _"]] | None = None
     landmarks: Float[Any, "landmarks dimensions"] | None = None
     reference: Float[Any, "nodes _"] | None = None
+
+
+def is_by_axis(positions: Any) -> bool:
+    """Whether this has an entry for each axis of a field. A tuple of numbers is one point."""
+    return isinstance(positions, tuple) and not all(map(np.isscalar, positions))

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from dcjax._geometry.bodies import Body, Simplices, measures_of
+from dcjax._geometry.bodies import Body, Simplices, measures_of, segments_along, summed_at_nodes
 from dcjax._geometry.extension import Extension, laplacian, solver
 from dcjax._geometry.matching import REMEDY, matrix_power, moments_of, turns_along
 from dcjax._geometry.outlines import Curve, Outline
@@ -43,7 +43,7 @@ class Track(NamedTuple):
     def nearest(self, positions: Points) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
         """The measure where it comes nearest to each, and their distance over the length of the segment there."""
         nodes = np.arange(len(self.path))
-        first, nearest = find(self.path, np.c_[nodes[:-1], nodes[1:]], positions)
+        first, nearest = find(self.path, segments_along(nodes), positions)
         lengths = np.linalg.norm(self.path[first + 1] - self.path[first], axis=1)
         place = first + np.linalg.norm(nearest - self.path[first], axis=1) / lengths
         return np.interp(place, nodes, self.measure), np.linalg.norm(nearest - positions, axis=1) / lengths
@@ -53,7 +53,7 @@ def _rounded(loop: Points) -> Points:
     """Stretched until it is equally wide in all directions, so that no stretch of the loop changes its measure."""
     nodes = np.arange(len(loop))
     for _ in range(ROUNDINGS):
-        covariance = moments_of(loop, np.c_[nodes[:-1], nodes[1:]])[1]
+        covariance = moments_of(loop, segments_along(nodes))[1]
         loop = loop @ matrix_power(covariance + DAMPING * np.trace(covariance) * np.eye(len(covariance)), -0.5)
     return loop
 
@@ -141,7 +141,7 @@ def _on_face(
         guess = _like_in_extent(guess, triangles, moments_of(outline.points, outline.faces[face]))
         guesses.append(_affinely(guess, guess[fixed], own[nodes[fixed]]))
     found = Extension(points, triangles, fixed)(guesses, [own[nodes[fixed]] for own in moved], names)
-    areas = np.bincount(triangles.ravel(), np.repeat(measures_of(points, triangles) / 3, 3))
+    areas = summed_at_nodes(triangles, measures_of(points, triangles) / 3)
     stiffness, masses = laplacian(points, triangles, np.ones(1))[~fixed][:, ~fixed], sparse.diags_array(areas[~fixed])
     smoothers = {reach: solver(masses + reach**2 * areas.sum() / 8 * stiffness, False) for reach in set(REACHES)}
     for own, outline, start in zip(moved, outlines, found, strict=True):

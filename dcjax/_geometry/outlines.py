@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import coo_array, csgraph
 
-from dcjax._geometry.bodies import Body, Simplices, edges_of, faces_of, row_keys, twin_faces
+from dcjax._geometry.bodies import Body, Simplices, boundary_of, edges_of, faces_of, row_keys, twin_faces
 from dcjax._labels.matching import Points
 from dcjax._runtime.arrays import ratio
 
@@ -77,8 +77,7 @@ def skin_of(body: Body, name: str) -> Simplices:
             f"{name} is tangled: cell {cell}, near {np.array2string(near, precision=4)}, overlaps its neighbour. Check "
             "that its cells number these points from zero, mesh that run again, or leave it out."
         )
-    holders, corners = np.nonzero(twins < 0)
-    return faces_of(body.simplices[holders])[np.arange(len(holders)), corners]
+    return boundary_of(body.simplices, twins)[0]
 
 
 def _curves(segments: Mapping[tuple[int, int], frozenset[int]]) -> list[Curve]:

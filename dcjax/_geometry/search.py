@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from dcjax._geometry.bodies import Simplices, faces_of, twin_faces
+from dcjax._geometry.bodies import Simplices, boundary_of, in_three_dimensions, twin_faces
 from dcjax._labels.matching import Points
 from dcjax._runtime.arrays import is_traced
 
@@ -40,24 +40,21 @@ def _on_line(points: Points, segments: Simplices, positions: Points) -> Found:
     return Found(choices[best], nearest[best][:, None])
 
 
-def _in_space(points: Points) -> Points:
-    return np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
-
-
 def _on_surface(points: Points, simplices: Simplices, positions: Points) -> Found:
     query = library("igl").point_mesh_squared_distance
-    simplex, nearest = query(_in_space(positions), _in_space(points), np.ascontiguousarray(simplices, np.int64))[1:]
+    simplex, nearest = query(
+        in_three_dimensions(positions), in_three_dimensions(points), np.ascontiguousarray(simplices, np.int64)
+    )[1:]
     return Found(simplex, nearest.reshape(-1, 3)[:, : points.shape[1]])
 
 
 def _in_solid(points: Points, tetrahedra: Simplices, positions: Points) -> Found:
     igl, tetrahedra = library("igl"), np.ascontiguousarray(tetrahedra, np.int64)
-    points, tree, nearest = _in_space(points), igl.AABB(), _in_space(positions)
+    points, tree, nearest = in_three_dimensions(points), igl.AABB(), in_three_dimensions(positions)
     tree.init(points, tetrahedra)
     simplex = igl.in_element(points, tetrahedra, nearest, tree)
     if (outside := simplex < 0).any():
-        holders, corners = np.nonzero(twin_faces(tetrahedra) < 0)
-        faces = faces_of(tetrahedra[holders])[np.arange(len(holders)), corners]
+        faces, holders = boundary_of(tetrahedra, twin_faces(tetrahedra))
         face, nearest[outside] = _on_surface(points, faces, positions[outside])
         simplex[outside] = holders[face]
     return Found(simplex, nearest)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from dcjax._geometry.bodies import Body
@@ -175,6 +175,14 @@ def joined_taps(each: Sequence[Taps]) -> Taps:
     return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *alike)
 
 
+def as_matrix(index: Int[np.ndarray, "k taps"], weights: Float[np.ndarray, "k taps"], sites: int) -> sparse.csr_array:
+    """Weighted sums of the sites, without the entries that are zero."""
+    rows = np.repeat(np.arange(len(index)), index.shape[1])
+    matrix = sparse.csr_array((weights.ravel(), (rows, index.ravel())), shape=(len(index), sites))
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def interpolation_matrix(body: Body, positions: Points) -> sparse.csr_array:
     """The weights alone, with the nearest point's value outside the body."""
     found, sites = find(body.points, body.simplices, positions), body.sites
@@ -182,8 +190,4 @@ def interpolation_matrix(body: Body, positions: Points) -> sparse.csr_array:
     around = sites[index] - found.nearest[:, None]
     weights = _affine(around[:, 1:] - around[:, :1], -around[:, :1], RIDGE * body.on_cells)[:, 0]
     # A site that has no say must not pass on its NaN.
-    weights = _within(body, np.where(abs(weights) < 1e-10, 0, weights))
-    rows = np.repeat(np.arange(len(positions)), index.shape[1])
-    matrix = sparse.csr_array((weights.ravel(), (rows, index.ravel())), shape=(len(positions), len(sites)))
-    matrix.eliminate_zeros()
-    return matrix
+    return as_matrix(index, _within(body, np.where(abs(weights) < 1e-10, 0, weights)), len(sites))

@@ -19,7 +19,7 @@ from dcjax._geometry.bodies import Body
 from dcjax._geometry.cells import body_of
 from dcjax._geometry.mesh import Mesh
 from dcjax._geometry.numbering import numbered_like
-from dcjax._geometry.taps import in_space_of, interpolation_matrix
+from dcjax._geometry.taps import as_matrix, in_space_of, interpolation_matrix
 from dcjax._inputs.names import Arrangement, arranged, names_of
 from dcjax._inputs.reals import real_array
 from dcjax._labels.cells import on_cells
@@ -46,12 +46,16 @@ class FieldMesh:
         """The quantity of each cell."""
         return np.broadcast_to(self.quantities, self.shape)
 
+    @property
+    def known_bodies(self) -> list[Body]:
+        """Its own and those of its parts."""
+        return [body for mesh in (self, *self.parts.values()) for body in mesh.bodies if body]
+
     @cached_property
     def digest(self) -> bytes:
         """A hash of the contents."""
         arrays = [self.quantities.astype(np.int64), *(axis for axis in self.axes if axis is not None)]
-        bodies = [body for mesh in (self, *self.parts.values()) for body in mesh.bodies if body]
-        arrays += [np.frombuffer(body.digest, np.uint8) for body in bodies]
+        arrays += [np.frombuffer(body.digest, np.uint8) for body in self.known_bodies]
         shapes = self.shape, self.sizes, self.quantities.shape, [getattr(axis, "shape", ()) for axis in self.axes]
         return hashlib.blake2b(repr(shapes).encode() + b"".join(array.tobytes() for array in arrays)).digest()
 
@@ -212,11 +216,7 @@ def _simplex_weights(source: Points, target: Points) -> tuple[np.ndarray, np.nda
 def axis_interpolation(old: Points, new: Points) -> sparse.csr_array:
     """The matrix that takes values at some points to others."""
     corners, weights = _simplex_weights(old, new)
-    rows = np.repeat(np.arange(len(new)), corners.shape[1])
-    weights = np.where(abs(weights) < 1e-12, 0, weights)
-    matrix = sparse.csr_array((weights.ravel(), (rows, corners.ravel())), shape=(len(new), len(old)))
-    matrix.eliminate_zeros()
-    return matrix
+    return as_matrix(corners, np.where(abs(weights) < 1e-12, 0, weights), len(old))
 
 
 def _between_parts(source: FieldMesh, target: FieldMesh) -> sparse.csr_array | None:

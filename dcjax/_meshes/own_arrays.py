@@ -8,7 +8,7 @@ import numpy as np
 
 from dcjax._geometry.cells import grid_cells
 from dcjax._geometry.correspondence import Shape, shape_of
-from dcjax._geometry.mesh import Mesh
+from dcjax._geometry.mesh import Mesh, is_by_axis
 from dcjax._inputs.reals import real_array
 from dcjax._meshes.carrying import MESH, Carried, OwnCells, Run
 from dcjax._runtime.stored import is_labelled
@@ -20,8 +20,8 @@ Entries = list[Any]
 def _lists_runs(coords: Any, y: Any) -> bool:
     """Whether these are the positions of each run, and not those of one field."""
     if isinstance(coords, list) and coords and not np.isscalar(coords[0]):
-        is_by_axis = isinstance(coords[0], tuple) and not all(map(np.isscalar, coords[0]))
-        if is_by_axis or any(isinstance(entry, Mesh) for entry in coords) or len(set(map(np.shape, coords))) > 1:
+        has_meshes = any(isinstance(entry, Mesh) for entry in coords)
+        if has_meshes or is_by_axis(coords[0]) or len(set(map(np.shape, coords))) > 1:
             return True
     first = y[0] if isinstance(y, list | tuple) and y else y
     if isinstance(coords, Mesh | tuple) or np.ndim(coords) < 2 or is_labelled(first) or not np.ndim(first):

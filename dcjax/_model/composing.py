@@ -1,6 +1,6 @@
 """Putting linear models together, and taking them apart again for a refit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from dcjax._decode.basis import Basis
+from dcjax._decode.decoder import Decoder
 from dcjax._decode.mixture import Mixture
 from dcjax._decode.pointwise import clipped, rooted
 from dcjax._decode.warp import Warp
@@ -26,6 +27,11 @@ def basis_of(model: Model, part: str = "plain") -> Basis:
     """The basis that reads a part's latents."""
     nodes = [*model.decoder.nodes(), model.geometry and model.geometry.nodes]
     return next(node for node in nodes if isinstance(node, Basis) and node.part == part)
+
+
+def map_bases(decoder: Decoder, change: Callable[[Basis], Basis]) -> Decoder:
+    """With a change to every basis that it holds."""
+    return change(decoder) if isinstance(decoder, Basis) else decoder.map(lambda inner: map_bases(inner, change))
 
 
 def part_alone(model: Model, part: str) -> Model | None:
@@ -73,12 +79,7 @@ def with_further_error(model: Model, std: Any) -> Model:
     )
     frame = replace(plain.frame, irreducible_std=jax.device_put(lost))
     new = replace(plain, frames=(*plain.frames[:-1], frame))
-    return replace(
-        model,
-        decoder=jax.tree.map(
-            lambda node: new if node is plain else node, model.decoder, is_leaf=lambda node: node is plain
-        ),
-    )
+    return replace(model, decoder=map_bases(model.decoder, lambda basis: new if basis is plain else basis))
 
 
 def with_variances_scaled(model: Model, factors: Sequence[float]) -> Model:

@@ -19,6 +19,7 @@ from dcjax._decode.resampling import Interpolated, reads_masked
 from dcjax._geometry.bodies import padded_rows
 from dcjax._geometry.taps import Taps
 from dcjax._meshes.meshes import interpolation
+from dcjax._model.composing import map_bases
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, field_shape, legend_for
 from dcjax._plan.convergence import Study, study
@@ -85,11 +86,7 @@ def with_limit(model: Model, correction: Correction, sizes: Sizes, order: float 
     top, finest, fine = len(model.levels) - 1, model.decoder, None
     below = max(f for f, size in enumerate(sizes[:-1]) if size is not None)
     highest = {node.part: node for node in finest.nodes() if isinstance(node, Basis)}
-    coarse = jax.tree.map(
-        lambda node: node.among(highest[node.part]) if isinstance(node, Basis) else node,
-        finest.at_level(below),
-        is_leaf=lambda node: isinstance(node, Basis),
-    )
+    coarse = map_bases(finest.at_level(below), lambda basis: basis.among(highest[basis.part]))
     if (up := _between(model, below, top)) is not None:
         # The difference is taken on the coarse mesh, as by Roache and Knupp (1993).
         fine = _through(finest, up @ _between(model, top, below), finest.like.shape)

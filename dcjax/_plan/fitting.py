@@ -192,8 +192,8 @@ def check_same_problem(
     def check(ys: Sequence[Any], coords: Any) -> Data:
         return check_data(xs, ys, schema.inputs, fields, legends, coords is not None or quantities is not None)
 
-    bodies = (body for mesh in (schema.meshes[-1], *schema.meshes[-1].parts.values()) for body in mesh.bodies if body)
-    remeshed = on_common_cells(xs, ys, coords, check, max(bodies, key=lambda body: body.points.shape[1], default=None))
+    reference = max(schema.meshes[-1].known_bodies, key=lambda body: body.points.shape[1], default=None)
+    remeshed = on_common_cells(xs, ys, coords, check, reference)
     inputs = remeshed.data.xs[0].shape[1]
     if len(xs) != len(model.levels) or inputs != len(model.box.centre):
         raise ValueError(

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from dcjax._geometry.bodies import Body
 from dcjax._geometry.cells import body_of, checked_points, spanned
-from dcjax._geometry.mesh import Mesh
+from dcjax._geometry.mesh import Mesh, is_by_axis
 from dcjax._geometry.taps import in_space_of
 from dcjax._inputs.reals import as_real
 from dcjax._labels.legend import Coordinate, Legend
@@ -31,7 +31,7 @@ class Request(NamedTuple):
 
 def are_positions(cells: Any) -> bool:
     """Whether a choice of cells is by position, and not by index."""
-    if isinstance(cells, tuple) and not all(map(np.isscalar, cells)):
+    if is_by_axis(cells):
         return any(axis is None or are_positions(axis) for axis in cells)
     return isinstance(cells, Mesh) or not hasattr(cells, "data_vars") and as_real(cells, "cells").dtype.kind == "f"
 
@@ -71,9 +71,8 @@ def _request(on: Any, axes: list[Axis], only: int | None, name: str) -> Request 
 
 def _requests(on: Any, variables: Variables, moving: Body | None, name: str) -> list[list[Request | None]]:
     """For each set of positions, what it asks of each variable. That in the moving body comes last."""
-    is_by_axis = isinstance(on, tuple) and not all(map(np.isscalar, on))
     steps = []
-    for axis, own in enumerate(on) if is_by_axis else [(None, on)]:
+    for axis, own in enumerate(on) if is_by_axis(on) else [(None, on)]:
         if own is None:
             continue
         steps.append([_request(own, axes, axis, name) for axes in variables])

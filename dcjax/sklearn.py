@@ -122,7 +122,7 @@ class Emulator(RegressorMixin, BaseEstimator):
         """The model, fitted again without the cheap runs at these inputs. No level is left empty."""
         xs, ys = zip(*(self.cheap or ()), (self._xs[-1], self._y), strict=True)
         with quietly():
-            data = check_same_problem(self.model_, xs, ys)[0].data
+            data = check_same_problem(self.model_, xs, ys).data
             kept = [~twins | twins.all() for twins in held_out_twins(data.xs, query)]
             fields = [real_array(y, "y")[rows] for y, rows in zip(data.ys, kept, strict=True)]
             return refit(self.model_, [x[rows] for x, rows in zip(data.xs, kept, strict=True)], fields)

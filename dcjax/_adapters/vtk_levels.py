@@ -1,7 +1,6 @@
 """The runs of a level, from their files to one xarray on the first one's mesh."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
@@ -208,15 +207,13 @@ def read_level(
     paths: list[str], names: list[str], on: Place | None, time: Time
 ) -> xarray.Dataset | list[xarray.Dataset]:
     """The named arrays of each file, at each time or at the chosen one. Runs with cells of their own come in a list."""
-    stored_times, level = dict[str, np.ndarray](), None
-    with suppress(_OwnCells):
+    stored_times = dict[str, np.ndarray]()
+    level: xarray.Dataset | list[xarray.Dataset]
+    try:
         level = _on_one_mesh(paths, names, on, time, stored_times)
-    each = (_on_one_mesh([path], names, on, time, stored_times) for path in paths)
-    runs = (
-        [run.isel({unused("run", names): 0}) for run in progress(each, "reading meshes", len(paths))]
-        if level is None
-        else []
-    )
+    except _OwnCells:
+        each = (_on_one_mesh([path], names, on, time, stored_times) for path in progress(paths, "reading meshes"))
+        level = [run.isel({unused("run", names): 0}) for run in each]
     if time in (None, "last"):
         _warn_of_stalled_runs(stored_times)
-    return runs if level is None else level
+    return level

@@ -66,20 +66,16 @@ class Limit(Decoder):
 
     def gaussian(self, given: Given) -> Gaussian:
         own, rest = (None, None) if given.key is None else jax.random.split(given.key)
-        given, (factor, doubt, misfit, scatter) = (
-            given._replace(correlated=True, key=rest),
-            jax.tree.leaves(self.correction),
-        )
         # The limit has no runs, and so no scatter between them.
-        given = given._replace(beliefs={name: one._replace(new_run_at=None) for name, one in given.beliefs.items()})
+        beliefs = {name: one._replace(new_run_at=None) for name, one in given.beliefs.items()}
+        given, correction = given._replace(beliefs=beliefs, correlated=True, key=rest), self.correction
+        factor, doubt, misfit, scatter = correction.factor, correction.doubt, correction.misfit, correction.scatter
         finest = self.finest.gaussian(given)
         fine, coarse = finest if self.fine is None else self.fine.gaussian(given), self.coarse.gaussian(given)
         # A cell that the coarse mesh lacks stays as it is.
         difference = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(fine.mean + coarse.mean), 0, a - b), fine, coarse)
-        mean, factors = (
-            finest.mean + factor * difference.mean,
-            padded(finest.factors, len(fine.factors)) + factor * difference.factors,
-        )
+        mean = finest.mean + factor * difference.mean
+        factors = padded(finest.factors, len(fine.factors)) + factor * difference.factors
         # The level with the greater independent error holds the other's too.
         excess = difference.independent
         independent = finest.independent + factor**2 * abs(excess) + 2 * factor * jnp.maximum(excess, 0)

@@ -139,12 +139,12 @@ class Body:
         """What its nodes have, where its values lie: at the nodes, or averaged over each cell."""
         return (self._centring @ nodes).astype(nodes.dtype) if self.on_cells else namespace(nodes).asarray(nodes)
 
-    @property
+    @cached_property
     def sites(self) -> Points:
         """Where its values lie."""
         return self.sites_for(self.points)
 
-    @property
+    @cached_property
     def sizes(self) -> Float[np.ndarray, " sites"]:
         """The length, area or volume that each value stands for, up to a common factor."""
         measures = measures_of(self.points, self.simplices)

@@ -72,9 +72,9 @@ class Extension:
     def __init__(self, points: Points, simplices: Simplices, fixed: Bool[np.ndarray, " nodes"]) -> None:
         self.points, self.simplices, self.fixed = points, simplices, fixed
         # A simplex whose corners are all fixed is flat wherever a finer mesh lies on a coarser boundary.
-        self.counts, sizes = ~fixed[simplices].all(1), measures_of(points, simplices)
+        counts, sizes = ~fixed[simplices].all(1), measures_of(points, simplices)
         # A curved map can turn any sliver over, so a simplex counts as at least half the size of those around it.
-        self.shares = ratio(sizes, np.maximum(sizes, _around(simplices, sizes) / 2)) * self.counts
+        self.shares = ratio(sizes, np.maximum(sizes, _around(simplices, sizes) / 2)) * counts
 
     def _harmonic(
         self, points: Points, stiffness: Float[np.ndarray, " simplices"]
@@ -122,9 +122,9 @@ class Extension:
 
     def __call__(self, guesses: Sequence[Points], targets: Sequence[Points], names: Sequence[str]) -> list[Points]:
         """The nodes of every run."""
-        runs, stiffness = list(zip(guesses, targets, strict=True)), stiffness_of(self.points, self.simplices)
         if self.fixed.all():
             return list(targets)
+        runs, stiffness = list(zip(guesses, targets, strict=True)), stiffness_of(self.points, self.simplices)
 
         def attempt(moved: Callable[[Points, Points], Points]) -> tuple[list[Points], Float[np.ndarray, " runs"]]:
             found = [moved(*run) for run in progress(runs, "moving meshes")]

@@ -97,15 +97,20 @@ def _along(reference: Track, own: Track, knots: Float[np.ndarray, "2 knots"], na
 
 
 def _on_curves(
-    reference: Outline, own: Outline, landmarks: tuple[Points, Points], pinned: Int[np.ndarray, " _"], name: str
+    reference: Outline,
+    reference_tracks: list[Track],
+    own: Outline,
+    landmarks: tuple[Points, Points],
+    pinned: Int[np.ndarray, " _"],
+    name: str,
 ) -> Points:
     """The reference's nodes on the run's curves, with NaN for all others."""
-    tracks = [[_track(outline.points, curve) for curve in outline.curves] for outline in (reference, own)]
+    tracks = reference_tracks, [_track(own.points, curve) for curve in own.curves]
     knots, anchors = [], [np.stack(landmarks)]
     for k, pair in enumerate(zip(*tracks, strict=True)):
         ends, found = [] if pair[0].is_free else [0, -1], []
         for track, outline, marks in zip(pair, (reference, own), landmarks, strict=True):
-            marked = track.nearest(marks[pinned == k])[0] if (pinned == k).any() else []
+            marked = track.nearest(marks[pinned == k])[0] if (pinned == k).any() else np.zeros(0)
             found.append(np.r_[track.measure[[*ends, *outline.curves[k].corners]], marked])
         knots.append(np.array(found))
         anchors.append(np.stack([track.at(measure) for track, measure in zip(pair, found, strict=True)]))
@@ -154,11 +159,11 @@ def _on_face(
         own[nodes[~fixed]] = find(outline.points, outline.faces[face], inner).nearest
 
 
-def _curves_of(landmarks: Points, reference: Outline) -> Int[np.ndarray, " landmarks"]:
+def _curves_of(landmarks: Points, tracks: list[Track]) -> Int[np.ndarray, " landmarks"]:
     """The curve that each landmark lies on, or −1."""
-    if not len(landmarks) or not reference.curves:
+    if not len(landmarks) or not tracks:
         return np.full(len(landmarks), -1)
-    distances = np.array([_track(reference.points, curve).nearest(landmarks)[1] for curve in reference.curves])
+    distances = np.array([track.nearest(landmarks)[1] for track in tracks])
     return np.where(distances.min(0) < 0.5, distances.argmin(0), -1)
 
 
@@ -167,9 +172,10 @@ def morphed(
 ) -> list[Points]:
     """The nodes of the reference's body on the shape of each run, from outlines that are matched."""
     first, marks = outlines[reference], landmarks[reference]
-    curves = _curves_of(marks, first)
+    tracks = [_track(first.points, curve) for curve in first.curves]
+    curves = _curves_of(marks, tracks)
     moved = [
-        _on_curves(first, own, (marks, theirs), curves, name)
+        _on_curves(first, tracks, own, (marks, theirs), curves, name)
         for own, theirs, name in zip(outlines, landmarks, names, strict=True)
     ]
     # Any other landmark takes the nearest node along with it.

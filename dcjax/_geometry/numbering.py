@@ -21,9 +21,11 @@ def numbered_like(body: Body, positions: Points) -> Body | None:
         return body
     # The centre of a curved cell may be taken in several ways.
     distances, index = KDTree(sites).query(positions, [1, 2])
-    if (misses <= distances[:, 0]).all() and np.median(distances[:, 0] - distances[:, 1] / 2) <= 0:
+    if np.median(distances[:, 0] - distances[:, 1] / 2) > 0:
+        return None
+    if (misses <= distances[:, 0]).all():
         return body
-    if len(np.unique(index[:, 0])) < len(sites) or np.median(distances[:, 0] - distances[:, 1] / 2) > 0:
+    if len(np.unique(index[:, 0])) < len(sites):
         return None
     rank = np.argsort(index[:, 0])
     if body.on_cells:

@@ -136,7 +136,7 @@ def _named_field(y: Any, wanted: Names, level: int) -> tuple[Any, Names, Arrange
 def _run_dimensions(ys: Sequence, tables: Sequence, counts: Sequence[int]) -> list[Any]:
     dims = list[Any]()
     for y, table, count in zip(ys, tables, counts, strict=True):
-        dims.append(run_dimension(y, table, count, list(filter(None, dims))) if is_xarray(y) or is_dataset(y) else None)
+        dims.append(run_dimension(y, table, count, dims) if is_xarray(y) or is_dataset(y) else None)
     return dims
 
 

@@ -95,9 +95,8 @@ def with_limit(model: Model, correction: Correction, sizes: Sizes, order: float 
     return replace(model, decoder=clipped(limit, model.plan.transform))
 
 
-def _moved(model: Model, fields: Float[np.ndarray, "runs cells"], source: int, target: int) -> np.ndarray:
+def _moved(fields: Float[np.ndarray, "runs cells"], matrix: sparse.csr_array | None) -> np.ndarray:
     """NaN where the source has no value."""
-    matrix = _between(model, source, target)
     return fields if matrix is None else np.where(np.diff(matrix.indptr) > 0, (matrix @ fields.T).T, np.nan)
 
 
@@ -145,9 +144,8 @@ def extrapolate(model: Model, mesh_sizes: Sequence[float | None], *, order: floa
         x = x[some_rows(len(x), STUDIED_RUNS)]
         fields = [on_host(predict_mean(model, x, level=f)).astype(float).reshape(len(x), -1) for f in levels]
     # All are seen from the coarsest mesh, so that its interpolation is no part of their differences.
-    fields = [
-        _moved(model, _moved(model, own, f, levels[0]), levels[0], top) for f, own in zip(levels, fields, strict=True)
-    ]
+    up = _between(model, levels[0], top)
+    fields = [_moved(_moved(own, _between(model, f, levels[0])), up) for f, own in zip(levels, fields, strict=True)]
     known, variables = np.isfinite(sum(fields)).all(0), legend_for(model).variables
     constants, misfit, findings = np.zeros((3, labels.size)), np.zeros(fields[0].shape), []
     for label in (quantities := np.unique(labels)):

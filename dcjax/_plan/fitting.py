@@ -72,10 +72,8 @@ def fit(
     """
     if is_traced((xs, ys)):
         raise TypeError("fit plans in plain Python; inside jit, vmap or grad, call dcjax.refit or dcjax.fit_traceable.")
-    remeshed, config = (
-        on_common_cells(xs, ys, coords, lambda ys, _: check_data(xs, ys)),
-        Config() if config is None else config,
-    )
+    config = Config() if config is None else config
+    remeshed = on_common_cells(xs, ys, coords, lambda ys, _: check_data(xs, ys))
     schema, transform = remeshed.schema(quantities), within(bounds)
     check_limits(remeshed.data.ys, transform)
     return with_geometry(plan_and_estimate(remeshed.data, schema, config, transform, optimizer=optimizer), remeshed)
@@ -111,8 +109,8 @@ def refit(
         quantities: As in `fit`. By default, those that the model was given.
     """
     model = to_start_from(usable(model))
-    remeshed, schema = check_same_problem(model, xs, ys, coords, quantities)
-    data, limit = remeshed.data, limit_in(model)
+    remeshed = check_same_problem(model, xs, ys, coords, quantities)
+    data, schema, limit = remeshed.data, remeshed.schema(quantities, model.plan.schema), limit_in(model)
     if not is_traced((model, data.xs, data.ys)):
         check_limits(data.ys, model.plan.transform)
         new = plan_and_estimate(data, schema, model.config, model.plan.transform, model, len(xs), train)
@@ -184,7 +182,7 @@ def fit_traceable(xs: Sequence[Any], ys: Sequence[Any], config: Config, *, optim
 
 def check_same_problem(
     model: Model, xs: Sequence[Any], ys: Sequence[Any], coords: Any = None, quantities: Any = None
-) -> tuple[Remeshed, Schema]:
+) -> Remeshed:
     """The checked data in the model's order of names and cells, if it has the model's levels and inputs."""
     schema = model.plan.schema
     fields, legends = ((), ()) if schema.view else (schema.fields, schema.legends)
@@ -202,7 +200,7 @@ def check_same_problem(
         )
     if model.geometry and coords is None and not remeshed.has_own_meshes:
         raise ValueError("The model's shape changes with its inputs; pass the mesh of every run in coords again.")
-    return remeshed, remeshed.schema(quantities, schema)
+    return remeshed
 
 
 def _traced(

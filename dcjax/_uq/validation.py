@@ -127,8 +127,8 @@ def leave_one_out(
     if is_traced((model, xs, ys)):
         raise TypeError("leave_one_out plans each fold in plain Python; call it outside jit, vmap and grad.")
     model = to_start_from(usable(model))
-    remeshed, schema = check_same_problem(model, xs, ys, coords, quantities)
-    data = remeshed.data
+    remeshed = check_same_problem(model, xs, ys, coords, quantities)
+    data, schema = remeshed.data, remeshed.schema(quantities, model.plan.schema)
     xs, ys = data.xs, data.ys
     designs = pair_runs(xs, enclosing_box(xs))
     top, count = designs[-1], len(designs[-1].x)

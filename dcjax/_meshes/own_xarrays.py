@@ -1,6 +1,7 @@
 """Reading xarrays whose coordinates differ from run to run."""
 
 from collections.abc import Hashable, Sequence
+from math import factorial
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,9 @@ def _coordinates(run: Any, dim: Hashable, body: Body) -> dict[str, tuple]:
         for (name, attrs), column in zip(named, sites.T, strict=False)
     }
     sizes = (name for variable in legend.variables if dim in variable.dims for name in variable.measures)
-    return found | {name: (dim, body.sizes) for name in sizes if name in run.coords and run[name].dims == (dim,)}
+    # A simplex is that much smaller than the box of its edges, and each of its nodes has an equal share.
+    measures = body.sizes / factorial(body.dimension) / (1 if body.on_cells else body.dimension + 1)
+    return found | {name: (dim, measures) for name in sizes if name in run.coords and run[name].dims == (dim,)}
 
 
 def rebuilt(run: Any, values: Run, level: OwnCells, carried: Carried) -> Any:

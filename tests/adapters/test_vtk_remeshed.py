@@ -32,7 +32,9 @@ def folder(tmp_path_factory):
 
 def test_points_cells_and_vectors_go_to_the_predicted_shape_and_to_a_given_mesh(folder, tmp_path):
     model = dcjax.fit([XS], [dcjax.vtk.read(folder / "run*.vtu", ["T", "u", "stress"])])
-    mesh = dcjax.vtk.read_mesh(folder / "new.vtu")
+    mesh, reference = dcjax.vtk.read_mesh(folder / "new.vtu"), dcjax.to_xarray(model, dcjax.predict(model, NEW))
+    areas = np.array([solved(x).area for x in XS])
+    assert abs(areas - float(reference.point_size.sum())).min() < 1e-9
     for result, own in (
         (dcjax.predict(model, NEW), dcjax.predict_mesh(model, NEW)),
         (dcjax.predict(model, NEW, on=mesh), mesh),

@@ -120,7 +120,7 @@ def test_a_singular_discrepancy_far_above_the_noise_stays_finite(rough, precisio
 @pytest.mark.parametrize(
     ("words", "matrix"),
     [
-        (r"\(4, 4\)", 0.1),
+        (r"\(4, 4\)", np.eye(3)),
         ("NaN", DISCREPANCY * np.nan),
         ("not symmetric", np.triu(DISCREPANCY)),
         ("semi-definite", 1e-12 * (np.ones((4, 4)) - np.eye(4) / 2)),

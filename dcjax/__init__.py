@@ -9,6 +9,10 @@ from types import ModuleType
 
 from dcjax import gp, kernels, metrics, respca
 from dcjax._adapters.table_files import read_table
+from dcjax._decide.calibrate import Calibration, calibrate
+from dcjax._decide.exceedance import Exceedance, exceedance
+from dcjax._decide.optimum import Optimum, optimum
+from dcjax._decide.suggest import Suggestion, suggest
 from dcjax._geometry.mesh import Mesh
 from dcjax._labelled import to_xarray
 from dcjax._model.model import Model
@@ -21,9 +25,8 @@ from dcjax._predict.prediction import Prediction, predict, predict_mean
 from dcjax._predict.sampling import sample, sample_function
 from dcjax._predict.shapes import predict_mesh
 from dcjax._predict.views import functional, probe
-from dcjax._uq.acquisition import Suggestion, suggest
-from dcjax._uq.calibration import log_likelihood
 from dcjax._uq.design import nested_design
+from dcjax._uq.likelihood import implausibility, log_likelihood
 from dcjax._uq.propagation import Propagation, propagate
 from dcjax._uq.report import summary
 from dcjax._uq.sensitivity import SobolIndices, sobol_indices
@@ -33,19 +36,25 @@ from dcjax.config import Config
 __version__ = "0.1.0"
 
 __all__ = [
+    "Calibration",
     "Config",
+    "Exceedance",
     "Mesh",
     "Model",
+    "Optimum",
     "Prediction",
     "Propagation",
     "SobolIndices",
     "Suggestion",
     "Validation",
+    "calibrate",
+    "exceedance",
     "extrapolate",
     "fit",
     "fit_traceable",
     "functional",
     "gp",
+    "implausibility",
     "interval",
     "kernels",
     "leave_one_out",
@@ -53,6 +62,7 @@ __all__ = [
     "log_likelihood",
     "metrics",
     "nested_design",
+    "optimum",
     "predict",
     "predict_mean",
     "predict_mesh",

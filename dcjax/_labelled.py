@@ -61,7 +61,7 @@ def _parts(model: Model, result: Any) -> _Parts:
         fields: dict = {name: values for name, values in result._asdict().items() if name not in overall}
         for name, (first, total) in result._by_variable.items():
             overall |= {f"{name}_overall_first": first, f"{name}_overall_total": total}
-        return _Parts(fields, ("input", list(input_names(model))), overall)
+        return _Parts(fields, ("input", list(result.names or input_names(model))), overall)
     if isinstance(result, Propagation):
         fields = {name: values for name, values in result._asdict().items() if values.size}
         return _Parts(fields, ("quantile", list(result.probabilities or ())))

@@ -15,6 +15,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from dcjax._decide.calibrate import Calibration
+from dcjax._decide.exceedance import Exceedance
+from dcjax._decide.optimum import Optimum
 from dcjax._geometry.mesh import Mesh
 from dcjax._labels.xarrays import first_legend
 from dcjax._model.composing import basis_of
@@ -36,14 +39,26 @@ except ImportError as cause:
 
 from dcjax._drawing import Picture, along, draw, flattened, picture_of
 
-__all__ = ["bases", "comparison", "coverage", "field", "leave_one_out", "sensitivity", "slices", "variance_by_level"]
+__all__ = [
+    "bases",
+    "comparison",
+    "coverage",
+    "field",
+    "leave_one_out",
+    "pairs",
+    "search",
+    "sensitivity",
+    "slices",
+    "tail",
+    "variance_by_level",
+]
 
 MOST_COLUMNS = 4
 
 
-def _axes(axes: Any, count: int) -> np.ndarray:
+def _axes(axes: Any, count: int, most_columns: int = MOST_COLUMNS) -> np.ndarray:
     if axes is None:
-        rows, columns = -(-count // MOST_COLUMNS), min(count, MOST_COLUMNS)
+        rows, columns = -(-count // most_columns), min(count, most_columns)
         figure = pyplot.figure(figsize=(max(3.4 * columns, 4.4), 2.9 * rows), layout="compressed")
         axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     axes = np.ravel(axes)
@@ -240,3 +255,42 @@ def coverage(truth: Any, mean: Any, var: Any, ax: Axes | None = None) -> Axes:
     ax.plot([0, 1], [0, 1], ":", color="grey")
     ax.set(xlabel="claimed coverage", ylabel="real coverage")
     return ax
+
+
+def tail(result: Exceedance, ax: Axes | None = None) -> Axes:
+    """The probability of passing each limit, with its 95% band. The limit that was asked for is marked."""
+    ax, (limits, low, probability, high) = _axes(ax, 1)[0], result.tail
+    ax.plot(limits, probability)
+    ax.fill_between(limits, low, high, alpha=0.25, linewidth=0)
+    ax.axvline(result.limit, linestyle=":", color="grey")
+    ax.set(xlabel="limit", ylabel="probability of passing it", yscale="log")
+    ax.set_ylim((result.low or result.probability or result.high) / 100, 1)
+    return ax
+
+
+def search(result: Optimum, axes: Any = None) -> np.ndarray:
+    """The objective of every candidate against each input, darker where it is feasible. A star marks the best."""
+    axes, order = _axes(axes, len(result.names)), np.argsort(result.chances)
+    for ax, name, column, best in zip(axes, result.names, result.candidates[order].T, result.x, strict=True):
+        dots = ax.scatter(column, result.values[order], 8, result.chances[order], cmap="Blues", vmin=-0.2, vmax=1)
+        ax.errorbar(best, result.value, ndtri(0.975) * result.std, marker="*", markersize=12, color="crimson")
+        ax.set(xlabel=name, ylabel="objective")
+    axes[0].figure.colorbar(dots, ax=list(axes), label="chance of being feasible").ax.set_ylim(0, 1)
+    return axes
+
+
+def pairs(result: Calibration, axes: Any = None) -> np.ndarray:
+    """The posterior of each input that varies, and below those the draws of each pair. The axes form a square."""
+    shown = np.flatnonzero(np.ptp(result.draws, axis=0) > 0)
+    axes = _axes(axes, len(shown) ** 2, len(shown)).reshape(len(shown), -1)
+    for (row, column), ax in np.ndenumerate(axes):
+        across, up = shown[column], shown[row]
+        if row == column:
+            ax.hist(result.draws[:, across], 30, density=True)
+            ax.set(xlabel=result.names[across], ylabel="density")
+        elif row > column:
+            ax.plot(result.draws[:, across], result.draws[:, up], ".", markersize=2, alpha=0.4)
+            ax.set(xlabel=result.names[across], ylabel=result.names[up])
+        else:
+            ax.set_axis_off()
+    return axes

@@ -5,7 +5,7 @@
 Every question has a closed form here, and statistics over the inputs need only the latents.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from dcjax._decode.branches import Branches, as_branches
 from dcjax._decode.decoder import Cells, Decoder, Normals, normal_quantiles
 from dcjax._decode.patterns import Frame, Layer
 from dcjax._decode.products import are_few, combine, inner_products, quadratic_forms
-from dcjax._runtime.arrays import LONG_ROWS, root, summed_products, unit_of
+from dcjax._runtime.arrays import LONG_ROWS, namespace, root, summed_products, unit_of
 from dcjax._runtime.padding import padded
 from dcjax._runtime.trees import pytree, static
 
@@ -97,6 +97,14 @@ class Basis(Decoder):
         frame = replace(self.frame, vectors=padded(self.frame.vectors, highest.latents), **errors)
         top = replace(top, offset=own.offset, gain=padded(own.gain, levels), noise=None)
         return replace(self, layers=(*highest.layers[:-1], top), frames=(frame,))
+
+    def padded(self, ranks: Mapping[str, Sequence[int]]) -> "Basis":
+        sizes = ranks[self.part]
+        pairs = zip(self.layers, sizes, strict=True)
+        layers = tuple(replace(layer, error_slope=padded(layer.error_slope, size)) for layer, size in pairs)
+        blocks = namespace(self.frame).split(self.frame.vectors[: self.latents], np.cumsum(self.ranks[:-1], dtype=int))
+        vectors = namespace(self.frame).concatenate(list(map(padded, blocks, sizes)))
+        return replace(self, layers=layers, frames=(replace(self.frame, vectors=vectors),))
 
     def _changed(self, all_levels: bool, of_field: Callable, of_std: Callable, of_frame: Callable) -> "Basis":
         """With a linear map applied to its fields. `of_std` is for independent cells."""
@@ -223,14 +231,14 @@ class Basis(Decoder):
             factors.append(combine(belief.root.T * self.gain, frame.vectors))
         if belief.variances is not None:
             sizes, shares = self._error_sizes(belief)
-            modes = _scaled(sizes, frame.error_modes).reshape(-1, *mean.shape)
-            lost = _scaled(shares, frame.irreducible_std)
             apart.append(_scaled(sizes, frame.error_std))
             if belief.errors is None:
-                factors.append(modes)
-                (factors if given.summed else apart).append(lost)
+                factors.append(_scaled(sizes, frame.error_modes).reshape(-1, *mean.shape))
+                (factors if given.summed else apart).append(_scaled(shares, frame.irreducible_std))
             else:  # Moving together, lost cells leave no sum over them too certain.
-                mean += combine(belief.errors[:, 1:].ravel(), modes) + combine(belief.errors[:, 0], lost)
+                modes = frame.error_modes.reshape(-1, *mean.shape)
+                mean += combine((sizes[:, None] * belief.errors[:, 1:]).ravel(), modes)
+                mean += combine(shares * belief.errors[:, 0], frame.irreducible_std)
         if noise is not None and (scatter := self._scatter_size(belief)) is not None:
             factors.append(scatter * noise.modes)
             apart.append(scatter * noise.std[None])

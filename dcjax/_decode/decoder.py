@@ -4,7 +4,7 @@ A new decoder says what it wraps and gives its `branches`. The other answers fol
 that it has a closed form for. Each is about the decoder's highest level; `at_level` gives a lower one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, Self
 
@@ -89,6 +89,10 @@ class Decoder:
     def at_cells(self, cells: Cells, all_levels: bool) -> "Decoder":
         """The decoder of some cells. Unless `all_levels` share the cells, the lower ones keep their whole fields."""
         raise NotImplementedError(f"{type(self).__name__} cannot be probed; give it the method `at_cells`.")
+
+    def padded(self, ranks: Mapping[str, Sequence[int]]) -> "Decoder":
+        """For the top level alone, with further latents that change nothing, so that each part has these ranks."""
+        return self.map(lambda inner: inner.padded(ranks))
 
     def summed(self, weights: Float[Array, "*sums_and_field"], all_levels: bool) -> "Decoder | None":
         """The decoder of weighted sums of the cells, if it has one without a `Readout`."""

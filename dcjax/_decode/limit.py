@@ -1,5 +1,6 @@
 """The field at mesh size zero, by Richardson's rule: finest + factor × (fine − coarse)."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import jax
@@ -60,6 +61,9 @@ class Limit(Decoder):
         return replace(
             self, finest=self.finest.at_cells(cells, all_levels), fine=fine, coarse=coarse, correction=correction
         )
+
+    def padded(self, ranks: Mapping[str, Sequence[int]]) -> Decoder:
+        return Decoder.padded(replace(self, findings=()), ranks)  # Their words change with every refit.
 
     def encode(self, values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return values

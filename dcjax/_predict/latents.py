@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dcjax._decode.beliefs import Belief, Projection
 from dcjax._model.model import Level
 from dcjax._model.posterior import moments
+from dcjax._runtime.compiling import compiled
 from dcjax.gp import factorise, invert
 
 Levels = Sequence[Level]
@@ -36,6 +37,12 @@ def by_level(levels: Levels, values: Float[Any, "*batch latents"]) -> list[Any]:
     """The last axis, split into these levels."""
     stops = np.cumsum([level.posterior.rank for level in levels])
     return [values[..., start:stop] for start, stop in zip([0, *stops], stops, strict=False)]
+
+
+@compiled()
+def mean_points(levels: Levels, u: Float[Array, "m varying"]) -> list[Float[Array, "m _"]]:
+    """What each level's kernels see of these inputs, with the means passed upward."""
+    return walk(levels, u, lambda f, points, _: (moments(levels[f].posterior, points)[0], points))[1]
 
 
 def _level_moments(

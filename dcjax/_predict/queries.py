@@ -17,8 +17,9 @@ from dcjax._labels.cells import on_cells
 from dcjax._labels.datasets import holds_datasets, packed_like
 from dcjax._labels.units import check_units, units_of
 from dcjax._model.model import Model, input_names, legend_for
-from dcjax._runtime.arrays import is_traced, working_dtype
+from dcjax._runtime.arrays import is_staging, is_traced, working_dtype
 from dcjax._runtime.memory import require_memory
+from dcjax._runtime.processes import on_host
 from dcjax._runtime.reporting import warn
 from dcjax._runtime.stored import is_dataset
 
@@ -65,6 +66,19 @@ def check_key(key: Any) -> PRNGKeyArray:
     ):
         raise TypeError(f"key is {key!r}; pass one JAX random key, such as jax.random.key(0).")
     return key
+
+
+def generator_from(key: Any) -> np.random.Generator:
+    """NumPy's draws leave less to compile. Without a key they are fixed."""
+    return np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(check_key(key))))
+
+
+def require_known(model: Model, others: Any, what: str, remedy: str) -> None:
+    """For a call that searches in plain Python, and needs a model with finite error bars."""
+    if is_traced((model, others)) or is_staging():
+        raise TypeError(f"{what} cannot be used under jit, vmap or grad; {remedy}.")
+    if np.isinf(on_host(model.loss)):
+        raise ValueError("The model's fit failed, and its variance is infinite; fit outside jit to learn why.")
 
 
 def check_query(model: Model, x: Any, name: str = "x") -> tuple[Float[Array, "m inputs"], bool]:
@@ -161,8 +175,9 @@ def check_samples(model: Model, ends: dict[str, Float[np.ndarray, "1 inputs"]]) 
     if any(varies[relation.column] for relation in relations):
         warn(
             f"In the runs, some inputs depend on each other ({related_names(relations, input_names(model))}). Sobol "
-            "indices vary them independently, where no run tells what happens, so these may be far off. Fit to "
-            "independent inputs, such as the ratios between fractions that sum to one."
+            "indices and the like vary them independently, where no run tells what happens, so the result may be far "
+            "off. Fit to independent inputs, such as the ratios between fractions that sum to one, or give "
+            "sobol_indices samples as x= and their groups."
         )
 
 

@@ -49,7 +49,9 @@ def _fields(model: Model, latents: Mapping[str, Array], x: Float[Array, "m input
     return model.decoder.draws(draws, key)
 
 
-def _root(covariance: Float[Array, "m m"], nugget: Float[Array, " m"], more: Float[Array, " m"]) -> Float[Array, "m m"]:
+def covariance_factor(
+    covariance: Float[Array, "m m"], nugget: Float[Array, " m"], more: Float[Array, " m"]
+) -> Float[Array, "m m"]:
     """A factor of the covariance plus the nugget. Whatever else it takes to find one, each variance stays as it is."""
 
     def has_factor(matrix: Array) -> Array:
@@ -72,7 +74,8 @@ def _joint_draw(
     means = by_kernel(posterior, cross, posterior.alpha)
     covariance = posterior_covariance(posterior, points, points)
     roots = jax.lax.map(
-        lambda parts: _root(*parts), (covariance, nuggets(posterior, points), nuggets(posterior, points, len(points)))
+        lambda parts: covariance_factor(*parts),
+        (covariance, nuggets(posterior, points), nuggets(posterior, points, len(points))),
     )
     roots *= jnp.sqrt(local_scale(posterior, prior_variances(posterior, points), cross))[:, None]
 

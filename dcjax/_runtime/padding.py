@@ -1,5 +1,6 @@
 """Few distinct shapes, so that few programs are compiled."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,20 @@ def padded(array: Any, *shape: int) -> Any:
     return namespace(array).pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
 
 
+def power_of_two(size: int, least: int = 1) -> int:
+    """The first that is no smaller than either."""
+    return 1 << (max(size, least) - 1).bit_length()
+
+
+def places_in(counts: Sequence[int], sizes: Sequence[int]) -> Int[np.ndarray, " entries"]:
+    """Where the entries of blocks with these counts lie, once each block is padded to its size."""
+    starts = np.cumsum([0, *sizes])
+    return np.array([start + k for start, count in zip(starts, counts, strict=False) for k in range(count)], int)
+
+
 def repeated_to_power_of_two(values: Int[np.ndarray, " n"]) -> Int[np.ndarray, " more"]:
     """The values, then the same again as far as is needed."""
-    return np.resize(values, 1 << max(len(values) - 1, 0).bit_length())
+    return np.resize(values, power_of_two(len(values)))
 
 
 def some_rows(runs: int, count: int) -> Int[np.ndarray, " rows"]:

@@ -14,6 +14,7 @@ import scipy.linalg  # noqa: F401  Loads the BLAS that JAX calls, so that its th
 from threadpoolctl import ThreadpoolController
 
 from dcjax._runtime.arrays import working_dtype
+from dcjax._runtime.devices import on_one_cpu
 from dcjax._runtime.reporting import progress
 
 Item = TypeVar("Item")
@@ -60,6 +61,11 @@ def _with_callers_settings(function: Callable[..., Result]) -> Callable[..., Res
             return function(*arguments)
 
     return call
+
+
+def workers_for(array: Any) -> int:
+    """The most threads that may run programs on it. Several devices must be given their work in one order."""
+    return MOST_WORKERS if on_one_cpu(array) else 1
 
 
 def in_parallel(

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtri
 
-from dcjax._uq.distributions import quantile_function
+from dcjax._uq.distributions import LEAST_TAIL, quantile_function
 
 
 def sobol_points(count: int, inputs: int, seed: int) -> Float[np.ndarray, "count inputs"]:
@@ -17,6 +18,11 @@ def sobol_points(count: int, inputs: int, seed: int) -> Float[np.ndarray, "count
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
         return qmc.Sobol(inputs, seed=seed).random(count)
+
+
+def sobol_normals(count: int, inputs: int, rng: np.random.Generator) -> Float[np.ndarray, "count inputs"]:
+    """Such points, taken to the standard normal distribution."""
+    return ndtri(sobol_points(count, inputs, int(rng.integers(2**31))).clip(LEAST_TAIL, 1 - LEAST_TAIL))
 
 
 def nested_design(

@@ -9,11 +9,16 @@ from jaxtyping import Float
 
 from dcjax._inputs.names import NO_NAMES, Names, arranged, names_of
 from dcjax._inputs.tables import by_name, input_name, table_names
+from dcjax._model.model import Model
+from dcjax._predict.queries import check_samples
+from dcjax._runtime.arrays import is_traced
 
 QuantileFunction = Callable[[Float[np.ndarray, "*batch inputs"]], Float[np.ndarray, "*batch inputs"]]
 """From points of the unit cube to the inputs."""
 # A scrambled Sobol point may be exactly zero, where a normal quantile is infinite.
 LEAST_TAIL = 2.0**-32
+# This much of each end of a distribution may lie far outside the design without a warning.
+TAIL = 0.01
 
 
 def _uniform(low: Any, high: Any, inputs: int, names: Names) -> QuantileFunction:
@@ -79,3 +84,12 @@ def quantile_function(
     if distributions is None:
         return _uniform(low, high, inputs, names), inputs
     return _independent(distributions, inputs, names), inputs
+
+
+def laws_for(model: Model, low: Any, high: Any, distributions: Any) -> QuantileFunction:
+    """Of a model's inputs, with a warning if they leave the region that its runs cover."""
+    quantiles, inputs = quantile_function(low, high, distributions, len(model.box.centre), model.plan.schema.inputs)
+    ends = {"low": 0, "high": 1} if distributions is None else {f"The {q:.0%} quantile": q for q in (TAIL, 1 - TAIL)}
+    if not is_traced(model.box):
+        check_samples(model, {name: quantiles(np.full((1, inputs), share)) for name, share in ends.items()})
+    return quantiles

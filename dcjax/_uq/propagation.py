@@ -13,18 +13,21 @@ from dcjax._decode.beliefs import Belief, Beliefs, with_roots
 from dcjax._decode.decoder import Decoder
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model
+from dcjax._model.padding import padded_model
 from dcjax._predict.inference import DRAWS, mean_latents, normals_for
 from dcjax._predict.latents import Levels, antithetic, monte_carlo, values_per_input
-from dcjax._predict.queries import check_key, check_query
+from dcjax._predict.queries import check_key, check_query, generator_from, require_known
 from dcjax._predict.sampling import error_normals
 from dcjax._predict.views import probed
-from dcjax._runtime.arrays import is_traced
+from dcjax._runtime.arrays import as_working, is_traced
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.devices import spread_like
 from dcjax._runtime.loops import in_batches, summed_in_batches
 from dcjax._runtime.processes import collective, on_host
 from dcjax._runtime.reporting import progress
 from dcjax._runtime.trees import length_of
+from dcjax._uq.draws import DRAWS_AT_ONCE, balanced_normals, column_levels, evaluate
+from dcjax._uq.quantities import Function, checked_quantity
 
 # Each sample has a covariance of all latents, so only so many are held.
 SAMPLES_AT_ONCE = 2048
@@ -32,6 +35,8 @@ SAMPLES_AT_ONCE = 2048
 LATENT_DRAWS, DECODER_DRAWS = 2**19, 2**14
 # Values of drawn fields held at once.
 QUANTILE_VALUES = 2**23
+# Of a quantity, over all samples.
+LEAST_VALUES = 2**12
 
 
 class _Moments(NamedTuple):
@@ -130,8 +135,34 @@ def _quantiles(model: Model, draws: Beliefs, shares: np.ndarray, key: PRNGKeyArr
     return spread_like(np.hstack(found)[:, :cells].reshape(len(shares), *shape), model.decoder.like)
 
 
+def _of_quantity(model: Model, function: Function, x: Any, shares: np.ndarray, rng: np.random.Generator) -> tuple:
+    """The entries of a `Propagation`, from a few draws at each sample, or from many if the samples are few."""
+    require_known(model, x, "quantity", "apply it to the draws of dcjax.sample_function there")
+    quantities, emulator = (checked_quantity(model, function, "quantity"),), padded_model(model)
+    draws, found = DRAWS_AT_ONCE * -(-LEAST_VALUES // (DRAWS_AT_ONCE * len(x))), []
+    for rows in progress(np.array_split(x, -(-len(x) // (SAMPLES_AT_ONCE // 8))), "propagating"):
+        normals = balanced_normals(rng, draws, len(rows), len(column_levels(emulator)))
+        found.append(evaluate(emulator, quantities, rows, normals, rng.integers(2**31, size=draws))[..., 0])
+    values = np.hstack(found)
+    parts = values.mean(), values.var(), values.mean(0).var(), values.var(0).mean(), np.quantile(values, shares)
+    return jax.device_put(as_working(parts))
+
+
+def _with_probabilities(entries: tuple, shares: np.ndarray) -> Propagation:
+    result = Propagation(*entries)
+    result.probabilities = tuple(shares.tolist())
+    return result
+
+
 @collective
-def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKeyArray | None = None) -> Propagation:
+def propagate(
+    model: Model,
+    x: Any,
+    quantiles: Sequence[float] = (),
+    key: PRNGKeyArray | None = None,
+    *,
+    quantity: Function | None = None,
+) -> Propagation:
     """The field's mean, variance and quantiles over samples of the inputs, in memory bounded by the model's own.
 
     Args:
@@ -140,6 +171,8 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
         quantiles: Probabilities in [0, 1]. They cost time in samples × outputs, and cannot be traced. Each cell has
             its own, and the largest of them is less than the quantile of the field's peak.
         key: For the emulator's part of the quantiles. Without it the draws are fixed.
+        quantity: A JAX function `quantity(field, x)` of one field and its input, such as its peak. The result is then
+            of that one number, and cannot be traced.
     """
     model = usable(model)
     x, shares = check_query(model, x)[0], np.atleast_1d(np.asarray(quantiles, float))
@@ -147,6 +180,8 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
         raise ValueError("x has no samples; pass draws of the inputs as (samples, inputs).")
     if shares.ndim != 1 or not ((shares >= 0) & (shares <= 1)).all():
         raise ValueError(f"quantiles is {quantiles}; pass probabilities in [0, 1], such as (0.05, 0.95).")
+    if quantity is not None:
+        return _with_probabilities(_of_quantity(model, quantity, x, shares, generator_from(key)), shares)
     key = jax.random.key(0) if key is None else check_key(key)
     traced = is_traced((model, x, key))
     if len(shares) and traced:
@@ -164,6 +199,4 @@ def propagate(model: Model, x: Any, quantiles: Sequence[float] = (), key: PRNGKe
     if len(shares):
         draws = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(x)], *drawn)
         found = _quantiles(model, draws, shares, jax.random.fold_in(key, len(x)))
-    result = Propagation(*_moments(model, centre, total), found)
-    result.probabilities = tuple(shares.tolist())
-    return result
+    return _with_probabilities((*_moments(model, centre, total), found), shares)

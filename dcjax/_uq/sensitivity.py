@@ -14,10 +14,10 @@ from dcjax._decode.decoder import Decoder
 from dcjax._inputs.box import unwarp
 from dcjax._labels.legend import Legend
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, input_names, legend_for
+from dcjax._model.model import Model, legend_for
 from dcjax._predict.inference import mean_latents
 from dcjax._predict.paths import follow_paths, normals_needed, paths_from
-from dcjax._predict.queries import check_count, check_key, check_samples
+from dcjax._predict.queries import check_count, check_query, generator_from
 from dcjax._runtime.arrays import as_working, is_traced, ratio
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.loops import summed_in_batches
@@ -27,15 +27,18 @@ from dcjax._runtime.reporting import progress
 from dcjax._runtime.trees import rows_of
 from dcjax._uq.cells import cell_weights, thinned
 from dcjax._uq.design import sobol_points
-from dcjax._uq.distributions import quantile_function
+from dcjax._uq.distributions import laws_for
+from dcjax._uq.groups import Groups, checked_groups, warn_if_dependent
 from dcjax._uq.measures import cell_sizes
 
 # Independent scramblings, whose scatter gives the sampling error.
 REPLICATES = 8
 # A function draw costs far more than the mean, and only sets the error bars.
 DRAWN_SAMPLES = 128
-# This much of each end of a distribution may lie far outside the design without a warning.
-TAIL = 0.01
+# Each replicate takes its own share of the user's samples, which needs this many.
+LEAST_SAMPLES = 16 * REPLICATES
+Pairs = Callable[[int, int], Float[np.ndarray, "count 2 inputs"]]
+"""Of independent samples, from a replicate's number and seed."""
 
 
 class _Indices(NamedTuple):
@@ -57,16 +60,34 @@ class SobolIndices(_Indices):
     """
 
     names: tuple[str, ...] | None = None
-    """Of the inputs. They are no part of the tuple, so `jit` and `jax.tree.map` drop them."""
+    """Of the inputs, or of their groups. They are no part of the tuple, so `jit` and `jax.tree.map` drop them."""
     _legend: Legend | None = None
     _by_variable: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     """The overall first-order and total indices of each variable, if there are several."""
 
 
-def _design(count: int, inputs: int, seed: int) -> Float[np.ndarray, "count inputs+2 inputs"]:
-    """Two samples of the unit cube, then the first with each input in turn taken from the second."""
-    a, b = np.split(sobol_points(count, 2 * inputs, seed), 2, axis=1)
-    return np.stack([a, b, *(np.where(np.arange(inputs) == i, b, a) for i in range(inputs))], axis=1)
+def _design(pairs: Float[np.ndarray, "count 2 inputs"], groups: Groups) -> Float[np.ndarray, "count groups+2 inputs"]:
+    """Two independent samples, then the first with each group in turn taken from the second."""
+    return np.concatenate([pairs, np.where(groups.members, pairs[:, 1:], pairs[:, :1])], axis=1)
+
+
+def _unit_pairs(count: int, inputs: int, seed: int) -> Float[np.ndarray, "count 2 inputs"]:
+    return sobol_points(count, 2 * inputs, seed).reshape(count, 2, inputs)
+
+
+def _pairs_among(model: Model, x: Any, groups: Groups, count: int) -> Pairs:
+    """Each replicate draws from its own share of the samples, so that their number shows in the error."""
+    x = np.asarray(check_query(model, x)[0])
+    if len(x) < LEAST_SAMPLES:
+        raise ValueError(f"x has {len(x)} samples; pass at least {LEAST_SAMPLES} draws of the inputs.")
+    warn_if_dependent(model, x, groups)
+    shares = np.array_split(np.random.default_rng(0).permutation(x), REPLICATES)
+    return lambda replicate, seed: np.random.default_rng(seed).choice(shares[replicate], (count, 2))
+
+
+def _pairs_from(model: Model, low: Any, high: Any, distributions: Any, count: int) -> Pairs:
+    quantiles = laws_for(model, low, high, distributions)
+    return lambda _, seed: quantiles(_unit_pairs(count, len(model.box.centre), seed))
 
 
 def _on_design(function: Callable[[Array], Any], x: Any) -> Any:
@@ -157,8 +178,10 @@ def sobol_indices(
     samples: int = 4096,
     key: PRNGKeyArray | None = None,
     distributions: Any = None,
+    groups: Any = None,
+    x: Any = None,
 ) -> SobolIndices:
-    """First-order and total Sobol indices, for independent inputs: uniform on a box, or with given distributions.
+    """First-order and total Sobol indices, of independent inputs or independent groups of them.
 
     The overall indices weigh each cell by its length, area or volume, if the model knows the cells' positions.
 
@@ -170,30 +193,33 @@ def sobol_indices(
         key: Chooses the samples and the function draws. Without it they are fixed.
         distributions: In place of the bounds, a frozen SciPy distribution for each input, or a number that fixes it:
             a list, or a dict by name.
+        groups: Lists of inputs that each get one index together, by name or by number. A dict also names the groups.
+            The other inputs follow, each alone.
+        x: In place of the bounds, samples of the inputs, `(m, inputs)`. Those in one group may depend on each other.
 
     Warns:
-        UserWarning: If inputs depend on each other in the runs, or if the samples lie far outside the design.
+        UserWarning: If inputs that are varied apart depend on each other, or if the samples lie far outside the design.
     """
     model = usable(model)
-    inputs, count = len(model.box.centre), check_count(samples, "samples", 2 * REPLICATES) // REPLICATES
-    quantiles, _ = quantile_function(low, high, distributions, inputs, model.plan.schema.inputs)
-    ends = {"low": 0, "high": 1} if distributions is None else {f"The {q:.0%} quantile": q for q in (TAIL, 1 - TAIL)}
-    if not is_traced(model.box):
-        check_samples(model, {name: quantiles(np.full((1, inputs), share)) for name, share in ends.items()})
-    size = 6 * REPLICATES * (2 * inputs + 1) * model.decoder.coordinate_count * model.box.centre.dtype.itemsize
+    groups, count = checked_groups(model, groups), check_count(samples, "samples", 2 * REPLICATES) // REPLICATES
+    if x is not None and not (low is None and high is None and distributions is None):
+        raise TypeError("x takes the place of low, high and distributions; pass the samples or their law, not both.")
+    pairs = _pairs_from(model, low, high, distributions, count) if x is None else _pairs_among(model, x, groups, count)
+    size = (
+        6 * REPLICATES * (2 * len(groups.names) + 1) * model.decoder.coordinate_count * model.box.centre.dtype.itemsize
+    )
     remedy = "ask for part of the field through dcjax.probe or dcjax.functional"
     require_memory(size, "Estimating Sobol indices from whole fields", remedy, like=model.decoder.like)
     needed, quick = normals_needed(model), not model.decoder.normals_needed
-    # NumPy makes the draws, as it does the samples, which leaves less to compile.
-    rng, found = np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(check_key(key)))), []
-    for seed in progress(rng.integers(2**31, size=REPLICATES).tolist(), "sampling"):
-        x, normals = quantiles(_design(count, inputs, seed)), as_working(rng.standard_normal(needed))
-        found.append(jax.block_until_ready(_replicate(model, x, normals, seed, quick=quick)))
+    rng, found = generator_from(key), []
+    for replicate, seed in enumerate(progress(rng.integers(2**31, size=REPLICATES).tolist(), "sampling")):
+        design, normals = _design(pairs(replicate, seed), groups), as_working(rng.standard_normal(needed))
+        found.append(jax.block_until_ready(_replicate(model, design, normals, seed, quick=quick)))
     variances, changes = zip(*found, strict=True)
     legend = legend_for(model)
     sizes = as_working(cell_sizes(model.plan.schema, legend))
     indices, variance = _indices(model, variances, changes, sizes, quick=quick)
-    indices.names, indices._legend = input_names(model), legend
+    indices.names, indices._legend = groups.names, legend
     if len(legend.variables) > 1 and not is_traced(variance):
         indices._by_variable = _by_variable(indices, on_host(variance) * sizes, legend)
     return indices
@@ -207,7 +233,7 @@ def _overall(model: Model, x: Array, sizes: Array) -> Array:
 
 def overall_totals(model: Model) -> Float[np.ndarray, " inputs"]:
     """A quick estimate of the aggregated total indices over the box of the runs."""
-    unit = _design(DRAWN_SAMPLES * 2, len(model.box.centre), 0)
+    unit = _design(_unit_pairs(DRAWN_SAMPLES * 2, len(model.box.centre), 0), checked_groups(model, None))
     knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
     sizes = cell_sizes(model.plan.schema, legend_for(model))
     if (fewer := thinned(model, sizes)) is not model:

@@ -1,0 +1,161 @@
+"""The probability that a quantity passes a limit."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr
+
+from dcjax._decide.rare import Samples, rare_samples
+from dcjax._inputs.reals import real_array
+from dcjax._model.float32 import usable
+from dcjax._model.model import Model, input_names
+from dcjax._model.padding import padded_model
+from dcjax._predict.queries import check_count, generator_from
+from dcjax._runtime.arrays import ratio
+from dcjax._runtime.processes import collective, on_host
+from dcjax._runtime.reporting import warn
+from dcjax._uq.distributions import laws_for
+from dcjax._uq.draws import JOINT_DRAWS, evaluate, joint_normals, screened
+from dcjax._uq.quantities import checked_quantity
+
+# The emulator is drawn jointly at this many samples. Each other sample errs as the nearest of them does.
+ANCHORS = 128
+NEXT_RUNS, TAIL_POINTS = 8, 40
+INTERVAL = (0.025, 0.5, 0.975)
+
+
+class Exceedance(NamedTuple):
+    """The probability that a quantity passes its limit."""
+
+    probability: float
+    """The median over draws of the emulator."""
+    low: float
+    high: float
+    """The ends of a 95% interval, which counts both the emulator and the sampling."""
+    next_runs: Float[np.ndarray, "8 inputs"]
+    """The inputs whose runs narrow the interval most, best first, each allowing for those before it."""
+    outside: float
+    """The share of the probability that lies outside the box of the runs."""
+    limit: float
+    tail: Float[np.ndarray, "4 limits"]
+    """Other limits, then `low`, `probability` and `high` for each of them."""
+    names: tuple[str, ...]
+    """Of the inputs."""
+
+
+def _doubt(samples: Samples) -> Float[np.ndarray, " n"]:
+    """How much each sample adds to the doubt about the probability. If none is near the limit, the nearest do."""
+    distance = abs(samples.mean) / (samples.deviation + np.finfo(np.float32).eps * abs(samples.mean).max() + 1e-300)
+    # The deviations are rough, so the tail is heavier than a Gaussian's.
+    return samples.weights * (1 + distance**2 / 6) ** -3.5
+
+
+def _anchors(samples: Samples, rng: np.random.Generator) -> Int[np.ndarray, " anchors"]:
+    """Drawn without replacement by their doubt. Half of them ignore the weights, and so serve the hopeful draws."""
+    doubt, chosen = _doubt(samples), np.zeros(0, int)
+    for chances in (doubt, _doubt(samples._replace(weights=np.ones_like(doubt)))):
+        race = chances / rng.exponential(size=len(doubt))
+        race[chosen] = -1
+        chosen = np.r_[chosen, np.argsort(-race)[: ANCHORS // 2]]
+    return chosen
+
+
+def _next_runs(errors: Float[np.ndarray, "draws anchors"], doubt: Float[np.ndarray, " anchors"]) -> list[int]:
+    """Each removes most of the variance of the errors near the limit."""
+    errors = ratio(errors - errors.mean(0), errors.std(0))
+    covariance, chosen = errors.T @ errors / len(errors), list[int]()
+    for _ in range(NEXT_RUNS):
+        # The floor keeps an anchor that is already well known from seeming to tell much.
+        variance = covariance.diagonal() + 1e-2
+        gains = (doubt @ covariance) ** 2 / doubt.sum() + doubt @ covariance**2
+        gains = np.where(np.isin(np.arange(len(doubt)), chosen), -1, gains / variance)
+        chosen.append(best := int(gains.argmax()))
+        covariance = covariance - np.outer(covariance[best], covariance[best]) / variance[best]
+    return chosen
+
+
+def _share_outside(model: Model, x: Float[np.ndarray, "n inputs"], weights: Float[np.ndarray, " n"]) -> float:
+    beyond = abs(jax.tree.map(on_host, model.box).standardise(x)) > 1
+    share = float(ratio(weights @ beyond.any(1), weights.sum()))
+    if share > 0.5:
+        name = input_names(model)[model.box.varying[(weights @ beyond).argmax()]]
+        warn(
+            f"{share:.0%} of the failure probability lies outside the design, mostly along {name!r}, where the "
+            "emulator extrapolates. Make the runs in next_runs, and refit."
+        )
+    return share
+
+
+def _tail(
+    margins: Float[np.ndarray, "draws n"], weights: Float[np.ndarray, "draws n"], samples: Samples
+) -> Float[np.ndarray, "4 limits"]:
+    """From the median margin, or zero if that is less, to a little beyond zero."""
+    median = np.quantile(samples.mean, 0.5, weights=samples.weights, method="inverted_cdf")
+    far = np.quantile(samples.mean, 0.9)
+    steps = np.linspace(min(median, 0), max(far, abs(median) / 10), TAIL_POINTS)
+    passed = [np.sum(weights, axis=1, where=margins > step) / weights.sum(1) for step in steps]
+    return np.vstack([steps, np.quantile(passed, INTERVAL, axis=1)])
+
+
+@collective
+def exceedance(
+    model: Model,
+    quantity: Any,
+    limit: float,
+    low: Any = None,
+    high: Any = None,
+    *,
+    distributions: Any = None,
+    samples: int = 8192,
+    key: PRNGKeyArray | None = None,
+) -> Exceedance:
+    """The probability that a quantity is above a limit, for independent inputs. It may be as small as 1e-8.
+
+    Args:
+        model: A fitted model.
+        quantity: A JAX function `quantity(field, x)` of one field and its input, which gives one number.
+        limit: Failure is a quantity above it. For failure below a limit, negate both.
+        low: The lower bound of each input.
+        high: The upper bound of each input.
+        distributions: In place of the bounds, as in `sobol_indices`.
+        samples: Of the inputs. Four times as many halve the sampling error.
+        key: Chooses the samples and the draws. Without it they are fixed.
+
+    Warns:
+        UserWarning: If most of the probability lies outside the design, or if no failure was found.
+    """
+    model, count, rng = usable(model), check_count(samples, "samples", 2 * ANCHORS), generator_from(key)
+    quantities = (checked_quantity(model, quantity, "quantity"),)
+    if np.size(limit) != 1 or not np.isfinite(limit := real_array(limit, "limit").astype(float).item()):
+        raise ValueError(f"limit is {limit}; pass one finite number.")
+    quantiles, emulator = laws_for(model, low, high, distributions), padded_model(model)
+
+    def margin(u: Float[np.ndarray, "n inputs"]) -> tuple[np.ndarray, np.ndarray]:
+        mean, deviation = screened(emulator, quantities, quantiles(ndtr(u)))
+        return mean[:, 0] - limit, deviation[:, 0]
+
+    found, least = rare_samples(margin, len(model.box.centre), count, rng)
+    x, anchors = quantiles(ndtr(found.u)), _anchors(found, rng)
+    normals, seeds = joint_normals(emulator, x[anchors], rng), rng.integers(2**31, size=JOINT_DRAWS)
+    drawn = evaluate(emulator, quantities, x[anchors], normals, seeds)[..., 0] - limit
+    # In the screening's deviations, which corrects those too.
+    errors = ratio(drawn - found.mean[anchors], found.deviation[anchors])
+    nearest = cdist(*map(jax.tree.map(on_host, model.box).standardise, (x, x[anchors]))).argmin(1)
+    margins = found.mean + found.deviation * errors[:, nearest]
+    # Each draw has a bootstrap of the samples, which adds their error to its own.
+    weights = found.weights * rng.exponential(size=margins.shape)
+    failing, holding = (np.sum(weights, axis=1, where=side) for side in (margins > 0, margins <= 0))
+    # The smaller side has the smaller error.
+    lowest, probability, highest = np.quantile(failing if failing.mean() < 0.5 else 1 - holding, INTERVAL).clip(0, 1)
+    if highest == 0:
+        highest = least
+        warn(f"No failure was found, so the probability is below about {least:.0e}. Check the limit and its unit.")
+    outside = _share_outside(model, x, found.weights * np.mean(margins > 0, axis=0)) if probability > 0 else 0.0
+    runs = anchors[_next_runs(errors, np.bincount(nearest, _doubt(found), ANCHORS))]
+    tail = _tail(margins, weights, found) + np.array([[limit], [0], [0], [0]])
+    return Exceedance(
+        float(probability), float(lowest), float(highest), x[runs], outside, limit, tail, input_names(model)
+    )

@@ -188,7 +188,8 @@ MOVING_RESERVED = {
 }
 
 
-def _cached(name: str, make: Callable[[], tuple]) -> tuple:
+def cached(name: str, make: Callable[[], tuple]) -> tuple:
+    """What `make` gave the first time."""
     path = CACHE / f"{name}.pickle"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
@@ -208,7 +209,7 @@ def _case(name: str, problem: Problem, runs: Sequence[int], seed: int) -> Case:
         return xs, [problem.solve(x, level, rng) for level, x in enumerate(xs)]
 
     coords = None if problem.coords is None else [problem.coords(level) for level in range(len(runs))]
-    return Case(*_cached(f"{name} {runs} {seed}", training), *_cached(name, tests), coords)
+    return Case(*cached(f"{name} {runs} {seed}", training), *cached(name, tests), coords)
 
 
 def cases(problems: dict[str, Problem], seeds: Sequence[int]) -> Iterator[tuple[str, Case]]:

@@ -25,6 +25,8 @@ from dcjax._uq.draws import Quantities, drawn_quantities, few_draws
 POINTS, STARTS, ITERATIONS = 1024, 3, 40
 # In deviations, for the objective and for the constraints, and then the least chance of success.
 CAUTIOUS, HOPEFUL = (0.0, 3.0, 0.99), (-2.0, -1.0, 0.7)
+# As a share of its spread. It keeps a constraint that is known exactly from failing by rounding.
+SLACK = 1e-5
 # Points around the best design, at up to these shares of the box. They serve where a gradient misleads.
 CLOUD, RADII = 24, (0.003, 0.2)
 
@@ -81,7 +83,7 @@ class _Search:
                 known[key] = values / scales, np.nan_to_num(slopes * stretch / scales[:, None])
             return known[key]
 
-        limits: list[Any] = [{"type": "ineq", "fun": lambda u: -at(u)[0][1:], "jac": lambda u: -at(u)[1][1:]}]
+        limits: list[Any] = [{"type": "ineq", "fun": lambda u: -at(u)[0][1:] - SLACK, "jac": lambda u: -at(u)[1][1:]}]
         limits = limits[: len(scales) - 1]
         if len(task.failed):
             limits.append({"type": "ineq", "fun": lambda u: task.chances(self.inputs(u[None]))[-1] - outlook[2]})

@@ -1,10 +1,10 @@
 """Where the solver crashes: a Gaussian process classifier of the runs that succeeded and those that failed."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial.distance import cdist
@@ -12,10 +12,9 @@ from scipy.special import log_ndtr, ndtr
 
 from dcjax._inputs.box import SAME_INPUT
 from dcjax._model.model import Model
-from dcjax._predict.queries import check_query, inputs_of_runs
+from dcjax._predict.queries import check_query, inputs_of_runs, standardised
 from dcjax._runtime.arrays import softmax
 from dcjax._runtime.padding import some_rows
-from dcjax._runtime.processes import on_host
 from dcjax._runtime.reporting import quietly
 from dcjax._runtime.threads import serial_blas
 from dcjax.kernels import correlation
@@ -90,7 +89,7 @@ def is_among(u: Points, others: Points) -> Bool[np.ndarray, " m"]:
 
 def runs_made(model: Model, x: Points) -> Bool[np.ndarray, "levels m"]:
     """Whether each level has a run at each input."""
-    standardise = jax.tree.map(on_host, model.box).standardise
+    standardise = partial(standardised, model)
     return np.array([is_among(standardise(x), standardise(inputs_of_runs(model, f))) for f in range(len(model.levels))])
 
 
@@ -107,7 +106,7 @@ def chances_of_success(model: Model, failed: Points) -> Callable[[Points], Float
 
     A crash is charged to the cheapest level that has no run at its input, so a fine mesh may crash on its own.
     """
-    standardise, top = jax.tree.map(on_host, model.box).standardise, len(model.levels) - 1
+    standardise, top = partial(standardised, model), len(model.levels) - 1
     runs, bad = [standardise(inputs_of_runs(model, f)) for f in range(top + 1)], standardise(failed)
     ran = runs_made(model, failed) | np.isin(np.arange(top + 1), model.left_out)[:, None]
     blamed = np.where(ran.all(0), top + 1, ran.argmin(0))  # A run that was repeated with success is no crash.

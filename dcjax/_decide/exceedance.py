@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 from scipy.spatial.distance import cdist
@@ -13,9 +12,9 @@ from dcjax._inputs.reals import real_array
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names
 from dcjax._model.padding import padded_model
-from dcjax._predict.queries import check_count, generator_from
+from dcjax._predict.queries import check_count, generator_from, standardised
 from dcjax._runtime.arrays import ratio
-from dcjax._runtime.processes import collective, on_host
+from dcjax._runtime.processes import collective
 from dcjax._runtime.reporting import warn
 from dcjax._uq.distributions import laws_for
 from dcjax._uq.draws import JOINT_DRAWS, evaluate, joint_normals, screened
@@ -78,7 +77,7 @@ def _next_runs(errors: Float[np.ndarray, "draws anchors"], doubt: Float[np.ndarr
 
 
 def _share_outside(model: Model, x: Float[np.ndarray, "n inputs"], weights: Float[np.ndarray, " n"]) -> float:
-    beyond = abs(jax.tree.map(on_host, model.box).standardise(x)) > 1
+    beyond = abs(standardised(model, x)) > 1
     share = float(ratio(weights @ beyond.any(1), weights.sum()))
     if share > 0.5:
         name = input_names(model)[model.box.varying[(weights @ beyond).argmax()]]
@@ -89,15 +88,20 @@ def _share_outside(model: Model, x: Float[np.ndarray, "n inputs"], weights: Floa
     return share
 
 
-def _tail(
-    margins: Float[np.ndarray, "draws n"], weights: Float[np.ndarray, "draws n"], samples: Samples
-) -> Float[np.ndarray, "4 limits"]:
-    """From the median margin, or zero if that is less, to a little beyond zero."""
-    median = np.quantile(samples.mean, 0.5, weights=samples.weights, method="inverted_cdf")
-    far = np.quantile(samples.mean, 0.9)
-    steps = np.linspace(min(median, 0), max(far, abs(median) / 10), TAIL_POINTS)
-    passed = [np.sum(weights, axis=1, where=margins > step) / weights.sum(1) for step in steps]
-    return np.vstack([steps, np.quantile(passed, INTERVAL, axis=1)])
+def _passing(
+    excess: Float[np.ndarray, "draws n"], weights: Float[np.ndarray, "draws n"], step: float
+) -> Float[np.ndarray, " 3"]:
+    """The `INTERVAL` of the probability that the excess is above a step. The rarer side is summed: it errs less."""
+    above, below = (np.sum(weights, axis=1, where=side) for side in (excess > step, excess <= step))
+    return np.quantile(above if np.median(above) < 0.5 else 1 - below, INTERVAL).clip(0, 1)
+
+
+def _steps(excess: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, " steps"]:
+    """From the median excess to a little beyond zero."""
+    median = np.quantile(excess, 0.5, weights=weights, method="inverted_cdf")
+    beyond = np.quantile(excess, 0.9 if median < 0 else 0.1)
+    ends = median, beyond, -median / 10
+    return np.linspace(min(ends), max(ends), TAIL_POINTS)
 
 
 @collective
@@ -133,29 +137,31 @@ def exceedance(
         raise ValueError(f"limit is {limit}; pass one finite number.")
     quantiles, emulator = laws_for(model, low, high, distributions), padded_model(model)
 
-    def margin(u: Float[np.ndarray, "n inputs"]) -> tuple[np.ndarray, np.ndarray]:
+    def excess_at(u: Float[np.ndarray, "n inputs"]) -> tuple[np.ndarray, np.ndarray]:
         mean, deviation = screened(emulator, quantities, quantiles(ndtr(u)))
         return mean[:, 0] - limit, deviation[:, 0]
 
-    found, least = rare_samples(margin, len(model.box.centre), count, rng)
+    found, least = rare_samples(excess_at, len(model.box.centre), count, rng)
     x, anchors = quantiles(ndtr(found.u)), _anchors(found, rng)
     normals, seeds = joint_normals(emulator, x[anchors], rng), rng.integers(2**31, size=JOINT_DRAWS)
     drawn = evaluate(emulator, quantities, x[anchors], normals, seeds)[..., 0] - limit
     # In the screening's deviations, which corrects those too.
     errors = ratio(drawn - found.mean[anchors], found.deviation[anchors])
-    nearest = cdist(*map(jax.tree.map(on_host, model.box).standardise, (x, x[anchors]))).argmin(1)
-    margins = found.mean + found.deviation * errors[:, nearest]
+    nearest = cdist(standardised(model, x), standardised(model, x[anchors])).argmin(1)
+    excess = found.mean + found.deviation * errors[:, nearest]
     # Each draw has a bootstrap of the samples, which adds their error to its own.
-    weights = found.weights * rng.exponential(size=margins.shape)
-    failing, holding = (np.sum(weights, axis=1, where=side) for side in (margins > 0, margins <= 0))
-    # The smaller side has the smaller error.
-    lowest, probability, highest = np.quantile(failing if failing.mean() < 0.5 else 1 - holding, INTERVAL).clip(0, 1)
+    weights = found.weights * rng.exponential(size=excess.shape)
+    lowest, probability, highest = _passing(excess, weights, 0).tolist()
     if highest == 0:
-        highest = least
         warn(f"No failure was found, so the probability is below about {least:.0e}. Check the limit and its unit.")
-    outside = _share_outside(model, x, found.weights * np.mean(margins > 0, axis=0)) if probability > 0 else 0.0
-    runs = anchors[_next_runs(errors, np.bincount(nearest, _doubt(found), ANCHORS))]
-    tail = _tail(margins, weights, found) + np.array([[limit], [0], [0], [0]])
+    tail = [[limit + step, *_passing(excess, weights, step)] for step in _steps(found.mean, found.weights)]
     return Exceedance(
-        float(probability), float(lowest), float(highest), x[runs], outside, limit, tail, input_names(model)
+        probability=probability,
+        low=1 - least if lowest == 1 else lowest,
+        high=highest or least,
+        next_runs=x[anchors[_next_runs(errors, np.bincount(nearest, _doubt(found), ANCHORS))]],
+        outside=_share_outside(model, x, found.weights * np.mean(excess > 0, axis=0)) if probability else 0.0,
+        limit=limit,
+        tail=np.transpose(tail),
+        names=input_names(model),
     )

@@ -123,8 +123,7 @@ def _sampled(margin: Margin, parts: list[Gaussians], count: int, rng: np.random.
     return Samples(u, mixture.weights(u) / count, *margin(u))
 
 
-def rare_samples(margin: Margin, inputs: int, count: int, rng: np.random.Generator) -> tuple[Samples, float]:
-    """With the least probability that the search could have found."""
+def _positive_samples(margin: Margin, inputs: int, count: int, rng: np.random.Generator) -> tuple[Samples, float]:
     subsets = _subsets(margin, inputs, rng)
     centres = np.array([one.u.mean(0) for one in subsets])
 
@@ -140,4 +139,18 @@ def rare_samples(margin: Margin, inputs: int, count: int, rng: np.random.Generat
     pilot = _sampled(margin, [*defence(0.6), *_around(failures, 0.3, rng)], PILOT_SAMPLES, rng)
     failures = np.concatenate([failures, _failures(pilot, rng)])
     # With no failure among n points, 3 / n bounds its probability.
-    return _sampled(margin, [*defence(0.15), *_around(failures, 0.75, rng)], count, rng), 3 * subsets[-1].weights[0]
+    return _sampled(margin, [*defence(0.15), *_around(failures, 0.75, rng)], count, rng), 3 * float(
+        subsets[-1].weights[0]
+    )
+
+
+def rare_samples(margin: Margin, inputs: int, count: int, rng: np.random.Generator) -> tuple[Samples, float]:
+    """They dwell on the rarer side of zero. With them comes the least probability that the search could have found."""
+    side = -1 if np.median(margin(sobol_normals(CHAINS, inputs, rng))[0]) > 0 else 1
+
+    def signed(u: Points) -> tuple[np.ndarray, np.ndarray]:
+        mean, deviation = margin(u)
+        return side * mean, deviation
+
+    found, least = _positive_samples(signed, inputs, count, rng)
+    return found._replace(mean=side * found.mean), least

@@ -14,6 +14,7 @@ from dcjax._model.padding import padded_model
 from dcjax._model.posterior import Posterior, moments, nuggets, posterior_covariance
 from dcjax._predict.inference import mean_latents
 from dcjax._predict.latents import by_level, mean_points, walk
+from dcjax._predict.queries import standardised
 from dcjax._runtime.arrays import as_working, ratio, unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.memory import require_memory
@@ -100,7 +101,7 @@ def _outlooks(
 ) -> list[_Outlook]:
     """For some levels of one of the model's parts. The variance counts only where the solver runs to the end."""
     part, references = model.parts[name].levels, some_rows(len(x), REFERENCE_POINTS)
-    points = [on_host(one) for one in mean_points(part, jax.tree.map(on_host, model.box).standardise(x))]
+    points = [on_host(one) for one in mean_points(part, standardised(model, x))]
     influences = on_host(_influence(model, x[references], name, thinned(model))) * success[references, None]
     return [_Outlook(part[f], points[f], references, by_level(part, influences)[f]) for f in levels]
 

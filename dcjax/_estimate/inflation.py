@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from dcjax._estimate.link import spread_and_columns
 from dcjax._estimate.state import LevelModel
-from dcjax._model.posterior import Posterior, cross_covariance, prior_variances, whitened
+from dcjax._model.posterior import Posterior, cross_covariance, kernels_alone, prior_variances, whitened
 from dcjax._runtime.arrays import as_working, largest, namespace, ratio
 from dcjax._runtime.compiling import through_xla
 from dcjax.gp import conditional_variance
@@ -42,7 +42,7 @@ def link_inflation(model: LevelModel, posterior: Posterior) -> Float[Any, ""]:
     lower, sizes, (points, latents) = model.data.lower, model.latents.sizes, _probes(model)
     xp, count, centre = namespace(points, posterior), len(lower.latents), lower.latents.mean(0)
     first, shares = np.array(posterior.kernel_index)[:, 0], posterior.weights[:, 0]
-    kriging, variance = (part[first] for part in through_xla(_kriging, posterior, points, small=True))
+    kriging, variance = (part[first] for part in through_xla(_kriging, kernels_alone(posterior), points, small=True))
     unexplained = latents - centre - kriging[..., :count] @ (lower.latents - centre)
     # The axes are: candidate, lower level, probe, coordinate.
     fields = unexplained[:, None] @ ratio(xp.stack(lower.loadings), sizes[0])

@@ -88,6 +88,12 @@ def without_weightless(posterior: Posterior) -> Posterior:
     )
 
 
+def kernels_alone(posterior: Posterior) -> Posterior:
+    """Without what depends on the rank, for a program that need not compile again when that grows."""
+    by_latent: Any = dict.fromkeys(("targets", "alpha", "variance_scale", "weights"))
+    return replace(posterior, kernel_index=(), **by_latent)
+
+
 def each_kernel(posterior: Posterior, function: Callable[[NoisyKernel], Array]) -> Float[Array, "kernels ..."]:
     """A function of each kernel."""
     return jnp.concatenate([jax.vmap(function)(stack) for stack in posterior.kernels])

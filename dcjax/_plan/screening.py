@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from dcjax._fields.span import span_of
 from dcjax._meshes.charts import LEAST_POINTS, holds_quantities
 from dcjax._meshes.meshes import FieldMesh
-from dcjax._model.posterior import Posterior, each_kernel
+from dcjax._model.posterior import Posterior, each_kernel, kernels_alone
 from dcjax._plan.linear import Fitted, distinct_rows
 from dcjax._process.kriging import left_out_predictor
 from dcjax._runtime.arrays import as_working, ratio
@@ -68,7 +68,8 @@ def relevant_inputs(
     """Standardised inputs, each scaled by how fast the kernels vary along it: the richest level's, or its own."""
     posterior, inputs = fitted.fits[level if alone else richest(fitted)].posterior, len(fitted.task.box.varying)
     steps = as_working(STEP * np.eye(inputs, posterior.points.shape[1]))
-    roughness = through_xla(_roughness, posterior, steps, small=True)[np.array(posterior.kernel_index)[:, 0]]
+    roughness = through_xla(_roughness, kernels_alone(posterior), steps, small=True)
+    roughness = roughness[np.array(posterior.kernel_index)[:, 0]]
     rates = np.exp(posterior.weights[:, 0] @ np.log(roughness.clip(min=1e-30)) / 4)
     shares = (1 - EVEN_SHARE) * rates / rates.sum() + EVEN_SHARE / inputs
     design = fitted.runs.designs[level]

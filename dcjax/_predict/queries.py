@@ -134,6 +134,11 @@ def _relations_once(table: bytes, columns: tuple[int, ...], runs: int) -> tuple[
     return tuple(relations_among(np.frombuffer(table).reshape(-1, len(columns)), list(columns), runs))
 
 
+def standardised(model: Model, x: Float[np.ndarray, "m inputs"]) -> Float[np.ndarray, "m varying"]:
+    """As the processes see them, in NumPy."""
+    return jax.tree.map(on_host, model.box).standardise(x)
+
+
 def inputs_of_runs(model: Model, level: int) -> Float[np.ndarray, "runs inputs"]:
     """Those that a level holds, in the user's units."""
     own, columns = model.levels[level], list(model.box.varying)

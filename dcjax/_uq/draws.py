@@ -18,6 +18,7 @@ from dcjax._model.model import Model
 from dcjax._model.posterior import Posterior, by_kernel, cross_covariance, moments, nuggets, posterior_covariance
 from dcjax._predict.inference import mean_latents
 from dcjax._predict.latents import Levels, mean_points, values_per_input, walk
+from dcjax._predict.queries import standardised
 from dcjax._predict.sampling import covariance_factor
 from dcjax._runtime.arrays import as_working, ratio, root
 from dcjax._runtime.compiling import compiled
@@ -183,7 +184,7 @@ def joint_normals(
     The patterns of a level's truncation error follow its smallest latent, which is most like those that were dropped.
     """
     count, x = len(x), np.resize(x, (power_of_two(len(x), INPUTS_AT_ONCE), x.shape[1]))
-    u, blocks = as_working(jax.tree.map(on_host, model.box).standardise(x)), []
+    u, blocks = as_working(standardised(model, x)), []
     for one in columns_of(model):
         levels = model.parts[one.part].levels
         posterior, points = levels[one.level].posterior, on_host(mean_points(levels, u)[one.level])

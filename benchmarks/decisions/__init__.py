@@ -1,0 +1,1 @@
+"""Failure probabilities and best designs, beside the peers."""

@@ -160,7 +160,9 @@ def peer(name: str, seed: int) -> float:
         model = GPyMultiOutputWrapper(fitted, problem.levels, 1)
         # It starts from the last hyperparameters, and at every tenth run also from random ones.
         fitted[:] = fitted.param_array if earlier is None else earlier
-        fitted.optimize_restarts(3 if earlier is None or len(made) % 10 == 0 else 1, True, False, max_iters=60)
+        fitted.optimize_restarts(
+            3 if earlier is None or len(made) % 10 == 0 else 1, robust=True, verbose=False, max_iters=60
+        )
         earlier = fitted.param_array.copy()
         mean, variance = (part[:, 0] for part in model.predict(points[-CANDIDATES:]))
         if regrets[mean.argmin()] <= REGRET:

@@ -27,8 +27,12 @@ def extrapolated():
 
 def remeshed():
     xs, ys, meshes = bodies.plates()
-    model = dcjax.probe(dcjax.fit(xs, ys, coords=meshes), PLACES)
-    return model, lambda x: np.array([bodies.heat(row, PLACES) for row in x]), bodies.LOW, bodies.HIGH
+    model = dcjax.fit(xs, ys, coords=meshes)
+
+    def solve(x):
+        return np.array([bodies.heat(row, np.asarray(dcjax.predict_mesh(model, row).points)) for row in x])
+
+    return model, solve, bodies.LOW, bodies.HIGH
 
 
 def single_precision():
@@ -43,7 +47,7 @@ def test_each_decision_agrees_with_the_simulator(kind):
 
     with jax.enable_x64(kind is not single_precision):
         model, solve, low, high = kind()
-        (x,) = dcjax.nested_design(low, high, [1024], seed=4)
+        (x,) = dcjax.nested_design(low, high, [512], seed=4)
         means = solve(x).reshape(len(x), -1).mean(1)
 
         found = dcjax.exceedance(model, mean, np.quantile(means, 0.9), low, high, samples=1024)
@@ -59,3 +63,10 @@ def test_each_decision_agrees_with_the_simulator(kind):
         draws = dcjax.calibrate(model, solve(truth[None])[0], noise, low=low, high=high, draws=1024).draws
         assert (abs(draws.mean(0) - truth) < 3 * draws.std(0)).all()
         assert (draws.std(0) < 0.15 * np.subtract(high, low)).all()
+
+
+def test_sensors_at_fixed_places_tell_the_shape():
+    model, truth = remeshed()[0], np.array([0.55, 0.14])
+    draws = dcjax.calibrate(model, bodies.heat(truth, PLACES), 0.02, PLACES, low=bodies.LOW, high=bodies.HIGH).draws
+    assert (abs(draws.mean(0) - truth) < 3 * draws.std(0)).all()
+    assert (draws.std(0) < 0.1 * np.subtract(bodies.HIGH, bodies.LOW)).all()

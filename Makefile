@@ -33,7 +33,8 @@ speed: $(VENV)/with-speed
 	$(BIN)/python -m benchmarks.speed
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in speed fitting outputs storage runs growth suite moving alignment remeshed mapping limits accuracy calibration next_run; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in speed fitting outputs storage runs growth suite moving alignment remeshed mapping limits accuracy next_run; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in failure coverage design ranks; do $(BIN)/python -m benchmarks.decisions.$$name || exit; done
 
 install-check: $(BIN)/python
 	PYTHON=$(PYTHON) bash tests/check_installs.sh

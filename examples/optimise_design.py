@@ -1,32 +1,34 @@
-"""Finds the inputs that bring the final temperature nearest a wanted profile, and checks them on the simulator."""
+"""Finds the inputs that warm the rod's middle most while its peak keeps to a limit, and checks them by simulation."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from heat_problem import HIGH, LOW, emulator, simulate
+from heat_problem import HIGH, LOW, simulate
 
 import dcjax
 
-model, wanted = emulator(), 4 + 3 * jnp.linspace(1, -1, 100) ** 3
-optimiser = optax.adam(0.03)
+
+def coldness(field: jax.Array, x: jax.Array) -> jax.Array:
+    return -field[-1, 50]
 
 
-def mismatch(fields: jax.Array) -> jax.Array:
-    return jnp.mean((fields[..., -1, :] - wanted) ** 2, axis=-1)
+def excess(field: jax.Array, x: jax.Array) -> jax.Array:
+    return field.max() - 6
 
 
-def step(carry: tuple, _: None) -> tuple[tuple, None]:
-    unit, state = carry
-    gradient = jax.grad(lambda unit: mismatch(dcjax.predict_mean(model, LOW + (HIGH - LOW) * unit)))(unit)
-    change, state = optimiser.update(gradient, state)
-    return (optax.projections.projection_box(unit + change, 0.0, 1.0), state), None
+xs = dcjax.nested_design(LOW, HIGH, runs=[16, 4])
+ys = [simulate(x, level) for level, x in enumerate(xs)]
+model, task = dcjax.fit(xs, ys, dcjax.Config(rank=6)), {"minimize": coldness, "subject_to": excess}
+for _ in range(5):
+    run = dcjax.suggest(model, None, costs=[1, 8], low=LOW, high=HIGH, **task)
+    for level in range(run.level + 1):
+        if not np.isclose(xs[level], run.x).all(axis=1).any():
+            xs[level], ys[level] = np.r_[xs[level], run.x[None]], np.r_[ys[level], simulate(run.x[None], level)]
+    model = dcjax.refit(model, xs, ys, train=True)
 
-
-start = jnp.full(3, 0.5)
-(unit, _), _ = jax.lax.scan(step, (start, optimiser.init(start)), length=400)
-best = np.asarray(LOW + (HIGH - LOW) * unit)
-print("optimum:", best.round(4))
-print(f"mismatch there, emulated:  {mismatch(dcjax.predict_mean(model, best)):.4f}")
-print(f"mismatch there, simulated: {mismatch(simulate(best[None]))[0]:.4f}")
-print(f"best of 512 simulations:   {mismatch(simulate(dcjax.nested_design(LOW, HIGH, [512])[0])).min():.4f}")
+best = dcjax.optimum(model, low=LOW, high=HIGH, **task)
+field, others = simulate(best.x[None])[0], simulate(dcjax.nested_design(LOW, HIGH, [512])[0])
+print(f"optimum {best.x.round(4)}, feasible with a chance of {best.feasible:.2f}")
+print(f"middle there, emulated: {-best.value:.4f} ± {best.std:.4f}")
+print(f"simulated:              {field[-1, 50]:.4f}, with a peak of {field.max():.4f}")
+print(f"best of 512 simulations that hold: {others[others.max((1, 2)) <= 6, -1, 50].max():.4f}")
+dcjax.plot.search(best)[0].figure.savefig("search.png")

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from dcjax._runtime.arrays import namespace
 from dcjax._runtime.compiling import compiled
+from dcjax._runtime.devices import in_numpy_if_local
 from dcjax._runtime.processes import on_host
 from dcjax._runtime.regions import contains, whole
 from dcjax._runtime.stored import chunk_shape, fetch, is_stored, on_scratch, slabs
@@ -47,6 +48,7 @@ def values_at(
     """Some runs at some flat indices. No more than that leaves a device."""
     index = np.broadcast_arrays(rows[:, None], *(np.unravel_index(cells, y.shape[1:]) if y.shape[1:] else ()))
     if not is_stored(y):
+        y = in_numpy_if_local(y)
         return (on_host(rows_on_devices(y, tuple(index))) if isinstance(y, jax.Array) else y[tuple(index)]).astype(
             float
         )

@@ -4,14 +4,13 @@ A refit changes the ranks, the runs and the candidates, and each new shape would
 """
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
 
 from dcjax._model.model import Level, Model, Part
 from dcjax._model.posterior import Posterior
-from dcjax._runtime.devices import on_one_cpu
+from dcjax._runtime.devices import in_numpy_if_local
 from dcjax._runtime.padding import bucket, padded, places_in, power_of_two
 from dcjax._runtime.processes import on_host
 from dcjax._runtime.trees import length_of, rows_of
@@ -67,15 +66,12 @@ def _padded_part(part: Part) -> Part:
     return Part(tuple(levels), replace(part.plan, ranks=sizes, shared_basis=False, crowded=False, local=False))
 
 
-def _unstaged(leaf: Any) -> Any:
-    """NumPy pads without compiling."""
-    return np.asarray(leaf) if on_one_cpu(leaf) else leaf
-
-
 def padded_model(model: Model) -> Model:
     """It serves predictions of the top level, and nothing else."""
     parts = {name: _padded_part(part) for name, part in model.parts.items()}
-    decoder = jax.tree.map(_unstaged, model.decoder).padded({name: part.plan.ranks for name, part in parts.items()})
+    decoder = jax.tree.map(in_numpy_if_local, model.decoder).padded(
+        {name: part.plan.ranks for name, part in parts.items()}
+    )
     small = jax.tree.map(on_host, (model.box, model.ending))
     new = Model(parts, decoder, *small)
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), new)

@@ -28,7 +28,8 @@ from dcjax._plan.registering import Registered, carried
 from dcjax._plan.roots import with_best_root
 from dcjax._predict.prediction import predict_mean
 from dcjax._runtime.arrays import working_dtype
-from dcjax._runtime.devices import shards_of
+from dcjax._runtime.compiling import where_arrays_lie
+from dcjax._runtime.devices import in_numpy_if_local, shards_of
 from dcjax._runtime.processes import on_host
 from dcjax._runtime.reporting import progress
 from dcjax._runtime.stored import scratch_array
@@ -117,12 +118,13 @@ class AlignedFit(NamedTuple):
 def _held(plain: Model, chart: Chart, level: int) -> Float[Any, "*field"]:
     """The cells on the chart's edge that no run has moved. Inside it, a feature may merely not have come yet."""
     basis, places = basis_of(plain).at_level(level), chart.places(level)
-    moved = on_host(_any_nonzero(basis.frame.vectors[: basis.latents], basis.frame.irreducible_std[: level + 1]))
+    frame = jax.tree.map(in_numpy_if_local, basis.frame)
+    moved = on_host(_any_nonzero(frame.vectors[: basis.latents], frame.irreducible_std[: level + 1]))
     open_ = [place for place, axis in zip(places, chart.axes, strict=True) if axis.moves and not axis.periodic]
     return ~moved & np.any([(place == place.min()) | (place == place.max()) for place in open_], axis=0)
 
 
-@jax.jit
+@where_arrays_lie
 def _any_nonzero(*stacks: Any) -> Any:
     return sum((stack != 0).any(0) for stack in stacks) > 0
 

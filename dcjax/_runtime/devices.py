@@ -32,6 +32,11 @@ def on_one_cpu(array: Any) -> bool:
     return [device.platform for device in array.devices()] == ["cpu"]
 
 
+def in_numpy_if_local(array: Any) -> Any:
+    """Without a copy. NumPy compiles nothing for a new shape."""
+    return np.asarray(array) if on_one_cpu(array) else array
+
+
 def sharding_of(array: Any) -> Any:
     """Where the user has put an array, or None if JAX is free to move it."""
     return array.sharding if isinstance(array, jax.Array) and not is_traced(array) and array.committed else None

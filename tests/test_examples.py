@@ -36,7 +36,7 @@ def test_the_spectrum_example_reads_the_published_layout(tmp_path):
     assert numbers("matter_spectrum.py", tmp_path, tmp_path)[-3][0] < 1
 
 
-@pytest.mark.parametrize("name", ["calibrate_blackjax.py", "calibrate_numpyro.py"])
+@pytest.mark.parametrize("name", ["calibrate_sensors.py", "calibrate_numpyro.py"])
 def test_calibration_recovers_the_inputs(tmp_path, name):
     truth, mean, deviation = np.transpose(numbers(name, tmp_path))
     assert (abs(mean - truth) < 3.5 * deviation).all()
@@ -44,7 +44,7 @@ def test_calibration_recovers_the_inputs(tmp_path, name):
 
 
 def test_a_discrepancy_keeps_the_truth_in_the_posterior(tmp_path):
-    truth, mean, deviation = np.transpose(numbers("calibrate_discrepancy.py", tmp_path))
+    truth, mean, deviation = np.transpose(list(filter(None, numbers("calibrate_discrepancy.py", tmp_path))))
     without, with_it = np.split(abs(mean - truth) / deviation, 2)
     assert without.max() > 10
     assert with_it.max() < 2.5
@@ -52,9 +52,16 @@ def test_a_discrepancy_keeps_the_truth_in_the_posterior(tmp_path):
 
 
 def test_the_optimum_holds_on_the_simulator(tmp_path):
-    _, (emulated,), (simulated,), (searched,) = numbers("optimise_design.py", tmp_path)
-    assert emulated == pytest.approx(simulated, rel=0.05)
-    assert simulated < searched
+    _, (emulated, deviation), (simulated, peak), (searched,) = numbers("optimise_design.py", tmp_path)
+    assert abs(emulated - simulated) < 3 * deviation < 0.02 * simulated
+    assert peak <= 6
+    assert simulated > searched
+
+
+def test_the_next_runs_narrow_the_chance_of_failure(tmp_path):
+    (_, first_low, first_high), (probability, low, high) = numbers("failure_probability.py", tmp_path)
+    assert first_low < probability < first_high
+    assert high - low < (first_high - first_low) / 2
 
 
 def test_sensitivity_and_propagation(tmp_path):

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from dcjax._decide.boxes import listed, searched
 from dcjax._decide.crashes import chances_of_success, checked_failures, runs_made
-from dcjax._decide.designs import SHORTLIST, by_promise, checked_task
+from dcjax._decide.designs import SHORTLIST, Survey, by_promise, checked_task
 from dcjax._decide.knowledge import Knowledge
 from dcjax._decide.variance import Variance
 from dcjax._inputs.reals import real_array
@@ -16,6 +16,9 @@ from dcjax._model.model import Model
 from dcjax._predict.queries import check_count, generator_from
 from dcjax._runtime.processes import collective
 from dcjax._uq.quantities import Function
+
+# A run that is more likely to crash than not is suggested only if there is no other.
+LEAST_CHANCE = 0.5
 
 
 class Suggestion(NamedTuple):
@@ -47,8 +50,9 @@ def _greedy(
     for _ in range(size):
         if not (allowed := ~done & (chances > 0)).any():
             raise ValueError("candidates has no input left that has not been run at every level; pass more candidates.")
+        allowed &= chances >= min(LEAST_CHANCE, chances[allowed].max())
         gains, price = criterion.gains(done), np.cumsum(costs[:, None] * ~done, axis=0)
-        # A crash costs more than its run, since somebody has to look into it. So the chance counts once more.
+        # A crash costs more than its run, since somebody has to look into it. So its chance counts once more.
         worth = np.where(allowed, gains * chances / np.maximum(price, costs.min()), -1)
         from_top, index = map(int, np.unravel_index(worth[::-1].argmax(), worth.shape))
         step = len(costs) - 1 - from_top
@@ -56,6 +60,14 @@ def _greedy(
         criterion.add(~done[:, index] & (np.arange(len(costs)) <= step), index)
         done[: step + 1, index] = True
     return picks
+
+
+def _shortlist(model: Model, found: Survey, count: int) -> Survey:
+    """The best design, against which the others are measured, and those that promise most and may yet be run."""
+    order, is_open = by_promise(found), ~runs_made(model, found.x)[-1] & (found.success > 0)
+    others = order[1:][is_open[order[1:]]]
+    likely_first = np.argsort(found.success[others] < LEAST_CHANCE, kind="stable")
+    return found.at(np.r_[order[0], others[likely_first]][:count])
 
 
 @collective
@@ -105,11 +117,7 @@ def suggest(
         criterion = Variance(model, x, used, chances)
     else:
         task = checked_task(model, minimize, subject_to, failed)
-        found = searched(model, task, candidates, low, high, rng)
-        best, *others = by_promise(found)
-        # The best design is what the others are measured against, even if it has been run.
-        is_open = ~runs_made(model, found.x)[-1] & (found.success > 0)
-        designs = found.at(np.r_[best, [row for row in others if is_open[row]]][: max(SHORTLIST, 2 * size)].astype(int))
+        designs = _shortlist(model, searched(model, task, candidates, low, high, rng), max(SHORTLIST, 2 * size))
         x, chances = designs.x, task.chances(designs.x)[used]
         criterion = Knowledge(task, designs, used, chances, rng)
     picks = _greedy(criterion, runs_made(model, x)[used], chances, costs[used], size)

@@ -293,4 +293,5 @@ def pairs(result: Calibration, axes: Any = None) -> np.ndarray:
             ax.set(xlabel=result.names[across], ylabel=result.names[up])
         else:
             ax.set_axis_off()
+        ax.locator_params(nbins=4)
     return axes

@@ -21,7 +21,7 @@ from benchmarks.suite import engineering, physics
 from experiments.claims import table
 
 # The regret is a share of the objective's deviation over the candidates.
-CANDIDATES, REGRET, MOST_COST = 2048, 0.01, 120
+CANDIDATES, REGRET, MOST_COST = 2048, 0.01, 100
 COSTS = {2: np.array([1, 5]), 3: np.array([1, 3, 9])}
 
 

@@ -20,7 +20,7 @@ from benchmarks.harness import geometric_mean
 from benchmarks.suite import engineering, physics
 from experiments.claims import table
 
-TOLERANCE, IN_A_ROW, MOST_RUNS, REFERENCE_SAMPLES = 0.2, 3, 60, 2**17
+TOLERANCE, IN_A_ROW, MOST_RUNS, REFERENCE_SAMPLES = 0.2, 3, 40, 2**17
 BELL = stats.beta(4, 4)
 
 

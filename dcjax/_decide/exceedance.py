@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from dcjax._decide.rare import Samples, rare_samples
 from dcjax._inputs.reals import real_array
@@ -24,6 +24,9 @@ from dcjax._uq.quantities import checked_quantity
 ANCHORS = 128
 NEXT_RUNS, TAIL_POINTS = 8, 40
 INTERVAL = (0.025, 0.5, 0.975)
+# An emulator's misses in a tail lean to one side more than its kernels expect, and do not average out over the failure
+# region. So each draw also has an error that all samples share, of this many error bars.
+SHARED_ERROR = 0.7
 
 
 class Exceedance(NamedTuple):
@@ -148,17 +151,22 @@ def exceedance(
     # In the screening's deviations, which corrects those too.
     errors = ratio(drawn - found.mean[anchors], found.deviation[anchors])
     nearest = cdist(standardised(model, x), standardised(model, x[anchors])).argmin(1)
-    excess = found.mean + found.deviation * errors[:, nearest]
+    shared = SHARED_ERROR * rng.permutation(ndtri((np.arange(JOINT_DRAWS) + 0.5) / JOINT_DRAWS))
+    excess = found.mean + found.deviation * (errors[:, nearest] + shared[:, None])
     # Each draw has a bootstrap of the samples, which adds their error to its own.
     weights = found.weights * rng.exponential(size=excess.shape)
     lowest, probability, highest = _passing(excess, weights, 0).tolist()
-    if highest == 0:
-        warn(f"No failure was found, so the probability is below about {least:.0e}. Check the limit and its unit.")
+    if probability == 0:
+        highest = max(highest, least)
+        warn(
+            f"No failure was found in most draws of the emulator, which puts the probability below {highest:.0e}. It "
+            "cannot know of a failure that no run hints at, so check the limit and its unit, and try next_runs."
+        )
     tail = [[limit + step, *_passing(excess, weights, step)] for step in _steps(found.mean, found.weights)]
     return Exceedance(
         probability=probability,
         low=1 - least if lowest == 1 else lowest,
-        high=highest or least,
+        high=highest,
         next_runs=x[anchors[_next_runs(errors, np.bincount(nearest, _doubt(found), ANCHORS))]],
         outside=_share_outside(model, x, found.weights * np.mean(excess > 0, axis=0)) if probability else 0.0,
         limit=limit,

@@ -21,7 +21,7 @@ from dcjax._uq.quantities import checked_quantity
 SHORTLIST = 64
 # An infeasible design counts as worse than the worst one by this share of the objective's range.
 PENALTY = 0.1
-Moments = Float[np.ndarray, "*m quantities"]
+Moments = Float[np.ndarray, "*draws m quantities"]
 """The objective comes first, and then the constraints."""
 
 
@@ -45,9 +45,10 @@ def checked_task(model: Model, minimize: Any, subject_to: Any, failed: Any) -> T
     return Task(padded_model(model), quantities, failed, chances_of_success(model, failed))
 
 
-def log_feasibility(mean: Moments, deviation: Moments) -> Float[np.ndarray, "*m"]:
+def log_feasibility(mean: Moments, deviation: Moments) -> Float[np.ndarray, "*draws m"]:
     """That all constraints hold, if they are independent Gaussians. One that is surely zero holds."""
-    excess, least = mean[..., 1:], np.finfo(working_dtype()).eps * abs(mean[..., 1:]).max(initial=0) + 1e-300
+    excess = mean[..., 1:]
+    least = np.finfo(working_dtype()).eps * abs(excess).max(axis=-2, keepdims=True) + 1e-300
     return log_ndtr(np.where(excess == 0, np.inf, -excess / (deviation[..., 1:] + least))).sum(-1)
 
 

@@ -14,6 +14,7 @@ from dcjax._model.model import Model, input_names
 from dcjax._model.padding import padded_model
 from dcjax._predict.queries import check_count, generator_from, standardised
 from dcjax._runtime.arrays import ratio
+from dcjax._runtime.memory import require_memory
 from dcjax._runtime.processes import collective
 from dcjax._runtime.reporting import warn
 from dcjax._uq.distributions import laws_for
@@ -23,7 +24,6 @@ from dcjax._uq.quantities import checked_quantity
 # The emulator is drawn jointly at this many samples. Each other sample errs as the nearest of them does.
 ANCHORS = 128
 NEXT_RUNS, TAIL_POINTS = 8, 40
-INTERVAL = (0.025, 0.5, 0.975)
 # An emulator's misses in a tail lean to one side more than its kernels expect, and do not average out over the failure
 # region. So each draw also has an error that all samples share, of this many error bars.
 SHARED_ERROR = 0.7
@@ -33,7 +33,7 @@ class Exceedance(NamedTuple):
     """The probability that a quantity passes its limit."""
 
     probability: float
-    """The median over draws of the emulator."""
+    """That of the emulator's mean, kept between the quartiles of its draws'."""
     low: float
     high: float
     """The ends of a 95% interval, which counts both the emulator and the sampling."""
@@ -92,11 +92,18 @@ def _share_outside(model: Model, x: Float[np.ndarray, "n inputs"], weights: Floa
 
 
 def _passing(
-    excess: Float[np.ndarray, "draws n"], weights: Float[np.ndarray, "draws n"], step: float
-) -> Float[np.ndarray, " 3"]:
-    """The `INTERVAL` of the probability that the excess is above a step. The rarer side is summed: it errs less."""
-    above, below = (np.sum(weights, axis=1, where=side) for side in (excess > step, excess <= step))
-    return np.quantile(above if np.median(above) < 0.5 else 1 - below, INTERVAL).clip(0, 1)
+    samples: Samples, excess: Float[np.ndarray, "draws n"], weights: Float[np.ndarray, "draws n"], step: float
+) -> tuple[float, float, float]:
+    """`low`, `probability` and `high` for an excess above a step. The rarer side is summed, since it errs less."""
+    is_rare = samples.weights @ (samples.mean > step) < 0.5
+
+    def summed(excess: Float[np.ndarray, "*draws n"], weights: Float[np.ndarray, "*draws n"]) -> np.ndarray:
+        rarer = np.sum(weights, axis=-1, where=(excess > step) == is_rare)
+        return np.clip(rarer if is_rare else 1 - rarer, 0, 1)
+
+    low, first, third, high = np.quantile(summed(excess, weights), [0.025, 0.25, 0.75, 0.975]).tolist()
+    # Error bars that are too wide inflate every draw's probability, but not that of the mean.
+    return low, float(np.clip(summed(samples.mean, samples.weights), first, third)), high
 
 
 def _steps(excess: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, " steps"]:
@@ -138,6 +145,7 @@ def exceedance(
     quantities = (checked_quantity(model, quantity, "quantity"),)
     if np.size(limit) != 1 or not np.isfinite(limit := real_array(limit, "limit").astype(float).item()):
         raise ValueError(f"limit is {limit}; pass one finite number.")
+    require_memory(3 * 8 * JOINT_DRAWS * count, f"Weighing {count} samples", "pass fewer samples", on_host=True)
     quantiles, emulator = laws_for(model, low, high, distributions), padded_model(model)
 
     def excess_at(u: Float[np.ndarray, "n inputs"]) -> tuple[np.ndarray, np.ndarray]:
@@ -155,14 +163,14 @@ def exceedance(
     excess = found.mean + found.deviation * (errors[:, nearest] + shared[:, None])
     # Each draw has a bootstrap of the samples, which adds their error to its own.
     weights = found.weights * rng.exponential(size=excess.shape)
-    lowest, probability, highest = _passing(excess, weights, 0).tolist()
+    lowest, probability, highest = _passing(found, excess, weights, 0)
     if probability == 0:
         highest = max(highest, least)
         warn(
-            f"No failure was found in most draws of the emulator, which puts the probability below {highest:.0e}. It "
+            f"No failure was found in the emulator's mean, and its draws put the probability below {highest:.0e}. It "
             "cannot know of a failure that no run hints at, so check the limit and its unit, and try next_runs."
         )
-    tail = [[limit + step, *_passing(excess, weights, step)] for step in _steps(found.mean, found.weights)]
+    tail = [[limit + step, *_passing(found, excess, weights, step)] for step in _steps(found.mean, found.weights)]
     return Exceedance(
         probability=probability,
         low=1 - least if lowest == 1 else lowest,

@@ -131,7 +131,7 @@ def find_modes(problem: Problem, rng: np.random.Generator) -> list[Mode]:
     """The greatest first. Half of the starts fit best, and half fill the prior. They go on until they find no more."""
     u = sobol_normals(SCREENED, len(problem.quantiles), rng)
     field = _emulated(problem, as_working(u[0]))[0]
-    best = np.argsort([abs(_triangle(problem, one, field, 0)[0, 0]) for one in u])
+    best = np.argsort([abs(_triangle(problem, one, field, 0)[0, 0]) for one in progress(u, "screening")])
     order = list(dict.fromkeys(np.column_stack([best, np.arange(SCREENED)]).ravel()))
     modes: list[Mode] = []
     for first in progress(range(0, MOST_ROUNDS * STARTS, STARTS), "finding modes"):

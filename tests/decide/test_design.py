@@ -52,6 +52,13 @@ def test_a_box_is_searched_to_where_two_constraints_meet(plane):
     assert found.feasible > 0.98
 
 
+def test_constraints_may_be_in_any_units(plane):
+    limits = [lambda field, x: 1e12 * in_disc(field, x), lambda field, x: 1e-9 * (-0.5 - field[0])]
+    allowed = SQUARE[((SQUARE**2).sum(1) <= 4) & (SQUARE[:, 0] >= -0.5)]
+    found = dcjax.optimum(plane, SQUARE, total, subject_to=limits)
+    np.testing.assert_array_equal(found.x, allowed[allowed.sum(1).argmin()])
+
+
 def test_without_a_feasible_design_the_nearest_comes_with_a_warning(plane):
     outside = SQUARE[(SQUARE**2).sum(1) > 6]
     with pytest.warns(UserWarning, match="No design is likely to be feasible"):

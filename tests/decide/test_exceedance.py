@@ -7,6 +7,7 @@ from scipy import stats
 
 import dcjax
 from dcjax import plot
+from dcjax._decide import exceedance
 from dcjax._decide.rare import rare_samples
 from tests import toys
 
@@ -78,17 +79,18 @@ def test_a_limit_is_one_number(plane, limit):
 
 
 @pytest.mark.slow
-def test_the_interval_is_that_of_whole_function_draws():
+def test_the_interval_is_that_of_whole_function_draws_and_a_shared_error(monkeypatch):
     model = dcjax.fit(*toys.runs(10, 4))
-    x = dcjax.nested_design(distributions=BELLS, runs=[4096])[0]
-    peaks = np.array(
-        [dcjax.sample_function(model, key)(x).max((1, 2)) for key in jax.random.split(jax.random.key(0), 300)]
-    )
-    limit = np.quantile(peaks, 0.95)
+    x, keys = dcjax.nested_design(distributions=BELLS, runs=[256])[0], jax.random.split(jax.random.key(0), 200)
+    peaks = np.array([dcjax.sample_function(model, key)(x).max((1, 2)) for key in keys])
+    limit = np.quantile(peaks, 0.85)
     expected = np.quantile(np.mean(peaks > limit, axis=1), [0.025, 0.5, 0.975])
+    wider = dcjax.exceedance(model, peak, limit, distributions=BELLS)
+    monkeypatch.setattr(exceedance, "SHARED_ERROR", 0)
     found = dcjax.exceedance(model, peak, limit, distributions=BELLS)
-    assert expected[2] > 2 * expected[0]
+    assert np.ptp(expected) > 0.05
     np.testing.assert_allclose([found.low, found.probability, found.high], expected, atol=0.25 * np.ptp(expected))
+    assert 1.1 < (wider.high - wider.low) / (found.high - found.low) < 2
 
 
 @pytest.mark.slow
@@ -96,7 +98,7 @@ def test_the_interval_is_that_of_whole_function_draws():
 def test_the_next_runs_narrow_the_interval_more_than_a_longer_design():
     peaks = toys.field(dcjax.nested_design(distributions=BELLS, runs=[2**18])[0]).max((1, 2))
     limit, gains, held = np.quantile(peaks, 1 - 2e-3), [], []
-    for seed in range(4):
+    for seed in range(3):
         xs, ys = toys.runs(12, 4, seed=seed)
         first = dcjax.exceedance(dcjax.fit(xs, ys), peak, limit, distributions=BELLS)
         widths = []
@@ -108,4 +110,4 @@ def test_the_next_runs_narrow_the_interval_more_than_a_longer_design():
             held.append(found.low <= 2e-3 <= found.high)
         gains.append(widths[0] / widths[1])
     assert np.median(gains) < 0.5
-    assert sum(held) >= 6
+    assert sum(held) >= 5

@@ -193,3 +193,21 @@ def test_a_local_link_and_the_scatter_of_repeats_cross_the_shards():
     assert_sharded(basis_of(spread).layers[1].noise.std, mesh)
     np.testing.assert_allclose(basis_of(spread).layers[1].noise.std, basis_of(alone).layers[1].noise.std, atol=1e-9)
     toys.assert_alike(*(dcjax.predict(one, X, noise=True) for one in (spread, alone)))
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the design")
+def test_the_decisions_of_a_sharded_model_are_those_of_one_device(tmp_path):
+    def peak(field, x):
+        return field.max()
+
+    def decisions(model):
+        failure = dcjax.exceedance(model, peak, 1.0, toys.LOW, toys.HIGH, samples=256)
+        draws = dcjax.calibrate(model, YS[1][0], 0.5, low=toys.LOW, high=toys.HIGH, draws=1024).draws
+        return [*failure[:3], *dcjax.optimum(model, toys.QUERY, peak).x, *draws.mean(0)]
+
+    mesh = mesh_of(AxisType.Explicit)
+    with jax.set_mesh(mesh):
+        model = dcjax.fit(XS, sharded(YS, mesh), CONFIG)
+        found = decisions(model)
+    dcjax.save(model, tmp_path / "model.npz")
+    np.testing.assert_allclose(found, decisions(dcjax.load(tmp_path / "model.npz")), atol=0.02)

@@ -19,6 +19,11 @@ def simulate(x: np.ndarray, level: int = 1) -> jax.Array:
     return heat(x, mesh=(16, 32)[level])
 
 
+def at_end(x: np.ndarray, level: int = 1) -> jax.Array:
+    """The rod at the last time. A decision draws many fields, so it pays to fit only the cells that it reads."""
+    return simulate(x, level)[:, -1]
+
+
 def training_runs() -> tuple[list[np.ndarray], list[jax.Array]]:
     """64 coarse runs and 8 fine ones."""
     xs = dcjax.nested_design(LOW, HIGH, runs=[64, 8])

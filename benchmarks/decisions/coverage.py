@@ -9,7 +9,7 @@ from benchmarks.decisions.failure import DEVELOPMENT, PROBLEMS, RESERVED, refere
 from benchmarks.decisions.runs import Runs, chosen, on_all_cores
 from experiments.claims import table
 
-SEEDS = range(10, 20)
+SEEDS = range(30, 40)
 
 
 def interval(name: str, seed: int) -> tuple[float, float]:

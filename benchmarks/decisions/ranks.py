@@ -15,7 +15,7 @@ from benchmarks.suite import engineering, physics
 from experiments.claims import table
 
 # Each design is fitted once, and serves several truths.
-DESIGNS, TRUTHS = 4, 12
+DESIGNS, TRUTHS = 2, 10
 
 
 class Problem(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, stdtrit
 
 from dcjax._decide.rare import Samples, rare_samples
 from dcjax._inputs.reals import real_array
@@ -15,7 +15,7 @@ from dcjax._model.padding import padded_model
 from dcjax._predict.queries import check_count, generator_from, standardised
 from dcjax._runtime.arrays import ratio
 from dcjax._runtime.memory import require_memory
-from dcjax._runtime.processes import collective
+from dcjax._runtime.processes import collective, on_host
 from dcjax._runtime.reporting import warn
 from dcjax._uq.distributions import laws_for
 from dcjax._uq.draws import JOINT_DRAWS, evaluate, joint_normals, screened
@@ -63,6 +63,12 @@ def _anchors(samples: Samples, rng: np.random.Generator) -> Int[np.ndarray, " an
         race[chosen] = -1
         chosen = np.r_[chosen, np.argsort(-race)[: ANCHORS // 2]]
     return chosen
+
+
+def _shared_errors(model: Model, rng: np.random.Generator) -> Float[np.ndarray, " draws"]:
+    """Student's t, since few runs leave the size of the error bars in doubt too."""
+    freedom = max(float(on_host(model.levels[-1].diagnostics.runs)) - 1, 2)
+    return SHARED_ERROR * rng.permutation(stdtrit(freedom, (np.arange(JOINT_DRAWS) + 0.5) / JOINT_DRAWS))
 
 
 def _next_runs(errors: Float[np.ndarray, "draws anchors"], doubt: Float[np.ndarray, " anchors"]) -> list[int]:
@@ -159,8 +165,7 @@ def exceedance(
     # In the screening's deviations, which corrects those too.
     errors = ratio(drawn - found.mean[anchors], found.deviation[anchors])
     nearest = cdist(standardised(model, x), standardised(model, x[anchors])).argmin(1)
-    shared = SHARED_ERROR * rng.permutation(ndtri((np.arange(JOINT_DRAWS) + 0.5) / JOINT_DRAWS))
-    excess = found.mean + found.deviation * (errors[:, nearest] + shared[:, None])
+    excess = found.mean + found.deviation * (errors[:, nearest] + _shared_errors(model, rng)[:, None])
     # Each draw has a bootstrap of the samples, which adds their error to its own.
     weights = found.weights * rng.exponential(size=excess.shape)
     lowest, probability, highest = _passing(found, excess, weights, 0)

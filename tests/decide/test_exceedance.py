@@ -90,7 +90,7 @@ def test_the_interval_is_that_of_whole_function_draws_and_a_shared_error(monkeyp
     found = dcjax.exceedance(model, peak, limit, distributions=BELLS)
     assert np.ptp(expected) > 0.05
     np.testing.assert_allclose([found.low, found.probability, found.high], expected, atol=0.25 * np.ptp(expected))
-    assert 1.1 < (wider.high - wider.low) / (found.high - found.low) < 2
+    assert 1.1 < (wider.high - wider.low) / (found.high - found.low) < 3
 
 
 @pytest.mark.slow

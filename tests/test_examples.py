@@ -53,7 +53,7 @@ def test_a_discrepancy_keeps_the_truth_in_the_posterior(tmp_path):
 
 def test_the_optimum_holds_on_the_simulator(tmp_path):
     _, (emulated, deviation), (simulated, peak), (searched,) = numbers("optimise_design.py", tmp_path)
-    assert abs(emulated - simulated) < 3 * deviation < 0.02 * simulated
+    assert abs(emulated - simulated) < 3 * deviation + 1e-3 < 0.02 * simulated  # The figures are rounded.
     assert peak <= 6
     assert simulated > searched
 

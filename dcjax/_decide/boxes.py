@@ -87,7 +87,7 @@ class _Search:
         limits = limits[: len(scales) - 1]
         if len(task.failed):
             limits.append({"type": "ineq", "fun": lambda u: task.chances(self.inputs(u[None]))[-1] - outlook[2]})
-        options = {"maxiter": ITERATIONS, "ftol": 1e-8, "eps": 1e-4}
+        options = {"maxiter": ITERATIONS, "ftol": 1e-6, "eps": 1e-4}
         found = minimize(
             lambda u: (at(u)[0][0], at(u)[1][0]),
             start,

@@ -1,7 +1,6 @@
 """Where the solver crashes: a Gaussian process classifier of the runs that succeeded and those that failed."""
 
 from collections.abc import Callable
-from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -87,10 +86,15 @@ def is_among(u: Points, others: Points) -> Bool[np.ndarray, " m"]:
     return (cdist(u, others, "chebyshev") <= SAME_INPUT).any(1)
 
 
+def _runs(model: Model) -> list[Points]:
+    """Each level's, standardised."""
+    return [standardised(model, inputs_of_runs(model, f)) for f in range(len(model.levels))]
+
+
 def runs_made(model: Model, x: Points) -> Bool[np.ndarray, "levels m"]:
     """Whether each level has a run at each input."""
-    standardise = partial(standardised, model)
-    return np.array([is_among(standardise(x), standardise(inputs_of_runs(model, f))) for f in range(len(model.levels))])
+    u = standardised(model, x)
+    return np.array([is_among(u, own) for own in _runs(model)])
 
 
 def checked_failures(model: Model, failed: Any) -> Points:
@@ -106,14 +110,13 @@ def chances_of_success(model: Model, failed: Points) -> Callable[[Points], Float
 
     A crash is charged to the cheapest level that has no run at its input, so a fine mesh may crash on its own.
     """
-    standardise, top = partial(standardised, model), len(model.levels) - 1
-    runs, bad = [standardise(inputs_of_runs(model, f)) for f in range(top + 1)], standardise(failed)
+    runs, bad, top = _runs(model), standardised(model, failed), len(model.levels) - 1
     ran = runs_made(model, failed) | np.isin(np.arange(top + 1), model.left_out)[:, None]
     blamed = np.where(ran.all(0), top + 1, ran.argmin(0))  # A run that was repeated with success is no crash.
     classifiers = {f: _classified(np.vstack(runs[f:]), bad[blamed == f]) for f in range(top + 1) if f in blamed}
 
     def chances(x: Points) -> Float[np.ndarray, "levels m"]:
-        u, found = standardise(x), np.ones((top + 1, len(x)))
+        u, found = standardised(model, x), np.ones((top + 1, len(x)))
         for f, chance in classifiers.items():
             found[f] = np.where(
                 is_among(u, bad[blamed == f]), 0, np.where(is_among(u, np.vstack(runs[f:])), 1, chance(u))

@@ -185,9 +185,9 @@ def joint_normals(
     """
     count, x = len(x), np.resize(x, (power_of_two(len(x), INPUTS_AT_ONCE), x.shape[1]))
     u, blocks = as_working(standardised(model, x)), []
+    seen = {basis.part: mean_points(model.parts[basis.part].levels, u) for basis in model.decoder.bases}
     for one in columns_of(model):
-        levels = model.parts[one.part].levels
-        posterior, points = levels[one.level].posterior, on_host(mean_points(levels, u)[one.level])
+        posterior, points = model.parts[one.part].levels[one.level].posterior, on_host(seen[one.part][one.level])
         rank, patterns = posterior.rank, one.errors.stop - one.errors.start
         last = np.flatnonzero(on_host(posterior.weights).any(0))[-1]
         follows = np.r_[np.arange(rank), np.full(patterns, last)]

@@ -23,6 +23,7 @@ from dcjax._runtime.arrays import as_working, is_traced
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.devices import spread_like
 from dcjax._runtime.loops import in_batches, summed_in_batches
+from dcjax._runtime.padding import power_of_two
 from dcjax._runtime.processes import collective, on_host
 from dcjax._runtime.reporting import progress
 from dcjax._runtime.trees import length_of
@@ -192,7 +193,7 @@ def propagate(
         rows = np.arange(start, start + size)
         weights = ((rows < len(x)) / len(x)).astype(x.dtype)
         own_key = jax.random.fold_in(key, start) if len(shares) else None
-        sums, draws = _absorb(model, x[rows % len(x)], weights, centre, own_key, 1 << (len(x) - 1).bit_length())
+        sums, draws = _absorb(model, x[rows % len(x)], weights, centre, own_key, power_of_two(len(x)))
         total = jax.block_until_ready(sums if total is None else jax.tree.map(jnp.add, total, sums))
         drawn.append(jax.tree.map(on_host, draws))
     found = jnp.zeros((0, *model.decoder.like.shape), x.dtype)

@@ -245,8 +245,8 @@ def test_bad_input_names_its_cause(of_array):
         dcjax.fit(XS[1:], [flow(XS[1]).assign(status=("case", ["ok"] * 8))])
     with pytest.raises(TypeError, match="open_dataset"):
         dcjax.fit(XS[1:], [["run0.nc"] * 8])
-    with pytest.raises(TypeError, match="column 'file'"):
-        dcjax.fit([XS[1].assign(file="run.nc")], [heat(XS[1])])
+    with pytest.raises(TypeError, match="input 'file'"):
+        dcjax.fit([XS[1].assign(file=[f"run{run}.nc" for run in range(8)])], [heat(XS[1])])
     with pytest.warns(UserWarning, match="'run_id' that seems to number the runs"):
         dcjax.fit([XS[1].assign(run_id=range(8))], [heat(XS[1])])
     with pytest.raises(ValueError, match="8 runs in xs.*7 in ys"):

@@ -175,7 +175,9 @@ def labelled(
         if parts.own_axis is not None:
             raise ValueError(f"x is given, but a {type(result).__name__} belongs to no one input; leave it out.")
         columns = _inputs(model, x, values.shape[len(leading) - 1] if leading else None).T
-        for name, column in zip(input_names(model), columns, strict=True):
+        for k, (name, column) in enumerate(zip(input_names(model), columns, strict=True)):
+            if category := model.plan.schema.inputs.categories.get(k):
+                column = np.array(category.decoded(column).tolist())
             free = unused(name, {*_names_in(legend), *leading, *variables, *coordinates})
             coordinates[free] = tuple(leading[-1:]), column, {} if free == name else {"long_name": name}
     dataset = xarray.Dataset(variables, coordinates, parts.attrs)

@@ -5,10 +5,12 @@ its hyperparameters.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 __all__ = ["Product", "Sum", "linear", "matern", "matern52", "product", "squared_exponential"]
@@ -35,10 +37,16 @@ def _expanded_square(a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Ar
     return (a * a).sum(1)[:, None] + (b * b).sum(1)[None] - 2 * jnp.matmul(a, b.T, precision="highest")
 
 
-@_summed_squares.defjvp
+@partial(_summed_squares.defjvp, symbolic_zeros=True)
 def _summed_squares_jvp(points: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
     """JAX differentiates the expanded square, a matrix product. The sum would keep an array for each input."""
-    return _summed_squares(*points), jax.jvp(_expanded_square, points, changes)[1]
+    # Points that stay put are left out: on a CPU, jaxlib 0.10.2 reads unset memory when it sums a product with zeros.
+    moving = {side: change for side, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
+
+    def expanded(moved: dict[int, Array]) -> Array:
+        return _expanded_square(*(moved.get(side, own) for side, own in enumerate(points)))
+
+    return _summed_squares(*points), jax.jvp(expanded, ({side: points[side] for side in moving},), (moving,))[1]
 
 
 def _scaled_distance(a: Float[Array, "n d"], b: Float[Array, "m d"], lengths: Float[Array, " d"]) -> Array:
@@ -49,10 +57,12 @@ def _scaled_distance(a: Float[Array, "n d"], b: Float[Array, "m d"], lengths: Fl
 def correlation(squared: Float[Any, "*shape"], smoothness: float | Array) -> Float[Any, "*shape"]:
     """Matérn's, at squared distances. The smoothness may be traced, so that one program serves all three."""
     xp, finite = squared.__array_namespace__(), smoothness < 3
-    # The floor keeps the square root's gradient finite at distance zero.
-    r = xp.sqrt(xp.maximum(xp.where(smoothness < 2, 3 * squared, 5 * squared), xp.finfo(squared.dtype).eps ** 2))
+    rate, eps = xp.where(smoothness < 2, 3 * squared, 5 * squared), xp.finfo(squared.dtype).eps
+    r = xp.sqrt(xp.maximum(rate, eps))
     polynomial = 1 + r + xp.where(smoothness < 2, 0, r**2 / 3)
-    return xp.where(finite, polynomial, 1) * xp.exp(xp.where(finite, -r, -squared / 2))
+    value = xp.where(finite, polynomial, 1) * xp.exp(xp.where(finite, -r, -squared / 2))
+    # The square root has no derivative at distance zero, but the kernel has two, and so has the start of its series.
+    return xp.where(finite & (rate <= eps), 1 - xp.where(smoothness < 2, rate / 2, rate / 6), value)
 
 
 @jax.jit

@@ -268,12 +268,18 @@ def tail(result: Exceedance, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _columns(x: np.ndarray) -> list[np.ndarray]:
+    """Of some inputs, each as numbers or as text."""
+    return [np.array(column.tolist()) for column in x.T]
+
+
 def search(result: Optimum, axes: Any = None) -> np.ndarray:
     """The objective of every candidate against each input, darker where it is feasible. A star marks the best."""
     axes, order = _axes(axes, len(result.names)), np.argsort(result.chances)
-    for ax, name, column, best in zip(axes, result.names, result.candidates[order].T, result.x, strict=True):
+    columns = _columns(np.vstack([result.x, result.candidates[order]]))
+    for ax, name, (best, *column) in zip(axes, result.names, columns, strict=True):
         dots = ax.scatter(column, result.values[order], 8, result.chances[order], cmap="Blues", vmin=-0.2, vmax=1)
-        ax.errorbar(best, result.value, ndtri(0.975) * result.std, marker="*", markersize=12, color="crimson")
+        ax.errorbar([best], [result.value], ndtri(0.975) * result.std, marker="*", markersize=12, color="crimson")
         ax.set(xlabel=name, ylabel="objective")
     axes[0].figure.colorbar(dots, ax=list(axes), label="chance of being feasible").ax.set_ylim(0, 1)
     return axes
@@ -281,17 +287,24 @@ def search(result: Optimum, axes: Any = None) -> np.ndarray:
 
 def pairs(result: Calibration, axes: Any = None) -> np.ndarray:
     """The posterior of each input that varies, and below those the draws of each pair. The axes form a square."""
-    shown = np.flatnonzero(np.ptp(result.draws, axis=0) > 0)
+    draws = _columns(result.draws)
+    shown = [k for k, column in enumerate(draws) if (column != column[0]).any()]
     axes = _axes(axes, len(shown) ** 2, len(shown)).reshape(len(shown), -1)
     for (row, column), ax in np.ndenumerate(axes):
         across, up = shown[column], shown[row]
-        if row == column:
-            ax.hist(result.draws[:, across], 30, density=True)
+        if row == column and draws[across].dtype.kind != "f":
+            labels, counts = np.unique(draws[across], return_counts=True)
+            ax.bar(labels.astype(str), counts / counts.sum())
+            ax.set(xlabel=result.names[across], ylabel="probability")
+        elif row == column:
+            ax.hist(draws[across], 30, density=True)
             ax.set(xlabel=result.names[across], ylabel="density")
         elif row > column:
-            ax.plot(result.draws[:, across], result.draws[:, up], ".", markersize=2, alpha=0.4)
+            ax.plot(draws[across], draws[up], ".", markersize=2, alpha=0.4)
             ax.set(xlabel=result.names[across], ylabel=result.names[up])
         else:
             ax.set_axis_off()
-        ax.locator_params(nbins=4)
+        for side, k in (("x", across), ("y", up)):
+            if draws[k].dtype.kind == "f":
+                ax.locator_params(side, nbins=4)
     return axes

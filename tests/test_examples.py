@@ -82,6 +82,13 @@ def test_the_influence_of_a_run_is_what_fitting_again_shows(tmp_path):
     assert by_gradient == pytest.approx(by_fitting, rel=0.05)
 
 
+def test_gradients_make_six_runs_enough(tmp_path):
+    (without, *_), (error, predicted, inside) = numbers("adjoint_gradients.py", tmp_path)
+    assert error < without / 10
+    assert inside > 85
+    assert predicted < 6 * error
+
+
 def test_an_exported_predictor_runs_without_dcjax(tmp_path):
     inside, outside = numbers("export_predictor.py", tmp_path)
     assert inside == pytest.approx(outside, abs=2e-6)

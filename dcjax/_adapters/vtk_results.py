@@ -17,12 +17,12 @@ from dcjax._adapters.vtk_matching import OtherMesh, sources_for
 from dcjax._adapters.vtk_places import DUPLICATE, Places
 from dcjax._adapters.vtk_saving import Arrays, save, save_collection
 from dcjax._geometry.mesh import Mesh
-from dcjax._inputs.box import unwarp
 from dcjax._labelled import has_shape, labelled
 from dcjax._labels.legend import Coordinate, Legend
 from dcjax._model.model import Model, legend_for
 from dcjax._predict.axes import axes_of
 from dcjax._predict.prediction import predict_mean
+from dcjax._predict.queries import known_box
 from dcjax._predict.requests import legend_on
 from dcjax._runtime.reporting import quietly, warn
 
@@ -78,8 +78,7 @@ def _typical(model: Model, level: int, dim: str) -> Iterator[Float[np.ndarray, "
 
     They show whether copies of a place differ. The result need not, since a draw has its own noise in each.
     """
-    legend, box = legend_for(model, level), model.box
-    x = unwarp(np.asarray(box.centre + box.radius / 3), np.asarray(box.knee))
+    legend, x = legend_for(model, level), known_box(model).filled(np.full(len(model.box.centre), 2 / 3))
     with quietly():
         fields = np.asarray(predict_mean(model, x[None], level=level))[0]
     for variable, values in zip(legend.variables, legend.split(fields), strict=True):

@@ -10,16 +10,17 @@ from scipy.optimize import minimize
 from dcjax._decide.crashes import Points
 from dcjax._decide.designs import Survey, Task, by_promise, survey
 from dcjax._inputs.box import unwarp, warp
+from dcjax._inputs.kinds import Angle
 from dcjax._inputs.reals import real_array
 from dcjax._inputs.tables import arranged_inputs
 from dcjax._model.model import Model
-from dcjax._predict.queries import check_query, inputs_of_runs
-from dcjax._runtime.arrays import as_working, root
+from dcjax._predict.queries import check_query, inputs_of_runs, known_box
+from dcjax._runtime.arrays import as_working, ratio, root
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import on_host
 from dcjax._runtime.reporting import progress
 from dcjax._uq.design import sobol_points
-from dcjax._uq.distributions import laws_for
+from dcjax._uq.distributions import QuantileFunction, laws_for
 from dcjax._uq.draws import Quantities, drawn_quantities, few_draws
 
 POINTS, STARTS, ITERATIONS = 1024, 3, 40
@@ -57,17 +58,37 @@ def _bounds(
 
 
 class _Search:
-    """In the unit cube of a box. An input that the model takes in its logarithm is searched so too."""
+    """In the unit cube of a box. An input that the model takes in its logarithm is searched so too.
 
-    def __init__(self, task: Task, corners: Float[np.ndarray, "2 inputs"]) -> None:
-        self.task, self.corners, self.knee = task, corners, on_host(task.emulator.box.knee).astype(float)
-        self.low, self.high = warp(corners, self.knee)
+    Each label of a category has a stretch of its axis, along which nothing has a slope.
+    """
+
+    def __init__(self, task: Task, quantiles: QuantileFunction) -> None:
+        self.task, self.quantiles, self.knee = task, quantiles, known_box(task.emulator).knee
+        self.names, self.shares = task.emulator.plan.schema.inputs, np.linspace(0, 1, POINTS)
+        self.table = quantiles(np.outer(self.shares, np.ones(len(self.knee))))
+        self.corners = np.stack([self.table.min(0), self.table.max(0)])
+        self.low, self.high = warp(self.corners, self.knee)
 
     def inputs(self, unit: Points) -> Points:
-        return unwarp(self.low + (self.high - self.low) * unit, self.knee).clip(*self.corners)
+        x = unwarp(self.low + (self.high - self.low) * unit, self.knee).clip(*self.corners)
+        return np.where(self.names.are_categories(len(self.knee)), self.quantiles(unit), x)
 
     def unit(self, x: Points) -> Points:
-        return (warp(x, self.knee) - self.low) / np.where(self.high > self.low, self.high - self.low, 1)
+        unit = (warp(x, self.knee) - self.low) / np.where(self.high > self.low, self.high - self.low, 1)
+        for k, category in self.names.categories.items():
+            stretches = category.index(x[:, k])[:, None] == category.index(self.table[:, k])
+            unit[:, k] = np.where(stretches.any(1), ratio(stretches @ self.shares, stretches.sum(1)), np.inf)
+        return unit
+
+    def among(self, x: Points) -> Points:
+        """Those that lie in the box, once their angles are turned towards it."""
+        x, margin = x.copy(), 1e-6 * np.ptp(self.corners, axis=0)
+        for k, kind in enumerate(self.names.kinds):
+            if isinstance(kind, Angle):
+                x[:, k] -= kind.period * np.floor((x[:, k] - self.corners[0, k] + margin[k]) / kind.period)
+        inside = (abs(x - x.clip(*self.corners)) <= margin).all(1) & np.isfinite(self.unit(x)).all(1)
+        return x[inside].clip(*self.corners)
 
     def refined(self, start: Float[np.ndarray, " inputs"], scales: np.ndarray, outlook: tuple) -> np.ndarray:
         """By sequential quadratic programming. The result is only one more candidate, so a failure does no harm."""
@@ -105,14 +126,16 @@ def searched(model: Model, task: Task, candidates: Any, low: Any, high: Any, rng
     if low is None and high is None:
         return survey(task, listed(model, candidates))
     inputs = len(model.box.centre)
-    corners = laws_for(model, low, high, None)(np.outer([0, 1], np.ones(inputs)))
-    search, known = _Search(task, corners), [inputs_of_runs(model, f) for f in range(len(model.levels))]
+    search = _Search(task, laws_for(model, low, high, None))
+    known = [inputs_of_runs(model, f) for f in range(len(model.levels))]
     x = np.unique(np.vstack(known if candidates is None else [*known, listed(model, candidates)]), axis=0)
-    inside = (abs(x - x.clip(*corners)) <= 1e-6 * np.ptp(corners, axis=0)).all(1)
     filling = search.inputs(sobol_points(POINTS, inputs, int(rng.integers(2**31))))
-    found = survey(task, np.vstack([x[inside].clip(*corners), filling]))
+    found = survey(task, np.vstack([search.among(x), filling]))
     scales = np.where(found.mean.std(0) > 0, found.mean.std(0), 1)
-    starts = [(row, CAUTIOUS) for row in np.argsort(-found.log_merit)[:STARTS]]
+    order = np.argsort(-found.log_merit)
+    # A gradient never leads to other labels, so the best design with each of the most promising ones is a start too.
+    firsts = np.sort(np.unique(found.x[order][:, list(search.names.categories)], axis=0, return_index=True)[1])
+    starts = [(row, CAUTIOUS) for row in order[np.union1d(range(STARTS), firsts[: 2 * STARTS])]]
     starts += [(row, HOPEFUL) for row in by_promise(found)[: 2 * STARTS]]
     refined = [search.refined(search.unit(found.x[[row]])[0], scales, how) for row, how in progress(starts, "refining")]
     found = survey(task, search.inputs(np.unique(np.round(refined, 6), axis=0)), found)

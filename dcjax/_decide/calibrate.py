@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._decide.modes import Mode, Problem, find_modes, tabulated
+from dcjax._inputs.tables import with_labels
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names
 from dcjax._predict.queries import check_count, generator_from, require_known
@@ -27,7 +28,7 @@ class Calibration(NamedTuple):
     """The posterior of the inputs."""
 
     draws: Float[np.ndarray, "draws inputs"]
-    """In random order."""
+    """In random order. If a category has text, it is an array of objects."""
     r_hat: float
     """The worst split R̂ of the chains, which is near 1 if they have mixed."""
     effective: float
@@ -104,4 +105,5 @@ def calibrate(
             "readings cannot tell apart, or check that the noise is not understated."
         )
     x = on_host(_inputs(problem, rng.permutation(np.concatenate(found.u))[:count])).astype(float)
+    x = with_labels(x, model.plan.schema.inputs)
     return Calibration(x, found.r_hat, found.effective, implausible, input_names(model))

@@ -9,6 +9,7 @@ from scipy.special import ndtr, stdtrit
 
 from dcjax._decide.rare import Samples, rare_samples
 from dcjax._inputs.reals import real_array
+from dcjax._inputs.tables import with_labels
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names
 from dcjax._model.padding import padded_model
@@ -86,10 +87,10 @@ def _next_runs(errors: Float[np.ndarray, "draws anchors"], doubt: Float[np.ndarr
 
 
 def _share_outside(model: Model, x: Float[np.ndarray, "n inputs"], weights: Float[np.ndarray, " n"]) -> float:
-    beyond = abs(standardised(model, x)) > 1
+    beyond = abs(standardised(model, x)[:, : len(model.box.reals)]) > 1
     share = float(ratio(weights @ beyond.any(1), weights.sum()))
     if share > 0.5:
-        name = input_names(model)[model.box.varying[(weights @ beyond).argmax()]]
+        name = input_names(model)[model.box.reals[(weights @ beyond).argmax()]]
         warn(
             f"{share:.0%} of the failure probability lies outside the design, mostly along {name!r}, where the "
             "emulator extrapolates. Make the runs in next_runs, and refit."
@@ -176,11 +177,12 @@ def exceedance(
             "cannot know of a failure that no run hints at, so check the limit and its unit, and try next_runs."
         )
     tail = [[limit + step, *_passing(found, excess, weights, step)] for step in _steps(found.mean, found.weights)]
+    next_runs = anchors[_next_runs(errors, np.bincount(nearest, _doubt(found), ANCHORS))]
     return Exceedance(
         probability=probability,
         low=1 - least if lowest == 1 else lowest,
         high=highest,
-        next_runs=x[anchors[_next_runs(errors, np.bincount(nearest, _doubt(found), ANCHORS))]],
+        next_runs=with_labels(x[next_runs], model.plan.schema.inputs),
         outside=_share_outside(model, x, found.weights * np.mean(excess > 0, axis=0)) if probability else 0.0,
         limit=limit,
         tail=np.transpose(tail),

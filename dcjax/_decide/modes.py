@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from scipy.optimize import least_squares
 from scipy.special import ndtr, ndtri
 
@@ -41,8 +41,22 @@ class Problem(NamedTuple):
     quantiles: Float[Any, "inputs scores"]
 
     def inputs(self, u: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
-        """In the user's units."""
-        return jax.vmap(jnp.interp, (0, None, 0))(u, SCORES.astype(u.dtype), self.quantiles)
+        """In the user's units. A category's quantiles are steps."""
+        scores = SCORES.astype(u.dtype)
+        steps = jnp.take_along_axis(self.quantiles, jnp.searchsorted(scores[:-1], u)[:, None], 1)[:, 0]
+        return jnp.where(self.is_category, steps, jax.vmap(jnp.interp, (0, None, 0))(u, scores, self.quantiles))
+
+    @property
+    def is_category(self) -> Bool[np.ndarray, " inputs"]:
+        """Along which the likelihood has no slope."""
+        return self.model.plan.schema.inputs.are_categories(len(self.quantiles))
+
+    def within_labels(self, u: Float[np.ndarray, " inputs"]) -> Float[np.ndarray, "2 inputs"]:
+        """The prior's mean and deviation along each category, given its label there. Otherwise the point, and one."""
+        own = self.quantiles[np.arange(len(u)), np.searchsorted(SCORES[:-1], u)]
+        weights = (self.quantiles == own[:, None]) * np.exp(-(SCORES**2) / 2)
+        mean, square = (weights @ SCORES**power / weights.sum(1) for power in (1, 2))
+        return np.where(self.is_category, [mean, np.sqrt(abs(square - mean**2)) + 1e-3], [u, np.ones_like(u)])
 
     def log_density(self, u: Float[Array, " inputs"]) -> Float[Array, ""]:
         """Of the posterior, up to a constant."""
@@ -100,29 +114,37 @@ def _triangle(problem: Problem, u: np.ndarray, field: Gaussian, trust: float) ->
 
 
 def _least_squares(problem: Problem, start: np.ndarray, field: Gaussian, trust: float) -> Float[np.ndarray, " inputs"]:
+    """The labels stay as they are."""
+    free = np.eye(len(start))[~problem.is_category]
+    held = start * problem.is_category
+
     @lru_cache(1)
     def at(u: tuple[float, ...]) -> np.ndarray:
-        return _triangle(problem, np.array(u), field, trust)
+        return _triangle(problem, held + u @ free, field, trust)
 
+    if not len(free):
+        return start
     # Each step needs only the inner products of the misses and the derivatives, which the triangle keeps.
-    return least_squares(
+    found = least_squares(
         lambda u: at(tuple(u))[:, 0],
-        start.clip(SCORES[1], SCORES[-2]),
-        lambda u: at(tuple(u))[:, 1:],
+        (free @ start).clip(SCORES[1], SCORES[-2]),
+        lambda u: at(tuple(u))[:, 1:] @ free.T,
         bounds=(SCORES[0], SCORES[-1]),
         max_nfev=MOST_EVALUATIONS,
-    ).x
+    )
+    return held + found.x @ free
 
 
 def _mode_from(problem: Problem, start: Float[np.ndarray, " inputs"], any_field: Gaussian) -> Mode:
     """By least squares with the noise alone, and then with the emulator's error where that has led."""
+    start, deviations = problem.within_labels(start)
     rough = _least_squares(problem, start, any_field, 0)
     centre = _least_squares(problem, rough, _emulated(problem, as_working(rough))[0], 1)
     field, log_density = _emulated(problem, as_working(centre))
     triangle, count = (
         on_host(part).astype(float) for part in _linearised(problem, as_working(centre), field, as_working(1))
     )
-    factor = np.linalg.inv(np.linalg.qr(triangle[:, 1:], mode="r"))
+    factor = deviations[:, None] * np.linalg.inv(np.linalg.qr(triangle[:, 1:], mode="r"))
     log_mass = float(on_host(log_density)) + np.linalg.slogdet(factor)[1]
     return Mode(centre, factor @ factor.T, log_mass, triangle[0, 0] ** 2, float(count))
 

@@ -7,6 +7,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from dcjax._decide.boxes import searched
 from dcjax._decide.designs import SHORTLIST, checked_task
+from dcjax._inputs.tables import with_labels
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names
 from dcjax._predict.queries import generator_from
@@ -20,6 +21,7 @@ class Optimum(NamedTuple):
     """The best design, and the others that were weighed."""
 
     x: Float[np.ndarray, " inputs"]
+    """If a category has text, this and the candidates are arrays of objects."""
     value: float
     """The mean of the objective there."""
     std: float
@@ -54,7 +56,8 @@ def optimum(
         minimize: The objective: a JAX function `minimize(field, x)`, which gives one number.
         subject_to: Such a function, or a list of them. A design is feasible where all are zero or less.
         failed: The inputs of the runs that crashed. A design at which the solver crashes is infeasible.
-        low: The lower bounds of a box to search with gradients, in place of the candidates or beside them.
+        low: The lower bounds of a box to search with gradients, in place of the candidates or beside them. For a
+            category it is None, which allows every label, or a list of labels.
         high: Its upper bounds.
         key: Chooses the draws. Without it they are fixed.
 
@@ -74,5 +77,6 @@ def optimum(
             f"No design is likely to be feasible: the best has a chance of {feasible:.0%}. Check that subject_to is "
             "zero or less where a design is allowed, widen the search, or make the runs that suggest gives."
         )
-    others = found.x, found.mean[:, 0], np.exp(found.log_chance), input_names(model)
-    return Optimum(best.x[row], float(objective.mean()), float(objective.std()), feasible, *others)
+    x, weighed = (with_labels(one, model.plan.schema.inputs) for one in (best.x[row], found.x))
+    others = weighed, found.mean[:, 0], np.exp(found.log_chance), input_names(model)
+    return Optimum(x, float(objective.mean()), float(objective.std()), feasible, *others)

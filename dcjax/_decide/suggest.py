@@ -11,6 +11,7 @@ from dcjax._decide.designs import SHORTLIST, Survey, by_promise, checked_task
 from dcjax._decide.knowledge import Knowledge
 from dcjax._decide.variance import Variance
 from dcjax._inputs.reals import real_array
+from dcjax._inputs.tables import with_labels
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model
 from dcjax._predict.queries import check_count, generator_from
@@ -26,7 +27,7 @@ class Suggestion(NamedTuple):
 
     level: Any
     x: Float[np.ndarray, "*batch inputs"]
-    """In the order of the inputs that the model was fitted to."""
+    """In the order of the inputs that the model was fitted to. If a category has text, it is an array of objects."""
     gain: Any
     """The share of the top level's variance over the candidates that the run is expected to remove. With an objective,
     how much better it is expected to make the `optimum`, in the objective's unit."""
@@ -122,5 +123,5 @@ def suggest(
         criterion = Knowledge(task, designs, used, chances, rng)
     picks = _greedy(criterion, runs_made(model, x)[used], chances, costs[used], size)
     steps, rows, gain = map(np.array, zip(*picks, strict=True))
-    level = np.array(used)[steps]
+    level, x = np.array(used)[steps], with_labels(x, model.plan.schema.inputs)
     return Suggestion(int(level[0]), x[rows[0]], float(gain[0])) if batch is None else Suggestion(level, x[rows], gain)

@@ -14,10 +14,10 @@ from dcjax._process.conditioning import LeaveOneOut, exactly, sparsely
 from dcjax._process.inducing import Conditioned
 from dcjax._runtime.arrays import as_working, is_traced, largest, namespace, root, working_dtype
 from dcjax._runtime.compiling import Job, for_each_row
-from dcjax._runtime.padding import padded
+from dcjax._runtime.padding import bucket, padded
 from dcjax.config import Config
 
-# With this many runs a candidate's error is well known, and it is costly to evaluate. Below this share of the best
+# With this many rows a candidate's error is well known, and it is costly to evaluate. Below this share of the best
 # one's weight it then gets none, as in Occam's window (Madigan and Raftery, 1994), and the model drops it.
 MANY_RUNS, LEAST_WEIGHT = 128, 0.05
 
@@ -25,13 +25,13 @@ MANY_RUNS, LEAST_WEIGHT = 128, 0.05
 def _weights(misses: Float[Any, "candidates rank n"], latents: Latents) -> Float[Any, "candidates rank"]:
     """By the error of the whole field."""
     weights = stacking_weights(misses.mT * root(latents.importance))
-    weights = (weights - LEAST_WEIGHT * largest(weights)).clip(min=0) if misses.shape[2] >= MANY_RUNS else weights
+    weights = (weights - LEAST_WEIGHT * largest(weights)).clip(min=0) if latents.axes.rows >= MANY_RUNS else weights
     return namespace(misses).broadcast_to(weights[:, None] / weights.sum(), misses.shape[:2])
 
 
-def _each_process(processes: Processes, moved: Any) -> tuple[Conditioned, LeaveOneOut]:
+def _each_process(processes: Processes, moved: Any, blocks: Any) -> tuple[Conditioned, LeaveOneOut]:
     if processes.inducing is None:
-        jobs = [Job(exactly, stack, (moved,), small=processes.runs <= 512) for stack in processes.stacks]
+        jobs = [Job(exactly, stack, (moved, blocks), small=processes.rows <= 512) for stack in processes.stacks]
     else:
         jobs = [Job(sparsely, stack, (moved, processes.inducing)) for stack in processes.stacks]
     stacks = for_each_row(jobs, "conditioning")
@@ -55,7 +55,8 @@ def condition(
     `moved` has the left-out features.
     """
     xp, (runs, rank), index = namespace(latents), latents.values.shape, processes.kernel_index
-    each, loo = _each_process(processes, None if moved is None else as_working(padded(moved, len(processes.points))))
+    rows, moved = processes.rows, None if moved is None else as_working(padded(moved, bucket(runs)))
+    each, loo = _each_process(processes, moved, latents.blocks)
 
     def by_latent(values: Float[Any, "kernels n columns"]) -> Float[Any, "candidates rank n"]:
         return values[index, :, np.arange(rank) % values.shape[2]]
@@ -67,15 +68,15 @@ def condition(
     variance_scale = xp.broadcast_to(xp.where(latents.importance > 0, 1.0, 1e-12), index.shape)
     stacked, calibrated, local = blend(weights, own + unseen), "calibration" not in config.without and runs > 1, None
     if calibrated:
-        likeliest = 0 if loo.variogram is None else (by_latent(each.alpha)[..., :runs] * latents.values.T).mean(2)
+        likeliest = 0 if loo.variogram is None else (by_latent(each.alpha)[..., :rows] * latents.rows[1].T).mean(2)
         variance_scale = variance_scales(own, variance, likeliest) * growth**2
         variance_scale *= stacking_gain(own + unseen, stacked, latents)[:, None]
     mean, variance = mixture(weights, mean, variance * variance_scale[..., None])
     if calibrated and loo.variogram is not None:
         local = local_scales(stacked, variance, mixed_variogram(weights, index, loo.variogram[..., :runs]), latents)
     # Padding lets a model with one more run reuse the compiled predictions.
-    points = processes.points[: runs + -runs % 8] if processes.inducing is None else processes.inducing
-    size = len(points)
+    points = processes.points[: rows + -rows % 8] if processes.inducing is None else processes.inducing
+    size, tangents = len(points), processes.stacks[0].data.tangents
     posterior = Posterior(
         points=points,
         kernels=tuple(stack.kernel for stack in processes.stacks),
@@ -93,6 +94,7 @@ def condition(
         candidates=processes.candidates,
         kernel_index=tuple(map(tuple, index.tolist())),
         double=bool(working_dtype() == np.float64),
+        tangents=None if tangents is None else tangents[0, :size],
     )
     loo = LeaveOneOut(mean, blend(weights, chained).T, variance)
     return as_working(posterior), loo, blend(weights, unseen).T, each.loss.astype(float).sum()

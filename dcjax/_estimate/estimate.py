@@ -85,13 +85,13 @@ def estimate_traced(
     """`estimate` as one compiled program. It cannot raise on values, so data that it cannot use marks the model."""
     without, sound = plan.config.without, jnp.stack([jnp.isfinite(x).all() for x in xs]).all()
     xs = [jnp.where(jnp.isfinite(x), x, 0) for x in xs]
-    box = enclosing_box(xs) if box is None else box
+    box = enclosing_box(xs, names=plan.schema.inputs) if box is None else box
     if designs is None:
         designs, missing, repeated = pair_traced_runs(xs, box, nested="stand_ins" in without)
         # A repeat that is not merged would predict its twin, and make the calibrated bars far too narrow.
         sound &= ~(missing & ("stand_ins" in without)) & ~(repeated & ("calibration" not in without))
     designs = [
-        replace(one, x=box.standardise(averaging(one.group, len(one.x)) @ x))
+        replace(one, x=averaging(one.group, len(one.x)) @ box.standardise(x))
         for one, x in zip(designs, xs, strict=True)
     ]
     sources, several = sources_for(ys, plan.schema.meshes, plan.transform), [len(design.x) > 1 for design in designs]

@@ -9,19 +9,27 @@ import numpy as np
 from jaxtyping import Float
 
 from dcjax._estimate.conditioning import condition
+from dcjax._estimate.guesses import with_guesses
 from dcjax._estimate.inflation import link_inflation
 from dcjax._estimate.link import weigh_links
 from dcjax._estimate.lower import feature_map
 from dcjax._estimate.processes import Latents, Processes, build_processes
-from dcjax._estimate.residuals import as_weights, known_noise, lower_misses, out_of_span, residual_misses, residual_pca
+from dcjax._estimate.residuals import (
+    as_weights,
+    known_noise,
+    latent_derivatives,
+    lower_misses,
+    residual_misses,
+    residual_pca,
+)
 from dcjax._estimate.state import LevelData, LevelFit, LevelModel, Link
 from dcjax._estimate.training import started
 from dcjax._model.model import NO_LOCAL_LINK, LocalLink
 from dcjax._model.posterior import Posterior
 from dcjax._process.candidates import candidates_for
-from dcjax._process.forms import Axes, Candidate, direction_count, even_shares
+from dcjax._process.forms import Axes, Candidate, even_shares
 from dcjax._process.kernel import NoisyKernel
-from dcjax._runtime.arrays import as_working, namespace, ratio, root, stop_gradient
+from dcjax._runtime.arrays import as_working, namespace, ratio, stop_gradient
 from dcjax._runtime.padding import padded
 from dcjax._runtime.trees import length_of, pytree, static
 from dcjax.config import Config, Rank
@@ -39,32 +47,21 @@ class Start:
     kernel_index: tuple[tuple[int, ...], ...] = static(default=())
 
 
-def _steepest_directions(
-    x: Float[Any, "n inputs"], scores: Float[Any, "n k"], sizes: Float[Any, " k"]
-) -> Float[Any, "inputs inputs"]:
-    """The principal axes of a ridge regression's slopes, the steepest first, as in Constantine (2015)."""
-    xp, (runs, inputs) = namespace(x, scores), x.shape
-    # Small latents have a greater say than in the field, since they show the further directions.
-    targets = scores * root(ratio(sizes, sizes[0]))
-    slopes = xp.linalg.solve(x.T @ x + np.eye(inputs) * runs / 30, x.T @ targets)
-    axes = xp.linalg.eigh(slopes @ slopes.T)[1].T[::-1]
-    return axes * xp.where(axes.sum(1, keepdims=True) < 0, -1, 1)
-
-
 def untrained_level(
     data: LevelData, parents: Sequence[bool], link: Link, rank: Rank, candidates: Sequence[Candidate]
 ) -> LevelModel:
     """A level with untrained processes, whose points are its inputs beside features of the lower latents."""
     x, features, residual = data.design.x, feature_map(data, parents), residual_pca(data, link.rho, rank)
     points = namespace(x, data.lower.latents).hstack([x, data.lower.latents @ features])
+    derivatives = latent_derivatives(data, link, residual, features)
     axes = Axes(points, data.relevance if any(parents) else even_shares(x.shape[1]), data.box)
-    if direction_count(axes, data.config):
-        axes = axes._replace(directions=_steepest_directions(*stop_gradient((x, residual.scores, residual.sizes))))
+    axes = axes._replace(derivatives=0 if derivatives is None else len(derivatives.runs))
     latents = Latents(
-        axes=axes,
+        axes=with_guesses(axes, data, residual),
         values=residual.scores[:, : residual.rank],
         sizes=residual.sizes[: residual.rank],
         noise=known_noise(data, link, residual),
+        derivatives=derivatives,
     )
     return LevelModel(data, link, residual, features, latents, build_processes(latents, candidates, data.config))
 
@@ -90,14 +87,13 @@ def condition_level(model: LevelModel) -> LevelFit:
         inflation = inflation if "calibration" in data.config.without else link_inflation(model, posterior)
     posterior = replace(posterior, variance_scale=as_working(posterior.variance_scale * inflation))
     loo = loo._replace(variance=loo.variance * inflation)
-    vectors, gain = as_weights(model, model.latents.values / count), np.eye(levels)[-1]
+    vectors, gain = as_weights(model, residual.duals[:, : residual.rank]), np.eye(levels)[-1]
     offset = as_weights(model, np.full((count, 1), 1 / count))[0]
     for rho, lower in zip(model.link.rho, data.lower.fits, strict=True):
         offset, gain = offset + rho * lower.offset, gain + rho * padded(lower.gain, levels)
     loadings = xp.vstack([*(gain[g] * lower.vectors for g, lower in enumerate(data.lower.fits)), vectors])
-    outside = out_of_span(residual)
-    misses = residual_misses(residual, loo.chained, outside) @ residual.directions + lower_misses(model)
-    left_out = loo, outside, misses, unseen * model.latents.sizes @ residual.directions[: residual.rank]
+    misses = residual_misses(residual, loo.chained) @ residual.directions + lower_misses(model)
+    left_out = loo, misses, unseen * model.latents.sizes @ residual.directions[: residual.rank]
     return LevelFit(model, posterior, loss, gain, offset, vectors, loadings, *left_out, precision, inflation)
 
 
@@ -132,11 +128,12 @@ def estimate_level(
     """ResPCA, the start of training, and conditioning. Without `train`, a `start`'s hyperparameters are kept."""
     start = start or Start(weigh_links(data, parents).link)
     link = jax.tree.map(lambda part: stop_gradient(part).astype(float), start.link)
-    candidates = candidates_for(data.config, any(parents), quick)
+    candidates = candidates_for(data.config, any(parents), quick, deaf=data.can_doubt_derivatives)
     named = {one.name: one for one in (*candidates_for(data.config, any(parents), former=True), *candidates)}
     kept = [named[name] for name in start.candidates if name in named]
     model = untrained_level(data, parents, link, rank, kept or candidates)
     processes = _inherited(model.processes, start, data.config)
     if train or processes is None:
-        processes = started(processes or model.processes, processes is not None, f"level {len(parents)}")
+        below = [fit.model.processes for fit in data.lower.fits]
+        processes = started(processes or model.processes, processes is not None, f"level {len(parents)}", below)
     return condition_level(model._replace(processes=processes))

@@ -140,10 +140,10 @@ def _left_out_misses(fit: LevelFit, sample: Sample) -> Float[np.ndarray, "deviat
 
 
 def can_link_locally(fit: LevelFit) -> bool:
-    """Whether the level's shapes and settings allow it."""
+    """Whether the level's shapes and settings allow it. Its regression takes no derivatives."""
     processes, without = fit.model.processes, fit.model.data.config.without
     wanted = "local" not in without and "selection" not in without and fit.model.feature_map.size > 0
-    return wanted and processes.inducing is None and processes.runs >= LEAST_RUNS
+    return wanted and processes.inducing is None and processes.rows == processes.runs >= LEAST_RUNS
 
 
 def choose_local_link(fit: LevelFit) -> LocalLink:

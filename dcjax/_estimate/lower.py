@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcjax import respca
+from dcjax._estimate.derivatives import derivative_data
 from dcjax._estimate.repeats import measure_repeats
 from dcjax._estimate.state import LevelData, LevelFit, LowerField, LowerLevels, Runs
 from dcjax._fields.span import RESOLUTION, Span, span_of
@@ -85,7 +86,7 @@ def _relevance(design: Design, fits: Sequence[LevelFit], config: Config) -> Floa
 
 def level_data(runs: Runs, fits: Sequence[LevelFit], config: Config, relevance: Any = None) -> LevelData:
     """The data of the next level above those that are fitted. All above the first have one `relevance`."""
-    f, starts = len(fits), np.cumsum([0, *(len(design.group) for design in runs.designs)]).tolist()
+    f, starts = len(fits), runs.readers[-1].starts.tolist()
     design, span = runs.designs[f], span_of(runs.spans, f)
     span = span._replace(coordinates=padded(span.coordinates, starts[-1]), floors=span.floors[: f + 1])
     merge = averaging(design.group, len(design.x), starts[f], starts[-1])
@@ -93,7 +94,9 @@ def level_data(runs: Runs, fits: Sequence[LevelFit], config: Config, relevance: 
         relevance = fits[-1].model.data.relevance if f > 1 else _relevance(design, fits, config)
     lower = _lower_levels(design, fits, span)
     repeats = None if "repeats" in config.without else measure_repeats(design, starts[f], merge, span)
-    return LevelData(design, merge, span, merge @ span.coordinates, lower, relevance, repeats, runs.box, config)
+    gradients, coordinates = runs.readers[-1].sources[f].gradients, merge @ span.coordinates
+    derivatives = derivative_data(design, gradients, starts[f] + len(design.group), span, lower)
+    return LevelData(design, merge, span, coordinates, lower, relevance, repeats, runs.box, config, derivatives)
 
 
 def feature_map(data: LevelData, parents: Sequence[bool]) -> Float[Any, "lower_latents features"]:

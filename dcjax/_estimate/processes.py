@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from dcjax._model.posterior import stacked_by_structure
+from dcjax._process.derivatives import Tangents
 from dcjax._process.forms import Axes, Candidate
 from dcjax._process.inducing import spread_out
 from dcjax._process.likelihood import Process, TrainingSet
@@ -23,6 +25,16 @@ CUTS = (1, 2, 4, 8, 16)
 COLUMNS = 32
 
 
+class Derivatives(NamedTuple):
+    """Of a level's latents."""
+
+    runs: Int[np.ndarray, " m"]
+    tangents: Float[np.ndarray, "m width"]
+    values: Float[np.ndarray, "m rank"]
+    noise: Float[np.ndarray, "m rank"]
+    """The variance that the lower levels' predicted derivatives leave in them."""
+
+
 class Latents(NamedTuple):
     """What a level's processes learn from."""
 
@@ -33,6 +45,29 @@ class Latents(NamedTuple):
     """The length of the field that one unit of each latent stands for."""
     noise: Float[Any, "n rank"]
     """The variance that repeats, and stand-ins for missing lower runs, leave in the values."""
+    derivatives: Derivatives | None = None
+
+    @property
+    def rows(self) -> tuple[Any, Any, Any, Tangents]:
+        """The points, targets, known noise and tangents of the values, and then of the derivatives."""
+        if (more := self.derivatives) is None:
+            return self.axes.points, self.values, self.noise, None
+        own = self.axes.points, self.values, self.noise, np.zeros_like(self.axes.points)
+        points, targets, noise, tangents = map(
+            np.vstack, zip(own, (self.axes.points[more.runs], more.values, more.noise, more.tangents), strict=True)
+        )
+        return points, targets, noise, tangents
+
+    @property
+    def blocks(self) -> Int[np.ndarray, "n size"] | None:
+        """The rows of each run, padded with −1."""
+        if self.derivatives is None:
+            return None
+        runs = np.r_[: len(self.values), self.derivatives.runs]
+        table = np.full((bucket(len(self.values)), np.bincount(runs).max()), -1)
+        for run in range(len(self.values)):
+            table[run, : np.sum(runs == run)] = np.flatnonzero(runs == run)
+        return table
 
     @property
     def importance(self) -> Float[Any, " rank"]:
@@ -49,6 +84,8 @@ class Processes(NamedTuple):
     candidates: tuple[str, ...]
     kernel_index: Int[np.ndarray, "candidates rank"]
     runs: int
+    rows: int
+    """Their values, and the derivatives."""
     inducing: Float[Any, "m width"] | None
     freedom: Float[Any, " kernels"]
     """The effective number of each kernel's hyperparameters."""
@@ -78,20 +115,24 @@ def _kernel_index(
 
 def _training_sets(latents: Latents, members: np.ndarray, config: Config) -> list[Any]:
     """All but the priors, for kernels that serve these latents. They are padded to sizes that share programs."""
-    xp, (runs, rank), count = namespace(latents), latents.values.shape, len(members)
+    points, values, noise, tangents = latents.rows
+    xp, (runs, rank), count = namespace(latents), values.shape, len(members)
     # The default model trains a kernel on its latents at their true sizes, as the field's error weighs them.
     sizes = xp.sign(latents.sizes) if "averaging" in config.without else latents.sizes
     weights = members * xp.where(np.arange(rank) == 0, 1, ratio(sizes, sizes[members.argmax(1), None])) ** 2
-    known_noise = ratio(weights @ latents.noise.T, weights.sum(1, keepdims=True))
+    known_noise = ratio(weights @ noise.T, weights.sum(1, keepdims=True))
     rows, columns = bucket(runs), rank + -rank % COLUMNS
     if "averaging" in config.without and (members.sum(1) == 1).all():
-        targets, weights = padded((members @ latents.values.T)[..., None], count, rows), weights.sum(1, keepdims=True)
+        targets, weights = padded((members @ values.T)[..., None], count, rows), weights.sum(1, keepdims=True)
     else:
-        targets, weights = padded(latents.values, rows, columns), padded(weights, count, columns)
-    points, targets, live = as_working((padded(latents.axes.points, rows), targets, padded(xp.ones(runs), rows)))
-    points, targets = (xp.broadcast_to(one, (count, *one.shape[-2:])) for one in (points, targets))
-    live = xp.broadcast_to(live, (count, rows))
-    return as_working([points, targets, live, padded(known_noise, count, rows), weights])
+        targets, weights = padded(values, rows, columns), padded(weights, count, columns)
+
+    def for_each(array: Float[Any, "rows *shape"]) -> Float[Any, "count rows *shape"]:
+        return xp.broadcast_to(as_working(padded(array, rows)), (count, rows, *array.shape[1:]))
+
+    points, live, tangents = jax.tree.map(for_each, (points, xp.ones(runs), tangents))
+    targets = xp.broadcast_to(as_working(targets), (count, *targets.shape[-2:]))
+    return as_working([points, targets, live, padded(known_noise, count, rows), weights, tangents])
 
 
 def build_processes(latents: Latents, candidates: Sequence[Candidate], config: Config) -> Processes:
@@ -105,8 +146,8 @@ def build_processes(latents: Latents, candidates: Sequence[Candidate], config: C
     stacks, shared, first = [], [], 0
     for kernels, priors in stacked_by_structure([untrained[candidate] for candidate in candidate_of_kernel]):
         rows = slice(first, first + length_of(kernels))
-        points, targets, live, known_noise, weights = (array[rows] for array in arrays)
-        stacks.append(Process(kernels, TrainingSet(points, targets, live, known_noise, weights, priors)))
+        points, targets, live, known_noise, weights, tangents = rows_of(arrays, rows)
+        stacks.append(Process(kernels, TrainingSet(points, targets, live, known_noise, weights, priors, tangents)))
         shared.append(shared_entries(described[candidate_of_kernel[first]]))
         first = rows.stop
     inducing = None
@@ -115,7 +156,8 @@ def build_processes(latents: Latents, candidates: Sequence[Candidate], config: C
         chosen = spread_out(stop_gradient(points[:runs, : latents.axes.inputs]), min(runs, config.inducing))
         inducing = points[xp.asarray(chosen)]
     names, costs = tuple(one.name for one in candidates), np.array([search_cost(one) for one in described])
-    return Processes(tuple(stacks), tuple(shared), names, index, runs, inducing, np.zeros(len(serves)), costs)
+    counts = runs, latents.axes.rows
+    return Processes(tuple(stacks), tuple(shared), names, index, *counts, inducing, np.zeros(len(serves)), costs)
 
 
 def only_weighted(processes: Processes, weights: Float[Any, "candidates rank"]) -> Processes:

@@ -1,13 +1,14 @@
 """What a level holds on its way through a fit: `LevelData`, then `LevelModel`, then `LevelFit`.
 
 No field is held. One appears as its coordinates in a `Span` (an axis `k`), or as weights on the centred runs of all
-levels (an axis `runs`). The axis `n` counts the level's own distinct runs.
+levels (an axis `runs`). That axis also counts any derivatives. The axis `n` counts the level's own distinct runs,
+and `m` its derivatives.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from dcjax._estimate.processes import Latents, Processes
 from dcjax._estimate.repeats import Repeats
@@ -66,6 +67,18 @@ class LowerLevels(NamedTuple):
     """What one unit of each latent adds to each lower field."""
 
 
+class DerivativeData(NamedTuple):
+    """A level's derivatives, each of one run along one tangent."""
+
+    runs: Int[Any, " m"]
+    tangents: Float[Any, "m varying"]
+    chosen: Sparse
+    """Takes the rows of all levels to these."""
+    coordinates: Float[Any, "m k"]
+    lower_latents: Float[Any, "m lower_latents"]
+    lower_variances: Float[Any, "m lower_latents"]
+
+
 class LevelData(NamedTuple):
     """All that is settled before a level is fitted."""
 
@@ -80,6 +93,12 @@ class LevelData(NamedTuple):
     repeats: Repeats | None
     box: Box
     config: Config
+    derivatives: DerivativeData | None
+
+    @property
+    def can_doubt_derivatives(self) -> bool:
+        """Whether it has any, and enough runs to tell if they help."""
+        return self.derivatives is not None and len(self.coordinates) > 2
 
 
 class Link(NamedTuple):
@@ -93,11 +112,16 @@ class Residual(NamedTuple):
     """The principal components of a level's residual: centred, it is scores · sizes @ directions."""
 
     scores: Float[Any, "n components"]
-    """Each column has unit variance, or is zero where a component is only rounding."""
+    """Each column has about unit variance, or is zero where a component is only rounding."""
     sizes: Float[Any, " components"]
     directions: Float[Any, "components k"]
     rank: int
     """How many of them become latents."""
+    duals: Float[Any, "n+m components"]
+    """The mixtures of the residuals, and of their derivatives, that give each component's field."""
+    out_of_span: Float[Any, "n components"]
+    """For each run, the part of its residual that the other runs do not span."""
+    derivatives: Float[Any, "m components"] | None = None
 
 
 class LevelModel(NamedTuple):
@@ -123,8 +147,6 @@ class LevelFit(NamedTuple):
     loadings: Float[Any, "latents runs"]
     """What one unit of each latent, its own or a lower one, adds to its field."""
     loo: LeaveOneOut
-    out_of_span: Float[Any, "n components"]
-    """For each run, the part of its residual that the other runs do not span."""
     misses: Float[Any, "n k"]
     """Of each run's whole field, with the run left out of every level and of the basis."""
     optimism: Float[Any, "n k"]

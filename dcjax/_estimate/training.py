@@ -10,12 +10,13 @@ from jaxtyping import Float
 
 from dcjax._estimate.processes import Processes
 from dcjax._process.curvature import effective_number
+from dcjax._process.derivatives import TRAINING_ROWS
 from dcjax._process.inducing import minibatches, train_sparse
 from dcjax._process.likelihood import Process, loss_and_gradient, worthwhile_fall
 from dcjax._process.newton import Evaluation, newton
 from dcjax._process.optimize import Outcome, minimise_on_host, minimise_traced
 from dcjax._process.whitening import Start, Steps, Whitening
-from dcjax._runtime.arrays import as_working, is_traced, namespace, stop_gradient, working_dtype
+from dcjax._runtime.arrays import as_working, is_traced, namespace, ratio, stop_gradient, working_dtype
 from dcjax._runtime.compiling import Job, for_each_row, in_batch
 from dcjax._runtime.loops import map_rows
 from dcjax._runtime.padding import bucket, padded, some_rows
@@ -35,14 +36,14 @@ FLOAT32_SLACK = 100
 SMALL_WORK = 12_000
 
 
-def _subset(stack: Process, runs: int, count: int) -> Process:
-    """On at most this many of the runs."""
-    if runs <= count:
+def _subset(stack: Process, level: Processes, count: int) -> Process:
+    """On at most this many rows. Derivatives displace no more than half of them."""
+    if level.rows <= count:
         return stack
-    rows, shape = some_rows(runs, count), (len(stack.data.live), bucket(count))
-    by_run = "points", "targets", "live", "known_noise"
-    some = {name: padded(getattr(stack.data, name)[:, rows], *shape) for name in by_run}
-    return stack._replace(data=stack.data._replace(**some))
+    derivatives = min(level.rows - level.runs, max(count - level.runs, count // 2))
+    values = some_rows(level.runs, count - derivatives)
+    rows = np.r_[values, level.runs + some_rows(level.rows - level.runs, derivatives)]
+    return stack._replace(data=stack.data.some(rows, bucket(count)))
 
 
 def _is_small(stack: Process) -> bool:
@@ -67,28 +68,53 @@ def _best_starts(stacks: Sequence[Process], steps: int, label: str) -> list[Proc
     ]
 
 
-def started(processes: Processes, warm: bool = False, label: str = "starting") -> Processes:
-    """Ready for the joint run, with the curvature at their start. `warm` ones start where they are."""
+def _agreed(processes: Processes, some: Sequence[Process], found: Sequence[Evaluation]) -> list[Process]:
+    """The processes where they were `found`, held at the shared values of the one that fits the first latent best."""
+    xp, losses, values = namespace(found), [], []
+    for stack, one, entries in zip(some, found, processes.shared, strict=True):
+        if entries:
+            weights = stack.data.weights
+            losses.append(xp.where(weights[:, 0] > 0, ratio(one.loss, weights.sum(1)), np.inf))
+            values.append(one.theta[:, np.array(entries)])
+    best = xp.concatenate(values)[xp.concatenate(losses).argmin()]
+    parts = zip(some, found, processes.shared, strict=True)
+    return [_holding(stack.at(one.theta), entries, best) for stack, one, entries in parts]
+
+
+def started(
+    processes: Processes, warm: bool = False, label: str = "starting", below: Sequence[Processes] = ()
+) -> Processes:
+    """Ready for the joint run, with the curvature at their start. `warm` ones start where they are.
+
+    Shared hyperparameters start at one value: that of the levels `below`, or else of the process that does best.
+    """
     if processes.runs == 1:  # One run says nothing about a kernel.
         return processes
-    stacks = list(stop_gradient(processes.stacks))
+    stacks, taught = list(stop_gradient(processes.stacks)), [one for one in below if any(one.shared)]
+    if taught and any(processes.shared):
+        shared = stop_gradient(_shared_values([*taught, processes]))
+        stacks = [_holding(stack, entries, shared) for stack, entries in zip(stacks, processes.shared, strict=True)]
     if not warm:
-        some = [_subset(stack, processes.runs, START_RUNS) for stack in stacks]
-        first = 1 if processes.runs >= TELLING_RUNS else SCREENING_STEPS
+        some = [_subset(stack, processes, START_RUNS) for stack in stacks]
+        first = 1 if processes.rows >= TELLING_RUNS else SCREENING_STEPS
         found = _newton(_best_starts(some, first, label), START_STEPS - first, label)
+        if any(processes.shared) and not taught:
+            found = _newton(_agreed(processes, some, found), START_STEPS, label)
         stacks = [stack.at(one.theta) for stack, one in zip(stacks, found, strict=True)]
-    if warm or processes.runs > START_RUNS:
-        found = _newton(_for_training(processes, stacks), 0 if warm else FULL_STEPS, label)
+    stacks = _for_training(processes, stacks)
+    if warm or processes.rows > START_RUNS:
+        found = _newton(stacks, 0 if warm else FULL_STEPS, label)
     roots = [one.information_root for one in found]
-    freedom = [map_rows(effective_number, root, stack.data.prior) for root, stack in zip(roots, stacks, strict=True)]
+    pairs = zip(roots, (stack.data for stack in stacks), strict=True)
+    freedom = [map_rows(effective_number, root, data.prior, data.tangents) for root, data in pairs]
     processes = processes.at([one.theta for one in found])
     return processes._replace(information_roots=roots, freedom=namespace(freedom).concatenate(freedom))
 
 
 def _for_training(level: Processes, stacks: Sequence[Process]) -> list[Process]:
     """A sparse level brings as many runs to the joint run as it has inducing points."""
-    count = level.runs if level.inducing is None else len(level.inducing)
-    return [_subset(stack, level.runs, count) for stack in stacks]
+    count = max(TRAINING_ROWS, level.runs) if level.inducing is None else len(level.inducing)
+    return [_subset(stack, level, count) for stack in stacks]
 
 
 def _losses_and_gradients(stacks: Sequence[Process]) -> list[tuple[Float[Any, " kernels"], Float[Any, "kernels p"]]]:

@@ -91,9 +91,10 @@ def truncation_error(fit: LevelFit, levels: int, cells: int, left: Any = 1.0) ->
         modes = padded(as_weights(model, np.ones((1, 1))), ERROR_MODES)
         return TruncationError(modes, padded(xp.append(-model.link.rho, 1), levels), modes[:0], leftover, 0.0, slope)
     # What was dropped is always missing. A new run also lies outside the span, as each of these did without itself.
-    dropped, unseen = xp.diag(relative)[rank:], calibrated * ratio(fit.out_of_span, residual.sizes[0]) / count**0.5
+    dropped = residual.scores * relative * (np.arange(len(relative)) >= rank) / count**0.5
+    unseen = calibrated * ratio(residual.out_of_span, residual.sizes[0]) / count**0.5
     rows = _principal_rows(xp.vstack([dropped, unseen]), ERROR_MODES + max(ERROR_MODES, SCATTER_WORK // cells))
-    rows = as_weights(model, residual.scores @ ratio(rows, relative).T / count)
+    rows = as_weights(model, residual.duals @ ratio(rows, relative).T)
     scale = left * _error_scale(fit, (unseen**2).sum() + (dropped**2).sum(), calibrated)
     rows, leftover = scale * padded(rows, max(len(rows), ERROR_MODES)), scale * leftover
     share = ratio((unseen**2).sum(), (unseen**2).sum() + (dropped**2).sum())

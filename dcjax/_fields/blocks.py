@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial, reduce
+from itertools import zip_longest
 from math import prod
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,6 +19,7 @@ from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, Int
 
 from dcjax._fields.centring import Block, stacked
+from dcjax._fields.gradients import Gradients
 from dcjax._fields.sources import Source
 from dcjax._fields.transform import Transform
 from dcjax._meshes.meshes import FieldMesh
@@ -102,7 +104,7 @@ class Reader:
 
     def __init__(self, sources: Sequence[Source], can_pin: Sequence[bool]) -> None:
         self.sources, self.mesh, self.can_pin = sources, sources[-1].mesh, np.array(can_pin, bool)
-        self.starts = np.cumsum([0, *(source.runs for source in sources)])
+        self.starts = np.cumsum([0, *(source.rows for source in sources)])
         routes = [source.route(self.mesh) for source in sources]
         self.comparable = np.array([same or lift is not None for same, lift in routes])
         self.traced, self.on_device = is_traced(sources[-1].y), any(source.on_device for source in sources)
@@ -282,9 +284,11 @@ class Reader:
         return jax.make_array_from_single_device_arrays(shape, stacked_like(top.sharding, len(shape), top.ndim), shards)
 
 
-def sources_for(ys: Sequence[Any], meshes: Sequence[FieldMesh], transform: Transform) -> list[Source]:
+def sources_for(
+    ys: Sequence[Any], meshes: Sequence[FieldMesh], transform: Transform, gradients: Sequence[Gradients | None] = ()
+) -> list[Source]:
     """A source for each level."""
     sources: list[Source] = []
-    for y, mesh in zip(ys, meshes, strict=True):
-        sources.append(Source(y, mesh, sources[-1] if sources else None, transform))
+    for y, mesh, own in zip_longest(ys, meshes, gradients):
+        sources.append(Source(y, mesh, sources[-1] if sources else None, transform, own))
     return sources

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from dcjax._fields.centring import Reading, centred, interpolated
+from dcjax._fields.gradients import Gradients, with_derivatives
 from dcjax._fields.shards import from_shards
 from dcjax._fields.transform import IDENTITY, Transform
 from dcjax._meshes.meshes import FieldMesh, interpolation
@@ -27,10 +28,18 @@ _roots = where_arrays_lie(Transform.forward, static=(0,))
 
 
 class Source:
-    """The runs of one level, on its own mesh."""
+    """The runs of one level, on its own mesh. Any derivatives follow them as further rows."""
 
-    def __init__(self, y: Any, mesh: FieldMesh, below: "Source | None" = None, transform: Transform = IDENTITY) -> None:
+    def __init__(
+        self,
+        y: Any,
+        mesh: FieldMesh,
+        below: "Source | None" = None,
+        transform: Transform = IDENTITY,
+        gradients: Gradients | None = None,
+    ) -> None:
         self.y, self.mesh, self.below, self.runs, self.transform = y, mesh, below, int(y.shape[0]), transform
+        self.gradients, self.rows = gradients, self.runs + (0 if gradients is None else len(gradients.runs))
         self.level: int = 0 if below is None else below.level + 1
         self.rounding = float(jnp.finfo(y.dtype if jax.dtypes.issubdtype(y.dtype, np.floating) else float).eps)
         self.on_device = isinstance(y, jax.Array) and not is_traced(y)
@@ -51,7 +60,7 @@ class Source:
             return self._own(cells, device)
         lift = None if lift is None else lift[flat(cells, mesh.shape)].tocoo()
         if lift is None or not lift.nnz:
-            reading = centred(np.zeros((self.runs, *shape)), self.rounding)
+            reading = centred(np.zeros((self.rows, *shape)), self.rounding)
             return reading, reading.anomalies
         needed, columns = np.unique(lift.col, return_inverse=True)
         entries = lift.row, columns, lift.data
@@ -61,7 +70,11 @@ class Source:
         reading = interpolated(self._own(needed, device)[0], Sparse(*entries, (prod(shape), len(needed))), shape)
         return reading, reading.anomalies
 
-    def _own(self, cells: Cells, device: Any) -> tuple[Reading, Float[Any, "runs *cells"]]:
+    def _own(self, cells: Cells, device: Any) -> tuple[Reading, Float[Any, "rows *cells"]]:
+        found = self._runs(cells, device)
+        return found if self.gradients is None else with_derivatives(*found, self.gradients, cells, self.transform)
+
+    def _runs(self, cells: Cells, device: Any) -> tuple[Reading, Float[Any, "runs *cells"]]:
         values = from_shards(self.y, cells, device, f"level {self.level}") if self.on_device else self._indexed(cells)
         if self.transform.power > 1:
             values = _roots(self.transform, values)
@@ -74,7 +87,7 @@ class Source:
         if (gappy := odds > 0).any():
             indices, lower = flat(cells, self.mesh.shape)[gappy.ravel()], np.empty((0, gappy.sum()))
             if self.below is not None:
-                lower = np.asarray(self.below.read(self.mesh, indices, device)[0].anomalies, float)
+                lower = np.asarray(self.below.read(self.mesh, indices, device)[0].anomalies, float)[: self.below.runs]
             values[:, gappy], variance[gappy] = self.fill(values[:, gappy], lower)
         values = np.where(np.isnan(values), first.statistics.mean, values)
         anomalies, statistics, _ = centred(values, self.rounding)

@@ -132,9 +132,13 @@ def _quantity_weights(reader: Reader, level_means: Float[np.ndarray, "levels run
     return weights
 
 
-def _anchors(starts: np.ndarray) -> Int[np.ndarray, " anchors"]:
-    picks = [np.random.default_rng(0).permutation(count)[:MOST_ANCHORS] for count in np.diff(starts)]
-    return np.concatenate([start + np.sort(pick) for start, pick in zip(starts, picks, strict=False)])
+def _anchors(reader: Reader) -> Int[np.ndarray, " anchors"]:
+    """Of each level's runs, and then of its derivatives, which are in random order."""
+    found = []
+    for start, source in zip(reader.starts, reader.sources, strict=False):
+        rows = np.r_[np.random.default_rng(0).permutation(source.runs), source.runs : source.rows]
+        found.append(start + np.sort(rows[:MOST_ANCHORS]))
+    return np.concatenate(found)
 
 
 def _check(sums: _Sums, sample: Float[np.ndarray, "runs picks"], starts: np.ndarray) -> None:
@@ -169,7 +173,7 @@ def _sampled_stencils(reader: Reader, wanted: bool) -> Int[np.ndarray, "cells st
 def _moving(reader: Reader, sample: np.ndarray, read: np.ndarray, table: np.ndarray, weights: np.ndarray) -> Sample:
     """The stencils of cells that the last level moves, in a sample at the cells that were `read`. It is overwritten."""
     for values, source in zip(np.split(sample, reader.starts[1:-1]), reader.sources, strict=True):
-        values[:] = centred(values, source.rounding).anomalies
+        values[: source.runs] = centred(values[: source.runs], source.rounding).anomalies
     columns = np.searchsorted(read, table)
     moving = sample[reader.starts[-2] :, columns[:, 0]].any(0)
     return Sample(read, sample, columns[moving], weights[reader.mesh.labels.flat[read]])
@@ -180,7 +184,7 @@ def measure_span(reader: Reader, stencils: bool = False) -> Span:
 
     With `stencils`, the survey also holds the sample that a local link is judged on.
     """
-    starts, counts, rows = reader.starts, np.diff(reader.starts), _anchors(reader.starts)
+    starts, counts, rows = reader.starts, np.diff(reader.starts), _anchors(reader)
     runs, cells, anchors = int(starts[-1]), prod(reader.mesh.shape), None if len(rows) == starts[-1] else rows
     require_memory(4 * 8 * runs * len(rows), "Comparing the runs", "use fewer runs", on_host=True)
     sampled = np.random.default_rng(0).choice(cells, min(cells, np.clip(SAMPLE_VALUES // runs, *SAMPLE_CELLS)), False)
@@ -192,8 +196,9 @@ def measure_span(reader: Reader, stencils: bool = False) -> Span:
     survey, xp, eps = sums.survey, namespace(sums), np.finfo(reader.dtype).eps
     if not reader.traced:
         _check(sums, sample, starts)
+        levels = zip(np.split(sample[:, np.isin(read, sampled)], starts[1:-1]), reader.sources, strict=True)
         survey = survey._replace(
-            samples=np.split(sample[:, np.isin(read, sampled)], starts[1:-1]),
+            samples=[own[: source.runs] for own, source in levels],
             sampled=np.sort(sampled),
             stencils=_moving(reader, sample, read, table, weights) if len(table) else None,
         )

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from dcjax._inputs.kinds import Angle, Category, Kind
 from dcjax._inputs.names import NO_NAMES, Names
 from dcjax._inputs.tables import input_name
 from dcjax._runtime.arrays import as_working, is_traced, largest, namespace, stop_gradient, working_dtype
@@ -25,17 +26,60 @@ KOLMOGOROV = 1.63
 
 @pytree
 class Box:
-    """An input is standardised as (warp(x, knee) − centre) / radius."""
+    """A plain input is standardised as (warp(x, knee) − centre) / radius. Any other kind has its own coordinates."""
 
     knee: Float[Any, " inputs"]
     """Positive for an input that is modelled in its logarithm."""
     centre: Float[Any, " inputs"]
     radius: Float[Any, " inputs"]
     varying: tuple[int, ...] = static()
+    kinds: tuple[Kind, ...] = static(default=())
+
+    @property
+    def reals(self) -> list[int]:
+        """The plain numbers that vary. Their coordinates come first."""
+        return [k for k in self.varying if not (self.kinds and self.kinds[k])]
+
+    @property
+    def others(self) -> list[tuple[int, Angle | Category]]:
+        """The angles, and then the categories that vary, the narrowest first."""
+        found = [(k, kind) for k, kind in enumerate(self.kinds) if kind is not None and k in self.varying]
+        return sorted(found, key=lambda pair: pair[1].width if isinstance(pair[1], Category) else 0)
+
+    @property
+    def sources(self) -> Int[np.ndarray, " varying"]:
+        """The input that each coordinate comes from."""
+        return np.array(self.reals + [k for k, kind in self.others for _ in range(kind.width)], int)
+
+    @property
+    def continuous(self) -> int:
+        """How many coordinates come before those of the categories."""
+        return len(self.reals) + sum(kind.width for _, kind in self.others if isinstance(kind, Angle))
 
     def standardise(self, x: Float[Any, "m inputs"]) -> Float[Any, "m varying"]:
         """The inputs as the processes see them."""
-        return ((warp(x, self.knee) - self.centre[None]) / self.radius[None])[:, np.asarray(self.varying)]
+        reals = ((warp(x, self.knee) - self.centre[None]) / self.radius[None])[:, np.array(self.reals, int)]
+        others = [kind.coordinates(x[:, k], self.centre[k], self.radius[k]) for k, kind in self.others]
+        return namespace(reals).hstack([reals, *others]) if others else reals
+
+    def unstandardise(self, u: Float[Any, "m width"]) -> Float[Any, "m inputs"]:
+        """All the inputs as the user gave them, from points that may also have features."""
+        xp, columns = namespace(u, self), np.arange(len(self.centre))
+        is_real = np.isin(columns, self.reals)
+        scaled = u[:, np.maximum(np.cumsum(is_real) - 1, 0)] * is_real[None]
+        x = unwarp(self.centre[None] + self.radius[None] * scaled, self.knee[None])
+        for k, kind in self.others:
+            values = kind.values(u[:, np.flatnonzero(self.sources == k)], self.centre[k], self.radius[k])
+            x = xp.where(columns[None] == k, values[:, None], x)
+        return x
+
+    def filled(self, unit: Float[np.ndarray, "*m inputs"]) -> Float[np.ndarray, "*m inputs"]:
+        """Takes the unit cube evenly onto the box. Its arrays must be NumPy's."""
+        x = unwarp(self.centre + self.radius * (2 * unit - 1), self.knee)
+        for k, kind in enumerate(self.kinds):
+            if isinstance(kind, Category):
+                x[..., k] = kind.quantiles(unit[..., k])
+        return x
 
 
 def warp(x: Float[Any, "m inputs"], knee: Float[Any, " inputs"]) -> Float[Any, "m inputs"]:
@@ -81,7 +125,7 @@ def enclosing_box(
 ) -> Box:
     """The box around all runs. An input that differs only by rounding, within and between levels, does not vary."""
     xp, limits = namespace(xs), np.finfo(working_dtype())
-    exact_knee = knees(stop_gradient(xp.vstack(xs))) if knee is None else knee
+    exact_knee = (knees(stop_gradient(xp.vstack(xs))) if knee is None else knee) * names.are_plain(xs[0].shape[1])
 
     def rounded(values: Float[Any, " inputs"]) -> Float[Any, " inputs"]:
         # Queries are standardised in the working precision, and must meet the runs there.
@@ -93,11 +137,16 @@ def enclosing_box(
     centre, radius = low / 2 + high / 2, high / 2 - low / 2
     within = xp.stack([xp.ptp(t, axis=0) for t in ts]).max(0)
     varies = (within > 4 * np.finfo(float).eps * abs(centre)) | (radius > SAME_INPUT * abs(centre))
+    for k, kind in enumerate(names.kinds):
+        if kind is not None:
+            is_own, (middle, half) = np.arange(len(centre)) == k, kind.extent(xp.vstack(xs)[:, k])
+            centre, radius = xp.where(is_own, middle, centre), xp.where(is_own, half, radius)
+            varies = xp.where(is_own, half > 0, varies)
     centre, radius = rounded(centre), rounded(xp.where(varies, radius, xp.where(centre == 0, 1, abs(centre))))
     if is_traced(xs):
-        return Box(knee, centre, radius, tuple(range(len(centre))))
+        return Box(knee, centre, radius, tuple(range(len(centre))), names.kinds)
     unresolved = (radius == 0) | (exact_knee > 0) & ((knee < limits.tiny) | (abs(centre) + radius > np.log(limits.max)))
     if unresolved.any():
         name = input_name(names, unresolved.argmax())
         raise ValueError(f"{name} is too small for {working_dtype()}; rescale it, or switch on jax_enable_x64.")
-    return Box(knee, centre, radius, tuple(map(int, np.flatnonzero(varies | ~varies.any()))))
+    return Box(knee, centre, radius, tuple(map(int, np.flatnonzero(varies | ~varies.any()))), names.kinds)

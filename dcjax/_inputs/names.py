@@ -5,7 +5,9 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
+from dcjax._inputs.kinds import Category, Kind
 from dcjax._inputs.records import is_named_tuple, record_columns, without_records
 from dcjax._runtime.arrays import is_traced, namespace
 from dcjax._runtime.reporting import warn
@@ -19,6 +21,25 @@ class Names(NamedTuple):
 
     dims: tuple[str | None, ...] = ()
     labels: tuple[Labels | None, ...] = ()
+    kinds: tuple[Kind, ...] = ()
+    """Of a table's inputs, unless all are plain numbers."""
+
+    def kind(self, column: int) -> Kind:
+        """Of one input."""
+        return self.kinds[column] if self.kinds else None
+
+    @property
+    def categories(self) -> dict[int, Category]:
+        """By their columns."""
+        return {column: kind for column, kind in enumerate(self.kinds) if isinstance(kind, Category)}
+
+    def are_plain(self, inputs: int) -> Bool[np.ndarray, " inputs"]:
+        """Which of this many inputs are plain numbers."""
+        return np.array([self.kind(column) is None for column in range(inputs)])
+
+    def are_categories(self, inputs: int) -> Bool[np.ndarray, " inputs"]:
+        """Which of this many inputs are categories."""
+        return np.array([isinstance(self.kind(column), Category) for column in range(inputs)])
 
     def without_runs(self) -> "Names":
         """The names of all axes but the first."""

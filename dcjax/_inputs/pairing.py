@@ -60,7 +60,7 @@ def warn_if_reversed(designs: Sequence[Design]) -> None:
 def on_grid(x: Float[np.ndarray, "n varying"]) -> bool:
     """Whether distinct runs share their inputs' values, as in a factorial or a one-at-a-time design."""
     values = [len(np.unique(column)) for column in x.T]
-    return bool(np.median(values) <= (len(x) + 1) / 2 + 1 and np.median(values) < len(x) and x.shape[1] > 1)
+    return bool(x.shape[1] > 1 and np.median(values) <= (len(x) + 1) / 2 + 1 and np.median(values) < len(x))
 
 
 def _distinct(x: Float[np.ndarray, "runs varying"], u: Float[np.ndarray, "runs varying"]) -> Int[np.ndarray, " runs"]:
@@ -81,8 +81,10 @@ def _tolerance(centre: Float[Any, " d"], radius: Float[Any, " d"]) -> Float[Any,
 
 def pair_runs(xs: Sequence[np.ndarray], box: Box) -> list[Design]:
     """Each level's distinct runs. Inputs pair across levels if they agree to about six digits."""
-    columns = list(box.varying)
-    low, high = unwarp(np.stack([box.centre - box.radius, box.centre + box.radius]), box.knee)[:, columns]
+    columns, is_plain = box.sources, np.isin(box.sources, box.reals)
+    # Any other kind is compared in its coordinates, moved away from zero so that their rounding counts.
+    ends = unwarp(np.stack([box.centre - box.radius, box.centre + box.radius]), box.knee)[:, columns]
+    low, high = np.where(is_plain, ends, [[1], [3]])
     centre, radius = low / 2 + high / 2, high / 2 - low / 2
     # Partners must be close both in the user's units and on the scale that is modelled.
     in_units = _tolerance(centre, radius) * radius
@@ -90,9 +92,11 @@ def pair_runs(xs: Sequence[np.ndarray], box: Box) -> list[Design]:
     levels: list[Design] = []
     raws: list[np.ndarray] = []
     for given in xs:
-        group = _distinct(given[:, columns], box.standardise(given))
+        u = box.standardise(given)
+        raw = np.where(is_plain, given[:, columns], u + 2)
+        group = _distinct(raw, u)
         merge = averaging(group, int(group.max()) + 1)
-        x, raw, pairs = merge @ box.standardise(given), merge @ given[:, columns], []
+        x, raw, pairs = merge @ u, merge @ raw, []
         for below, raw_below in zip(levels, raws, strict=True):
             distance, row = KDTree(below.x / tolerance).query(x / tolerance, p=np.inf)
             # Two runs of one level never share a partner: only the nearer is the same run.
@@ -109,7 +113,7 @@ def pair_traced_runs(xs: Sequence[Array], box: Box, nested: bool) -> tuple[list[
     """`pair_runs` for traced inputs. Also whether a partner is missing, and whether a run is repeated."""
     designs: list[Design] = []
     # A loose match is safe only where every run is known to have a partner.
-    tolerance = LOOSEST_MATCH if nested else stop_gradient(_tolerance(box.centre, box.radius))[np.asarray(box.varying)]
+    tolerance = LOOSEST_MATCH if nested else stop_gradient(_tolerance(box.centre, box.radius))[box.sources]
     missing = repeated = jnp.array(False)
     for given in xs:
         x = box.standardise(given)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from dcjax._inputs.declared import NOTHING_DECLARED, Declared, with_kinds
 from dcjax._inputs.names import NO_NAMES, Arrangement, Names, arranged, arrangement, names_of
 from dcjax._inputs.reals import as_real, check_real, in_place
 from dcjax._inputs.rows import check_run_order, row_labels, row_order, run_labels
-from dcjax._inputs.tables import arranged_inputs, check_frame, input_labels, input_name, table_names, warn_of_counters
+from dcjax._inputs.tables import arranged_inputs, input_columns, input_labels, input_name, table_names, warn_of_counters
 from dcjax._labels.common_cells import with_common_cells
 from dcjax._labels.datasets import holds_datasets, without_datasets
 from dcjax._labels.legend import Legend
@@ -37,6 +38,7 @@ class Data(NamedTuple):
     legends: list[Legend | None]
     bodies: Sequence[list[Any]] = ()
     """The cells that each level's xarrays came with."""
+    gradients: Sequence[Float[np.ndarray, "_ inputs ..."] | None] = ()
 
 
 def _inputs(x: Any, names: Names, level: int) -> Float[Any, "runs inputs"]:
@@ -92,12 +94,16 @@ def check_levels(xs: Sequence, ys: Sequence) -> None:
         )
 
 
-def _named_inputs(xs: Sequence, names: Names) -> tuple[list[np.ndarray], Names]:
+def _named_inputs(xs: Sequence, names: Names, declared: Declared) -> tuple[list[np.ndarray], Names]:
     """The inputs in the order of these names, or else of the first level that has any."""
     found = [names, *(table_names(x) for x in xs)]
-    names = next((one for one in found if len(one.dims) == 1), NO_NAMES)
-    for f, x in enumerate(xs):
-        check_frame(x, f"xs[{f}] (level {f})")
+    names = next((one for one in found if len(one.dims) == 1), NO_NAMES)._replace(kinds=names.kinds)
+    names = with_kinds(xs, names, declared)
+    if (width := sum(1 if kind is None else kind.width for kind in names.kinds)) > MOST_INPUTS:
+        raise ValueError(
+            f"xs has {width} inputs if each category's labels are counted, and dcjax supports up to {MOST_INPUTS}; "
+            "describe the categories by their properties, as numbers."
+        )
     arrays = [_inputs(arranged_inputs(x, names, f"xs[{f}]"), names, f) for f, x in enumerate(xs)]
     if not is_traced(arrays[0]):
         warn_of_counters(arrays[0], names, "xs[0] (level 0)")
@@ -143,7 +149,8 @@ def _run_dimensions(ys: Sequence, tables: Sequence, counts: Sequence[int]) -> li
 def run_dimensions(xs: Sequence, ys: Sequence) -> list[Any]:
     """Of each level that is one xarray, and None for any other."""
     with quietly():
-        return _run_dimensions(ys, xs, list(map(len, _named_inputs(xs, NO_NAMES)[0])))
+        levels = [input_columns(x, table_names(x), f"xs[{f}]") for f, x in enumerate(xs)]
+    return _run_dimensions(ys, xs, [max(map(np.size, columns), default=0) for columns in levels])
 
 
 def _runs_first(
@@ -174,6 +181,7 @@ def check_data(
     fields: Sequence[Names] = (),
     earlier: Sequence[Legend | None] = (),
     in_own_order: bool = False,
+    declared: Declared = NOTHING_DECLARED,
 ) -> Data:
     """The user's data. Named axes follow an earlier model's names and legends, or else the highest named level.
 
@@ -181,7 +189,7 @@ def check_data(
     """
     check_levels(xs, ys)
     tables, bodies = xs, list(map(bodies_in, ys))
-    xs, inputs = _named_inputs(tables, inputs)
+    xs, inputs = _named_inputs(tables, inputs, declared)
     earlier = [*earlier, *[None] * len(ys)][: len(ys)]
     given, runs = _runs_first(ys, tables, list(map(len, xs)), [None] * len(ys) if in_own_order else earlier)
     top = _array_legend(given[-1], runs[-1]) if any(map(holds_datasets, given)) else None

@@ -9,6 +9,7 @@ import copyreg
 import hashlib
 import threading
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,15 +21,17 @@ from dcjax._model.composing import basis_of
 from dcjax._model.model import Model, Part, check_model
 from dcjax._model.posterior import Posterior
 from dcjax._process.conditioning import exactly
+from dcjax._process.derivatives import TRAINING_ROWS
 from dcjax._process.inducing import Conditioned
-from dcjax._process.likelihood import Process, TrainingSet
+from dcjax._process.likelihood import Process, TrainingSet, learned_noise
 from dcjax._process.newton import newton
 from dcjax._runtime.arrays import is_traced, namespace, ratio, root, unit_of, working_dtype
 from dcjax._runtime.compiling import Job, compiled, for_each_row
 from dcjax._runtime.devices import on_one_cpu
+from dcjax._runtime.padding import some_rows
 from dcjax._runtime.reporting import warn
 from dcjax._runtime.threads import in_parallel, serial_blas
-from dcjax._runtime.trees import length_of
+from dcjax._runtime.trees import length_of, rows_of
 
 NEWTON_STEPS, NEWTON_SLACK = 40, 10
 # A worker may be sent the same model with every task, so the last few posteriors are kept, by their contents.
@@ -45,16 +48,25 @@ def _processes(posterior: Posterior, sizes: Float[Array, " rank"]) -> list[Proce
     for kernel, prior in zip(posterior.kernels, posterior.priors, strict=True):
         rows = slice(first, first := first + length_of(kernel))
         noise = posterior.noise[rows]
-        points = jnp.broadcast_to(posterior.points, (len(noise), *posterior.points.shape))
-        known_noise, live = jnp.maximum(noise - jnp.exp(kernel.log_noise)[:, None], 0), (noise > 0).astype(noise.dtype)
-        stacks.append(Process(kernel, TrainingSet(points, targets[rows], live, known_noise, weights[rows], prior)))
+        points, tangents = jax.tree.map(
+            partial(jax.lax.broadcast, sizes=[len(noise)]), (posterior.points, posterior.tangents)
+        )
+        data = TrainingSet(
+            points, targets[rows], (noise > 0).astype(noise.dtype), noise, weights[rows], prior, tangents
+        )
+        known_noise = jnp.maximum(noise - jax.vmap(learned_noise)(Process(kernel, data)), 0)
+        stacks.append(Process(kernel, data._replace(known_noise=known_noise)))
     return stacks
 
 
 def _retrained(process: Process) -> tuple[Float[Array, " p"], Conditioned]:
     """The better optimum from two starts: where the kernel is, and where a fit begins."""
     starts = jnp.stack([process.kernel.theta, process.data.prior.mean])
-    found = jax.lax.map(lambda theta: newton(process.at(theta), NEWTON_STEPS, NEWTON_SLACK, True), starts)
+    some, count = process, len(process.data.live)
+    if process.data.tangents is not None and count > TRAINING_ROWS:  # The values come first.
+        rows = np.union1d(np.arange(TRAINING_ROWS // 4), some_rows(count, 3 * TRAINING_ROWS // 4))
+        some = process._replace(data=process.data._replace(**rows_of(process.data.by_row, rows)))
+    found = jax.lax.map(lambda theta: newton(some.at(theta), NEWTON_STEPS, NEWTON_SLACK, True), starts)
     theta = found.theta[found.loss.argmin()]
     return theta, exactly(process.at(theta))[0]
 

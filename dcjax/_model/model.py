@@ -16,6 +16,7 @@ from dcjax._decode.decoder import Decoder
 from dcjax._fields.transform import IDENTITY, Transform
 from dcjax._geometry.bodies import Body
 from dcjax._inputs.box import Box
+from dcjax._inputs.kinds import Label
 from dcjax._inputs.tables import input_labels
 from dcjax._labels.legend import Legend, bare_legend
 from dcjax._meshes.schema import Schema
@@ -169,6 +170,16 @@ class Model:
         """The levels that did not help, and that the top level does not use."""
         used = set().union(*(self.parts[basis.part].used_levels for basis in self.decoder.bases))
         return tuple(f for f in range(len(self.levels)) if f not in used)
+
+    @property
+    def categories(self) -> dict[str | int, dict[Label, float]]:
+        """For each input that is a category, by its name or else its number, the code of each label.
+
+        The codes stand for the labels wherever inputs must be numbers: under `jit`, and in a quantity's `x`.
+        """
+        names = self.plan.schema.inputs
+        keys = input_labels(names) or range(len(names.kinds))
+        return {keys[k]: dict(zip(one.labels, one.codes.tolist(), strict=True)) for k, one in names.categories.items()}
 
     def __repr__(self) -> str:
         ranks = [level.posterior.rank for level in self.levels]

@@ -9,6 +9,7 @@ import numpy as np
 
 from dcjax._fields.transform import Transform
 from dcjax._geometry.bodies import Body
+from dcjax._inputs.kinds import Angle, Category
 from dcjax._inputs.names import Names
 from dcjax._labels.legend import Coordinate, Legend, Variable
 from dcjax._meshes.charts import Chart
@@ -23,7 +24,7 @@ from dcjax.kernels import Product, Sum
 
 # With the `NODES`, these are the only classes that a file can make.
 OTHERS = [Axis, Chart, Config, Coordinate, Legend, Line, LocalLink, FieldMesh, Names, Plan, Prior, Product, Schema, Sum]
-OTHERS += [Body, Transform, Variable]
+OTHERS += [Angle, Body, Category, Transform, Variable]
 
 
 class UnknownClassError(Exception):

@@ -39,6 +39,7 @@ def _padded_posterior(posterior: Posterior, rank: int) -> Posterior:
     return replace(
         posterior,
         points=padded(posterior.points, runs),
+        tangents=None if posterior.tangents is None else padded(posterior.tangents, runs),
         local_scales=padded(posterior.local_scales, runs),
         kernels=stacks(posterior.kernels),
         priors=stacks(posterior.priors),

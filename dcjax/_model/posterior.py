@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import groupby
 from typing import Any
 
@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dcjax._process.derivatives import Tangents, between, observed
 from dcjax._process.kernel import NoisyKernel, jitter, prior_variance
 from dcjax._process.priors import Prior
 from dcjax._runtime.arrays import namespace, root
+from dcjax._runtime.loops import in_batches
 from dcjax._runtime.trees import length_of, pytree, rows_of, static
 from dcjax.gp import conditional_variance
 
@@ -50,6 +52,8 @@ class Posterior:
     """The kernel of each candidate's latents."""
     double: bool = static()
     """Whether it was conditioned in float64, so that `alpha` and `whitener` do not survive rounding."""
+    tangents: Tangents = None
+    """Of the rows that are derivatives, which follow the values."""
 
     @property
     def rank(self) -> int:
@@ -102,7 +106,7 @@ def each_kernel(posterior: Posterior, function: Callable[[NoisyKernel], Array]) 
 def cross_covariance(posterior: Posterior, u: Float[Array, "m width"]) -> Float[Array, "kernels m n"]:
     """Between the points and the posterior's own, for each kernel."""
     # The many points lie along the rows, which is faster.
-    return each_kernel(posterior, lambda kernel: kernel(posterior.points, u).T)
+    return each_kernel(posterior, lambda kernel: between(kernel, (posterior.points, posterior.tangents), (u, None)).T)
 
 
 def prior_variances(posterior: Posterior, u: Float[Array, "m width"]) -> Float[Array, "kernels m"]:
@@ -199,6 +203,21 @@ def moments(posterior: Posterior, u: Float[Array, "m width"]) -> tuple[Float[Arr
     left *= local_scale(posterior, prior, cross)[None]
     variances = left[np.asarray(posterior.kernel_index)] * posterior.variance_scale[..., None]
     return mixture(posterior.weights, means, variances)
+
+
+def derivative_moments(
+    posterior: Posterior, u: Float[Array, "m width"], tangents: Float[Array, "m width"]
+) -> tuple[Float[Array, "m rank"], Float[Array, "m rank"]]:
+    """The mean and variance of each latent's derivative along a tangent."""
+
+    def of_some(rows: tuple[Array, Array]) -> tuple[Array, Array]:
+        cross, each = observed(partial(cross_covariance, posterior), *rows), (rows[0][:, None], rows[1][:, None])
+        prior = each_kernel(posterior, lambda kernel: jax.vmap(partial(between, kernel))(each, each)[:, 0, 0])
+        left = conditional_variance(prior, whitened(posterior, cross))
+        variances = left[np.asarray(posterior.kernel_index)] * posterior.variance_scale[..., None]
+        return mixture(posterior.weights, by_kernel(posterior, cross, posterior.alpha), variances)
+
+    return in_batches(of_some, (u, tangents), posterior.noise.size)
 
 
 def mixed_draw(

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from dcjax._fields.runs import batches
 from dcjax._fields.transform import IDENTITY
-from dcjax._inputs.names import NO_NAMES, Arrangement
+from dcjax._inputs.names import NO_NAMES, Arrangement, Names
 from dcjax._labels.checks import Data
 from dcjax._meshes.charts import Chart
 from dcjax._meshes.frames import aligned_grid, aligned_mesh
@@ -42,10 +42,10 @@ MOST_IN_MEMORY = 2**24
 
 
 def _subtask(task: Task, xs: Sequence, ys: Sequence, meshes: Sequence[FieldMesh], earlier: Model | None) -> Task:
-    data = Data(list(xs), list(ys), NO_NAMES, [NO_NAMES] * len(ys), [Arrangement()] * len(ys), [None] * len(ys))
+    data = Data(list(xs), list(ys), task.data.inputs, [NO_NAMES] * len(ys), [Arrangement()] * len(ys), [None] * len(ys))
     one_mesh = all(mesh.same_as(meshes[-1]) for mesh in meshes)
-    schema = Schema(NO_NAMES, tuple(data.fields), tuple(meshes), tuple(data.legends), one_mesh)
-    return task._replace(data=data, schema=schema, earlier=earlier, train=task.train or earlier is None)
+    schema = Schema(Names(kinds=data.inputs.kinds), tuple(data.fields), tuple(meshes), tuple(data.legends), one_mesh)
+    return task._replace(data=data, schema=schema, earlier=earlier, train=task.train or earlier is None, gradients=())
 
 
 def _fit_motion(task: Task, found: Registered, earlier: Model | None) -> Fitted:

@@ -1,10 +1,9 @@
 """The public ways to fit. Each gets a plan in its own way, and all call the same `estimate`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,8 +11,10 @@ from dcjax._estimate.estimate import estimate_traced
 from dcjax._estimate.level import Start
 from dcjax._fields.transform import within
 from dcjax._inputs.box import Box, enclosing_box
+from dcjax._inputs.declared import Declared
 from dcjax._inputs.reals import first_broken_run, in_place
 from dcjax._labels.checks import Data, check_data
+from dcjax._labels.gradients import UNTRACEABLE, with_gradients
 from dcjax._meshes.maps import aligned
 from dcjax._meshes.meshes import FieldMesh
 from dcjax._meshes.remeshing import Remeshed, on_common_cells
@@ -28,8 +29,10 @@ from dcjax._plan.judging import reporting
 from dcjax._plan.planning import designs_for, inherited_box, plan_from_shapes, start_from
 from dcjax._plan.roots import check_limits
 from dcjax._predict.prediction import predict_mean
+from dcjax._predict.queries import known_box
 from dcjax._runtime.arrays import as_working, is_traced, like_numpy, working_dtype
 from dcjax._runtime.processes import collective
+from dcjax._runtime.reporting import warn
 from dcjax.config import Config
 
 
@@ -43,6 +46,9 @@ def fit(
     quantities: Any = None,
     optimizer: Any = None,
     bounds: tuple[float | None, float | None] | None = None,
+    categorical: Any = None,
+    periods: Mapping[Any, float] | None = None,
+    gradients: Sequence[Any] | None = None,
 ) -> Model:
     """Fit an emulator of the last level's field.
 
@@ -62,18 +68,26 @@ def fit(
             each cell (a list of such arrays if the meshes differ). Each quantity then counts equally.
         optimizer: An optax optimiser, to take the place of L-BFGS-B in the joint run.
         bounds: The field's physical limits, such as `(0, None)`. Means, draws and intervals stay within them.
+        categorical: The inputs whose numbers are codes of categories, by name or by number. A column of text or of
+            booleans, or a pandas `Categorical`, needs no mention.
+        periods: The period of each input that is an angle, by name or by number, such as `{"angle": 360}`.
+        gradients: For each level, None or the fields' derivatives by the inputs as `(runs, inputs, *field)`, NaN where
+            they are unknown. A dict may give `(runs, *field)` for some inputs. They may be inexact.
 
     Warns:
-        UserWarning: If runs have gaps or look failed, or if the names of two levels differ.
+        UserWarning: If runs have gaps or look failed, if the names of two levels differ, or if gradients disagree with
+            the values or cannot be used.
 
     Raises:
         ValueError: If the data or the settings cannot be used. The message names the level, run and remedy.
-        TypeError: If an argument is of the wrong kind, such as text or complex values.
+        TypeError: If an argument is of the wrong kind, such as complex values or text among numbers.
     """
     if is_traced((xs, ys)):
         raise TypeError("fit plans in plain Python; inside jit, vmap or grad, call dcjax.refit or dcjax.fit_traceable.")
     config = Config() if config is None else config
-    remeshed = on_common_cells(xs, ys, coords, lambda ys, _: check_data(xs, ys))
+    declared = Declared(categorical, periods)
+    remeshed = on_common_cells(xs, ys, coords, lambda ys, _: check_data(xs, ys, declared=declared))
+    remeshed = _with_gradients(remeshed, xs, ys, gradients)
     schema, transform = remeshed.schema(quantities), within(bounds)
     check_limits(remeshed.data.ys, transform)
     return with_geometry(plan_and_estimate(remeshed.data, schema, config, transform, optimizer=optimizer), remeshed)
@@ -88,6 +102,7 @@ def refit(
     train: bool = False,
     coords: Sequence[Any] | None = None,
     quantities: Any = None,
+    gradients: Sequence[Any] | None = None,
 ) -> Model:
     """Fit again after adding runs, from a model's hyperparameters, scales and choice of levels.
 
@@ -107,15 +122,18 @@ def refit(
         train: Optimise the hyperparameters from where they are, instead of keeping them.
         coords: As in `fit`. By default, those that the model was given, unless each run had its own.
         quantities: As in `fit`. By default, those that the model was given.
+        gradients: As in `fit`, for all runs, old and new. They cannot be traced.
     """
     model = to_start_from(usable(model))
-    remeshed = check_same_problem(model, xs, ys, coords, quantities)
+    remeshed = check_same_problem(model, xs, ys, coords, quantities, gradients)
     data, schema, limit = remeshed.data, remeshed.schema(quantities, model.plan.schema), limit_in(model)
     if not is_traced((model, data.xs, data.ys)):
         check_limits(data.ys, model.plan.transform)
         new = plan_and_estimate(data, schema, model.config, model.plan.transform, model, len(xs), train)
         new = with_geometry(new, remeshed)
         return extrapolate(new, limit.mesh_sizes, order=limit.order) if limit else new
+    if any(dy is not None for dy in data.gradients):
+        raise TypeError(UNTRACEABLE)
     if remeshed.has_own_meshes:
         raise TypeError("Meshes are mapped in plain Python; refit outside jit, vmap and grad.")
     new = _refit_traced(model, data, schema, train)
@@ -133,14 +151,14 @@ def to_start_from(model: Model) -> Model:
 
 def _kept_box(model: Model) -> Box:
     """In NumPy where its values are known, so that runs can be paired."""
-    return model.box if is_traced(model.box) else jax.tree.map(lambda leaf: np.asarray(leaf, float), model.box)
+    return model.box if is_traced(model.box) else known_box(model)
 
 
 def _refit_traced(model: Model, data: Data, schema: Schema, train: bool) -> Model:
     shared = model.plan.shared_basis and schema.one_mesh
     plan, starts = replace(model.plan, schema=schema, shared_basis=shared), list(map(start_from, model.levels))
     keeps_box = is_traced((model, data.xs)) or "motion" in model.parts
-    box = _kept_box(model) if keeps_box else inherited_box(model.box, data.xs)
+    box = _kept_box(model) if keeps_box else inherited_box(model.box, data)
     if box is None:
         starts, train = [Start(start.link, start.local) for start in starts], True
     return _traced(plan, data, box, starts, train)
@@ -181,7 +199,12 @@ def fit_traceable(xs: Sequence[Any], ys: Sequence[Any], config: Config, *, optim
 
 
 def check_same_problem(
-    model: Model, xs: Sequence[Any], ys: Sequence[Any], coords: Any = None, quantities: Any = None
+    model: Model,
+    xs: Sequence[Any],
+    ys: Sequence[Any],
+    coords: Any = None,
+    quantities: Any = None,
+    gradients: Any = None,
 ) -> Remeshed:
     """The checked data in the model's order of names and cells, if it has the model's levels and inputs."""
     schema = model.plan.schema
@@ -200,7 +223,22 @@ def check_same_problem(
         )
     if model.geometry and coords is None and not remeshed.has_own_meshes:
         raise ValueError("The model's shape changes with its inputs; pass the mesh of every run in coords again.")
-    return remeshed
+    if gradients is None and any(level.posterior.tangents is not None for level in model.levels):
+        warn(
+            "The model was fitted with gradients, and does not keep them. Pass gradients= again, or a list of None to "
+            "do without them."
+        )
+    return _with_gradients(remeshed, xs, ys, gradients)
+
+
+def _with_gradients(remeshed: Remeshed, xs: Sequence[Any], ys: Sequence[Any], gradients: Any) -> Remeshed:
+    if remeshed.has_own_meshes and gradients is not None and any(dy is not None for dy in gradients):
+        warn(
+            "The gradients are left out, since the runs have meshes of their own, and the way to common cells cannot "
+            "carry them. Where all runs number their nodes alike, leave out coords to have them count."
+        )
+        return remeshed
+    return remeshed._replace(data=with_gradients(remeshed.data, xs, ys, gradients))
 
 
 def _traced(

@@ -141,6 +141,17 @@ def _mixtures(kernel: Float[np.ndarray, "runs runs"], sample: Values, typical: f
     return whiteners
 
 
+def from_other_cells(values: Values) -> tuple[Values, Values]:
+    """Unrelated rows with their gaps filled by gappy POD alone, and the variance of each value."""
+    varies = np.fmax.reduce(values, axis=0) > np.fmin.reduce(values, axis=0)
+    filled, variance = np.nan_to_num(values), np.zeros(values.shape)
+    if varies.any():
+        values, typical = values[:, varies], float(np.nanvar(values[:, varies], axis=0).mean())
+        found = _complete(_mixtures(np.eye(len(values)), values, typical), values, typical)
+        filled[:, varies], variance[:, varies] = found.values, found.variance
+    return filled, variance
+
+
 def _optimism(kernel: Float[np.ndarray, "runs runs"], sample: Values, typical: float) -> float:
     """By how much the variances fall short, when some runs are given the gaps of others and the truth is known."""
     absent = np.isnan(sample)

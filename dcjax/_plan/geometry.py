@@ -13,7 +13,7 @@ from dcjax._meshes.schema import schema_for
 from dcjax._model.composing import basis_of, with_further_error
 from dcjax._model.model import Geometry, Model
 from dcjax._plan.linear import Fitted, Task, fit_linear, left_out_fields
-from dcjax._predict.queries import as_field
+from dcjax._predict.queries import as_field, known_box
 from dcjax._runtime.arrays import as_working
 from dcjax._runtime.devices import eagerly
 from dcjax._runtime.padding import some_rows
@@ -64,9 +64,8 @@ def with_geometry(model: Model, remeshed: Remeshed) -> Model:
     )
     schema = schema_for(data, [(replace(body, on_cells=False), None) for body in bodies], None)
     schema = replace(schema, meshed_anew=remeshed.meshed_anew)
-    box = jax.tree.map(lambda leaf: np.asarray(leaf, float), model.box)
     with quietly():
-        fitted = fit_linear(Task(data, schema, Config(without=["local"]), box), IDENTITY)
+        fitted = fit_linear(Task(data, schema, Config(without=["local"]), known_box(model)), IDENTITY)
     _warn_if_erratic(fitted, nodes)
     shapes = jax.device_put(as_working(fitted.model))
     geometry = Geometry(

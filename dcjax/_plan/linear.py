@@ -10,6 +10,7 @@ from dcjax._estimate.estimate import estimate
 from dcjax._estimate.residuals import loo_misses
 from dcjax._estimate.state import LevelFit, Runs
 from dcjax._fields.centring import Block
+from dcjax._fields.gradients import Gradients
 from dcjax._fields.span import span_of
 from dcjax._fields.transform import Transform
 from dcjax._inputs.box import Box
@@ -36,6 +37,7 @@ class Task(NamedTuple):
     optimizer: Any = None
     alone: bool = False
     """Whether the top level must do without the others."""
+    gradients: Sequence[Gradients | None] = ()
 
 
 class Fitted(NamedTuple):
@@ -58,8 +60,9 @@ class Fitted(NamedTuple):
 
 def fit_linear(task: Task, transform: Transform) -> Fitted:
     """A model that is linear in the transformed fields."""
+    given = task.data, task.box, task.schema, task.config, transform
     plan, runs, started, local = plan_and_start(
-        task.data, task.box, task.schema, task.config, transform, task.earlier, task.inherited, task.train, task.alone
+        *given, task.earlier, task.inherited, task.train, task.alone, task.gradients
     )
     model, fits = estimate(plan, runs, (), local, task.train, task.optimizer, started)
     return Fitted(task, model, runs, fits)

@@ -10,12 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from dcjax._estimate.guesses import guessed_places, places_above
 from dcjax._estimate.level import Start, estimate_level
 from dcjax._estimate.local import can_link_locally, choose_local_link
 from dcjax._estimate.lower import FEATURES, level_data
 from dcjax._estimate.processes import Latents, build_processes
 from dcjax._estimate.state import LevelFit, Link, Runs
 from dcjax._estimate.training import START_RUNS, rehearse
+from dcjax._fields.blocks import sources_for
+from dcjax._fields.gradients import Gradients
+from dcjax._fields.sources import Source
 from dcjax._fields.span import span_of
 from dcjax._fields.transform import Transform
 from dcjax._inputs.box import Box, enclosing_box
@@ -41,10 +45,10 @@ MOST_GROWTH = 1.5
 MOST_NEW_RUNS = 2
 
 
-def inherited_box(earlier: Box, xs: Sequence[np.ndarray]) -> Box | None:
+def inherited_box(earlier: Box, data: Data) -> Box | None:
     """The box of these runs on an earlier one's scales, if length scales still mean the same there."""
-    box, columns = enclosing_box(xs, np.asarray(earlier.knee, float)), list(earlier.varying)
-    if box.varying != earlier.varying:
+    box, columns = enclosing_box(data.xs, np.asarray(earlier.knee, float), data.inputs), list(earlier.varying)
+    if (box.varying, box.kinds) != (earlier.varying, earlier.kinds):
         return None
     centre, radius = (np.asarray(part, float)[columns] for part in (earlier.centre, earlier.radius))
     growth, shift = box.radius[columns] / radius, abs(box.centre[columns] - centre) / radius
@@ -58,14 +62,14 @@ def start_from(level: Level) -> Start:
     return start if is_traced(start) else jax.tree.map(np.asarray, start)
 
 
-def _prepared(data: Data, box: Box, schema: Schema, config: Config, transform: Transform) -> tuple[Runs, bool]:
+def _prepared(data: Data, box: Box, schema: Schema, config: Config, sources: list[Source]) -> tuple[Runs, bool]:
     """The runs, paired and reduced, and whether they had crowds."""
     designs = pair_runs(data.xs, box)
     warn_if_reversed(designs)
     several = [len(design.x) > 1 for design in designs]
-    readers, spans = survey_levels(data, box, schema, transform, several, local="local" not in config.without)
+    readers, spans = survey_levels(data, box, schema, sources, several, local="local" not in config.without)
     starts = readers[-1].starts
-    coordinates = [span_of(spans, f).coordinates[starts[f] : starts[f + 1]] for f in range(len(designs))]
+    coordinates = [span_of(spans, f).coordinates[starts[f] : starts[f] + len(x)] for f, x in enumerate(data.xs)]
     designs = thin_crowds(designs, coordinates)
     for f, design in enumerate(designs):
         if (thinned := np.count_nonzero(design.group < 0)) >= LEAST_CROWD - 1:
@@ -86,8 +90,11 @@ def _compile_ahead(runs: Runs, config: Config) -> None:
     """For the usual shapes of each level. The first one's start compiles its own program at the same time."""
     for f, design in reversed(list(enumerate(runs.designs))):
         count, inputs = design.x.shape
-        if 1 < count <= config.sparse_above and ("whole_field" not in config.without if f else count > START_RUNS):
+        is_usual = 1 < count <= config.sparse_above and runs.readers[-1].sources[f].gradients is None
+        if is_usual and ("whole_field" not in config.without if f else count > START_RUNS):
             axes = Axes(padded(design.x, count, inputs + FEATURES * (f > 0)), even_shares(inputs), runs.box)
+            axes = axes._replace(places=guessed_places(axes, np.zeros((count, 1)), config))
+            axes = axes._replace(places=places_above(axes, axes)) if f else axes
             latents = Latents(axes, np.zeros((count, 2)), np.ones(2), np.zeros((count, 2)))
             rehearse(build_processes(latents, candidates_for(config, f > 0), config))
 
@@ -102,6 +109,7 @@ def plan_and_start(
     inherited: int,
     train: bool,
     alone: bool = False,
+    gradients: Sequence[Gradients | None] = (),
 ) -> tuple[Plan, Runs, list[LevelFit], LocalLink]:
     """A plan from the data's values, with the lowest `inherited` levels linked as in an earlier model.
 
@@ -111,7 +119,7 @@ def plan_and_start(
     wanted = ranks_for(config, len(data.xs))
     if config.template is not None:
         check_kernel(config.template, data.xs[0])
-    runs, crowded = _prepared(data, box, schema, config, transform)
+    runs, crowded = _prepared(data, box, schema, config, sources_for(data.ys, schema.meshes, transform, gradients))
     fits: list[LevelFit] = []
     ranks, parents = [], []
     with meanwhile(partial(_compile_ahead, runs, config)) if train else nullcontext():
@@ -121,7 +129,9 @@ def plan_and_start(
             if earlier and f < inherited and MOST_NEW_RUNS * float(earlier.levels[f].diagnostics.runs) > len(design.x):
                 chosen, start = earlier.plan.parents[f], start_from(earlier.levels[f])
                 # Candidates that the earlier model dropped get another chance.
-                if train and len(start.candidates) < len(candidates_for(config, any(chosen))):
+                offered = candidates_for(config, any(chosen), deaf=level.can_doubt_derivatives)
+                is_changed = (level.derivatives is None) != (earlier.levels[f].posterior.tangents is None)
+                if is_changed or train and len(start.candidates) < len(offered):
                     start = Start(start.link, start.local)
                 fit = estimate_level(level, chosen, wanted[f], start, train)
             else:
@@ -152,7 +162,7 @@ def designs_for(plan: Plan, xs: Sequence[Any], box: Box | None) -> list[Design] 
     """The pairs of runs whose fields are traced, if their inputs are not."""
     designs, shapes = None, [mesh.shape for mesh in plan.schema.meshes]
     if not is_traced(xs):
-        designs = pair_runs(xs, enclosing_box(xs) if box is None or is_traced(box) else box)
+        designs = pair_runs(xs, enclosing_box(xs, names=plan.schema.inputs) if box is None or is_traced(box) else box)
         if plan.crowded:
             designs = thin_crowds(designs, [np.zeros((len(x), 1)) for x in xs])
     if "stand_ins" in plan.config.without:

@@ -66,7 +66,7 @@ def relevant_inputs(
     fitted: Fitted, level: int, rows: Int[np.ndarray, " rows"], alone: bool = False
 ) -> Float[np.ndarray, "rows varying"]:
     """Standardised inputs, each scaled by how fast the kernels vary along it: the richest level's, or its own."""
-    posterior, inputs = fitted.fits[level if alone else richest(fitted)].posterior, len(fitted.task.box.varying)
+    posterior, inputs = fitted.fits[level if alone else richest(fitted)].posterior, len(fitted.task.box.sources)
     steps = as_working(STEP * np.eye(inputs, posterior.points.shape[1]))
     roughness = through_xla(_roughness, kernels_alone(posterior), steps, small=True)
     roughness = roughness[np.array(posterior.kernel_index)[:, 0]]

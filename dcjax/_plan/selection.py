@@ -45,7 +45,7 @@ class _Attempt(NamedTuple):
 
 def _informed_error(fit: LevelFit) -> float:
     """With the lower fields known at the left-out run."""
-    return float(np.linalg.norm(residual_misses(fit.model.residual, fit.loo.mean, fit.out_of_span)))
+    return float(np.linalg.norm(residual_misses(fit.model.residual, fit.loo.mean)))
 
 
 def _trial(data: LevelData, parents: tuple[bool, ...], rank: Rank) -> _Attempt:

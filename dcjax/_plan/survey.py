@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from dcjax._fields.blocks import Reader, sources_for
+from dcjax._fields.blocks import Reader
+from dcjax._fields.sources import Source
 from dcjax._fields.span import Span, measure_span
-from dcjax._fields.transform import Transform
 from dcjax._inputs.box import Box
 from dcjax._labels.checks import Data
 from dcjax._meshes.schema import Schema
@@ -43,11 +43,10 @@ def _describe_gaps(level: int, gaps: Float[np.ndarray, " runs"], cells: float) -
 
 
 def survey_levels(
-    data: Data, box: Box, schema: Schema, transform: Transform, several: Sequence[bool], local: bool
+    data: Data, box: Box, schema: Schema, sources: list[Source], several: Sequence[bool], local: bool
 ) -> tuple[list[Reader], list[Span]]:
     """Readers and their spans: one for all levels if their cells are alike, else one for each level."""
     us = [box.standardise(x) for x in data.xs]
-    sources = sources_for(data.ys, schema.meshes, transform)
     readers = [Reader(sources, several)] if schema.one_mesh else []
     spans = [measure_span(reader, local) for reader in readers]
     # Pinned cells differ between the levels, and a level's gaps are filled from the one below.
@@ -59,7 +58,7 @@ def survey_levels(
             readers.append(Reader(sources[: f + 1], several[: f + 1]))
             spans.append(measure_span(readers[f], local and f == len(us) - 1))
         survey, starts = spans[-1].survey, readers[-1].starts
-        sample, gaps = survey.samples[f], survey.faults[0, starts[f] : starts[f + 1]]
+        sample, gaps = survey.samples[f], survey.faults[0, starts[f] : starts[f] + len(u)]
         lower_u, lower = (us[f - 1][sound], survey.samples[f - 1][sound]) if f else (u[:0], sample[:0])
         if gaps.any():
             reports.append(_describe_gaps(f, gaps, survey.cells[f]))

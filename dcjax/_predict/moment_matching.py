@@ -95,7 +95,7 @@ def _matched(posterior: Posterior, point: Float[Array, " width"], spread: Float[
         mean, variance = (part[0] for part in moments(posterior, point[None]))
         return Matched(mean, jnp.zeros((len(mean),) * 2, mean.dtype), variance, jnp.zeros((0, len(mean)), mean.dtype))
     exact = len(posterior.candidates) == 1 and isinstance(posterior.kernels[0].kernel, PaperKernel)
-    return (_closed_form if exact else _cubature)(posterior, point, spread)
+    return (_closed_form if exact and posterior.tangents is None else _cubature)(posterior, point, spread)
 
 
 def moment_matching(levels: Levels, u: Float[Array, "m inputs"], projections: Projections) -> Belief:

@@ -1,6 +1,7 @@
 """Draws of the latents as functions: a draw from the prior, corrected at the runs (Wilson et al., 2020)."""
 
 from collections.abc import Callable
+from functools import partial
 from math import prod
 from typing import NamedTuple
 
@@ -14,12 +15,14 @@ from dcjax._model.posterior import (
     Posterior,
     by_kernel,
     cross_covariance,
+    each_kernel,
     local_scale,
     mixed_draw,
     nuggets,
     prior_variances,
 )
 from dcjax._predict.latents import Levels, values_per_input, walk
+from dcjax._process.derivatives import are_derivatives, observed
 from dcjax._process.features import WAVES, Features, anchors_for, features_of
 from dcjax._process.forms import MOST_DIRECTIONS
 from dcjax._runtime.arrays import like_numpy
@@ -50,25 +53,30 @@ def _feature_values(features: list[Features], u: Float[Array, "m width"]) -> Flo
     return jnp.concatenate([jnp.pad(stack, ((0, 0), (0, 0), (0, most - stack.shape[2]))) for stack in stacks])
 
 
-def _path(posterior: Posterior, take: Take) -> Path:
+def _path(posterior: Posterior, appended: int, take: Take) -> Path:
     index, (runs, width) = np.asarray(posterior.kernel_index), posterior.points.shape
 
     def of_kernel(row: tuple) -> Features:
         return features_of(row[0].kernel, anchors_for(posterior.points, row[1]), row[1])
 
-    normals = [take(length_of(stack), WAVES + 1, width + MOST_DIRECTIONS) for stack in posterior.kernels]
+    normals = [take(length_of(stack), WAVES + 1, width + appended) for stack in posterior.kernels]
     features = [jax.lax.map(of_kernel, rows) for rows in zip(posterior.kernels, normals, strict=True)]
-    at_runs = _feature_values(features, posterior.points)
+    at_runs = observed(partial(_feature_values, features), posterior.points, posterior.tangents)
     weights = take(*index.shape, at_runs.shape[2])
-    observed = by_kernel(posterior, at_runs, weights) + jnp.sqrt(posterior.noise)[index] * take(*index.shape, runs)
+    drawn = by_kernel(posterior, at_runs, weights) + jnp.sqrt(posterior.noise)[index] * take(*index.shape, runs)
+    if posterior.tangents is not None:
+        bias = jnp.sqrt(each_kernel(posterior, lambda kernel: kernel.bias))[index, None]
+        drawn += bias * are_derivatives(posterior.tangents) * by_kernel(posterior, at_runs, take(*weights.shape))
     slack = posterior.inducing_std[index] * take(*index.shape, runs)
-    white = by_kernel(posterior, posterior.whitener, observed) + slack
+    white = by_kernel(posterior, posterior.whitener, drawn) + slack
     return Path(features, weights, by_kernel(posterior, posterior.whitener.mT, white), take(2, *index.shape))
 
 
 def _paths(model: Model, take: Take) -> Paths:
     parts = [basis.part for basis in model.decoder.bases]
-    return {part: [_path(level.posterior, take) for level in model.parts[part].levels] for part in parts}
+    # Input maps append at most this many coordinates: directions, and no more dimensions of places than labels.
+    appended = MOST_DIRECTIONS + len(model.box.sources) - model.box.continuous
+    return {part: [_path(level.posterior, appended, take) for level in model.parts[part].levels] for part in parts}
 
 
 def normals_needed(model: Model) -> int:

@@ -8,20 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dcjax._inputs.box import unwarp, warp
+from dcjax._inputs.box import Box, warp
 from dcjax._inputs.dependence import Relation, related_names, relations_among
-from dcjax._inputs.names import arranged
-from dcjax._inputs.reals import as_real, in_place
+from dcjax._inputs.reals import as_real
 from dcjax._inputs.tables import arranged_inputs, input_name
-from dcjax._labels.cells import on_cells
-from dcjax._labels.datasets import holds_datasets, packed_like
-from dcjax._labels.units import check_units, units_of
+from dcjax._labels.fields import in_order_of
+from dcjax._labels.units import units_of
 from dcjax._model.model import Model, input_names, legend_for
 from dcjax._runtime.arrays import is_staging, is_traced, working_dtype
 from dcjax._runtime.memory import require_memory
 from dcjax._runtime.processes import on_host
 from dcjax._runtime.reporting import warn
-from dcjax._runtime.stored import is_dataset
 
 # In half-widths of the design, from its centre.
 FAR_OUTSIDE = 2.0
@@ -39,16 +36,8 @@ def as_field(
     model: Model, level: int, values: Any, name: str, absent: float | None = None, in_its_units: bool = True
 ) -> Any:
     """A real array, left where it lies, in the order of a level's field. `absent` stands for a missing variable."""
-    legend = legend_for(model, level)
-    values = on_cells(values, legend, name)
-    check_units(values, field_units(model, level) if in_its_units else {}, name)
-    if not holds_datasets(values):
-        return in_place(arranged(values, model.plan.schema.fields[level], name), name)
-    if not legend.dataset:
-        raise TypeError(f"{name} is a Dataset, and the model's field has no variables; pass one array.")
-    if is_dataset(values):
-        return packed_like(values, legend, name, absent)
-    return np.stack([packed_like(one, legend, name, absent) for one in values])
+    units = field_units(model, level) if in_its_units else None
+    return in_order_of(legend_for(model, level), model.plan.schema.fields[level], values, name, absent, units)
 
 
 def check_count(count: Any, name: str, least: int = 1) -> int:
@@ -110,9 +99,10 @@ def check_query(model: Model, x: Any, name: str = "x") -> tuple[Float[Array, "m 
 def _warn_if_outside(model: Model, x: Float[np.ndarray, "m inputs"], name: str, bare: bool) -> None:
     """Warn of a point far outside the runs' box, or of an input that the precision cannot resolve."""
     names, fixed = model.plan.schema.inputs, ~np.isin(np.arange(x.shape[1]), model.box.varying)
-    knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
+    box, is_plain = known_box(model), names.are_plain(x.shape[1])
     # An input that never varied is ignored, so any other value of it is outside the design.
-    outside = abs(warp(x.astype(float), knee) - centre) > radius * np.where(fixed, 1e-4, FAR_OUTSIDE)
+    reach = box.radius * np.where(fixed, 1e-4, FAR_OUTSIDE)
+    outside = is_plain & (abs(warp(x.astype(float), box.knee) - box.centre) > reach)
     if outside.any():
         row, column = np.argwhere(outside)[0]
         where = ("" if bare else f"row {row}, ") + input_name(names, column)
@@ -120,7 +110,7 @@ def _warn_if_outside(model: Model, x: Float[np.ndarray, "m inputs"], name: str, 
             f"{name} is far outside the design in {where} ({x[row, column]:.4g}), "
             "so the prediction is a guess. Check the units and the order of the inputs, or add runs there."
         )
-    coarse = ~fixed & (np.finfo(working_dtype()).eps * abs(centre) > COARSE_ROUNDING * radius)
+    coarse = is_plain & ~fixed & (np.finfo(working_dtype()).eps * abs(box.centre) > COARSE_ROUNDING * box.radius)
     if coarse.any():
         warn(
             f"{input_name(names, coarse.argmax())} varies too little for its size to be resolved in {working_dtype()}, "
@@ -134,6 +124,11 @@ def _relations_once(table: bytes, columns: tuple[int, ...], runs: int) -> tuple[
     return tuple(relations_among(np.frombuffer(table).reshape(-1, len(columns)), list(columns), runs))
 
 
+def known_box(model: Model) -> Box:
+    """In NumPy's float64."""
+    return jax.tree.map(lambda leaf: on_host(leaf).astype(float), model.box)
+
+
 def standardised(model: Model, x: Float[np.ndarray, "m inputs"]) -> Float[np.ndarray, "m varying"]:
     """As the processes see them, in NumPy."""
     return jax.tree.map(on_host, model.box).standardise(x)
@@ -141,17 +136,15 @@ def standardised(model: Model, x: Float[np.ndarray, "m inputs"]) -> Float[np.nda
 
 def inputs_of_runs(model: Model, level: int) -> Float[np.ndarray, "runs inputs"]:
     """Those that a level holds, in the user's units."""
-    own, columns = model.levels[level], list(model.box.varying)
-    points = np.asarray(own.posterior.points)[: int(np.asarray(own.diagnostics.runs)), : len(columns)]
-    knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
-    standardised = np.zeros((len(points), len(centre)))
-    standardised[:, columns] = points
-    return np.asarray(unwarp(centre + radius * standardised, knee), float)
+    own = model.levels[level]
+    return known_box(model).unstandardise(
+        np.asarray(own.posterior.points, float)[: int(np.asarray(own.diagnostics.runs))]
+    )
 
 
 def relations_in(model: Model) -> list[Relation]:
     """The inputs that follow from others in the runs that the model holds."""
-    columns = list(model.box.varying)
+    columns = model.box.reals
     if len(columns) < 2 or is_traced((model.box, [level.posterior.points for level in model.levels])):
         return []
     tables = [inputs_of_runs(model, f)[:, columns] for f in range(len(model.levels))]

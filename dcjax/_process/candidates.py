@@ -24,8 +24,13 @@ FORMER = (SEPARATE, SMOOTH, ALIKE, ROUGH)
 WITH_PARENTS = (PAPERS, Candidate("features in trend", Form(linear_in_features=True, tied=TIED)), ALIKE, ROUGH)
 
 
-def candidates_for(config: Config, has_parents: bool, quick: bool = False, former: bool = False) -> list[Candidate]:
-    """The candidates of a level with, or without, features from below. The `quick` ones are for a trial."""
+def candidates_for(
+    config: Config, has_parents: bool, quick: bool = False, former: bool = False, deaf: bool = False
+) -> list[Candidate]:
+    """The candidates of a level with, or without, features from below. The `quick` ones are for a trial.
+
+    A `deaf` one ignores the derivatives, so that those of a field that the runs do not resolve can do little harm.
+    """
     found = list(WITH_PARENTS if has_parents else FORMER if former else WITHOUT_PARENTS)
     if "directions" in config.without or config.template is not None:
         found = [one for one in found if one not in DIRECTED]
@@ -39,4 +44,6 @@ def candidates_for(config: Config, has_parents: bool, quick: bool = False, forme
         plain = [(one, replace(one.form, smoothness=SMOOTHEST, tied=0)) for one in found if isinstance(one.form, Form)]
         found = [one._replace(form=UsersForm(form)) for one, form in plain]
     distinct = {(one.form, one.pooled or config.shared): one.name for one in found}
-    return [Candidate(name, form, pooled) for (form, pooled), name in distinct.items()]
+    found = [Candidate(name, form, pooled) for (form, pooled), name in distinct.items()]
+    values_alone = Candidate("values alone", found[0].form, heeds_derivatives=False)
+    return found + [values_alone] * (deaf and "averaging" not in config.without)

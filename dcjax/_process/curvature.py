@@ -9,7 +9,8 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from dcjax import gp
-from dcjax._process.likelihood import Process
+from dcjax._process.derivatives import Tangents, are_derivatives
+from dcjax._process.likelihood import Process, learned_noise, smooth_covariance
 from dcjax._process.priors import Prior
 from dcjax._runtime.arrays import namespace
 from dcjax._runtime.loops import in_batches
@@ -37,28 +38,33 @@ def information_root(process: Process, matrix: Float[Array, "n n"]) -> Float[Arr
     groups = np.arange(columns)[:, None] % count == np.arange(count)
     alpha = gp.solve(factor, data.targets @ (jnp.sqrt(data.weights / 2)[:, None] * groups))[1]
 
-    def row_of_v(row: tuple[Array, Array]) -> Float[Array, "groups p"]:
+    def row_of_v(row: tuple[dict[str, Array], Array]) -> Float[Array, "groups p"]:
+        own, own_alpha = data._replace(**jax.tree.map(lambda leaf: leaf[None], row[0])), row[1]
+
         # A row at a time and in reverse, the cost does not grow with the number of hyperparameters.
         def row_of_k_alpha(theta: Array) -> Array:
-            moved, (point, own_alpha) = kernel.at(theta), row
-            return moved(point[None], data.points)[0] @ alpha + jnp.exp(moved.log_noise) * own_alpha
+            moved = kernel.at(theta)
+            return smooth_covariance(moved, own, data)[0] @ alpha + learned_noise(Process(moved, own)) * own_alpha
 
         return jax.jacrev(row_of_k_alpha)(kernel.theta)
 
-    v = in_batches(jax.vmap(row_of_v), (data.points, alpha), data.points.size * alpha.shape[1])
+    v = in_batches(jax.vmap(row_of_v), (data.by_row, alpha), data.points.size * alpha.shape[1])
     v *= data.live[:, None, None]
     return jnp.nan_to_num(solve_triangular(factor, v.reshape(runs, -1), lower=True).reshape(-1, v.shape[2]))
 
 
-def effective_number(root: Float[Any, "rows p"], prior: Prior) -> Float[Any, ""]:
-    """Of the hyperparameters that the data determine, rather than their prior (MacKay, 1992)."""
+def effective_number(root: Float[Any, "rows p"], prior: Prior, tangents: Tangents = None) -> Float[Any, ""]:
+    """Of the hyperparameters that the values determine, rather than the prior or the derivatives (MacKay, 1992)."""
     xp, free = namespace(root, prior), prior.lower < prior.upper
     root, ties = root * free, prior.ties * free
-    information = root.T @ root
+    information = of_values = root.T @ root
+    if tangents is not None:
+        own = root * xp.repeat(~are_derivatives(tangents), len(root) // len(tangents))[:, None]
+        of_values = own.T @ own
     # A flat prior leaves directions without any curvature, and rounding can leave less than none.
     ridge = FLATTEST + xp.diag(information) * len(free) * np.finfo(root.dtype).eps
     before = xp.diag(prior.precision + ridge) - ties.T @ ties
-    return xp.trace(xp.linalg.solve(before + information, information))
+    return xp.trace(xp.linalg.solve(before + information, of_values))
 
 
 def solve_curvature(

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._inputs.box import Box, unwarp
-from dcjax._runtime.trees import pytree
+from dcjax._inputs.box import Box
+from dcjax._runtime.arrays import namespace
+from dcjax._runtime.trees import pytree, static
 from dcjax.kernels import Kernel
 
 InputMap = Callable[[Float[Array, "n width"]], Float[Array, "n mapped"]]
@@ -61,12 +62,33 @@ class Directions:
 
 
 @pytree
+class Places:
+    """Gives each label of a category a place among the inputs (Zhang, Tao, Chen and Apley, 2020).
+
+    The labels' own coordinates move to the end, where they hold what sets a label apart from all the others.
+    """
+
+    places: tuple[Float[Any, "labels dimensions"], ...]
+    first: int = static()
+    """Of the labels' coordinates, which are 1 for a point's own labels and −1 for the others."""
+
+    def split(self, points: Float[Any, "n width"]) -> list[Float[Any, "n _"]]:
+        """Into the other inputs, the labels of each category, and the features."""
+        return namespace(points).split(points, np.cumsum([self.first, *map(len, self.places)]), axis=1)
+
+    def __call__(self, points: Float[Any, "n width"]) -> Float[Any, "n width+dimensions"]:
+        inputs, *labels, features = self.split(points)
+        one_hot = [(own[..., None] + 1) / 2 for own in labels]
+        placed = [(own * places[None]).sum(1) for own, places in zip(one_hot, self.places, strict=True)]
+        parts = [inputs, *placed, features, *labels]
+        return namespace(points, self).hstack([part for part in parts if part.shape[1]])
+
+
+@pytree
 class UserUnits:
     """Takes a point back to all the inputs as the user gave them, and drops its features."""
 
     box: Box
 
     def __call__(self, points: Float[Array, "n width"]) -> Float[Array, "n inputs"]:
-        box, varying = self.box, np.asarray(self.box.varying)
-        u = jnp.zeros((points.shape[0], len(box.centre)), points.dtype).at[:, varying].set(points[:, : len(varying)])
-        return unwarp(box.centre[None] + box.radius[None] * u, box.knee[None])
+        return self.box.unstandardise(points)

@@ -1,5 +1,6 @@
 """What a latent process has beside its kernel: noise, and hyperparameters as one vector."""
 
+from dataclasses import field
 from math import prod
 from typing import Any
 
@@ -14,10 +15,22 @@ from dcjax.kernels import Kernel
 
 
 @pytree
+class DerivativeError:
+    """How far given derivatives are off, as logarithms of variances."""
+
+    log_noise: Float[Any, "*batch"]
+    log_relative_noise: Float[Any, "*batch"]
+    """In units of a derivative's own square."""
+    log_bias: Float[Any, "*batch"]
+    """Of a smooth error, in units of the kernel. An adjoint that neglects a term errs alike in near runs."""
+
+
+@pytree
 class NoisyKernel:
     """All the hyperparameters of a process. In a stack of processes, each leaf has one more axis in front."""
 
     kernel: Kernel
+    derivative_error: DerivativeError | None = field(default=None, kw_only=True)
     log_noise: Float[Any, "*batch"]
 
     def __call__(self, a: Float[Array, "n width"], b: Float[Array, "m width"]) -> Float[Array, "n m"]:
@@ -28,6 +41,11 @@ class NoisyKernel:
     def nugget(self, u: Float[Array, "n width"], runs: int, dtype: Any = None) -> Float[Array, " n"]:
         """The learned noise plus the jitter for a training set of this size, by default in the points' precision."""
         return jnp.exp(self.log_noise) + jitter(dtype or u.dtype, runs) * prior_variance(self, u)
+
+    @property
+    def bias(self) -> Float[Array, ""]:
+        """The variance of the smooth error in given derivatives, as a share of theirs."""
+        return jnp.exp(-jnp.inf if self.derivative_error is None else self.derivative_error.log_bias)
 
     @property
     def theta(self) -> Float[Any, "*batch p"]:

@@ -7,8 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dcjax import gp
+from dcjax._process.derivatives import Tangents, are_derivatives, between
 from dcjax._process.kernel import NoisyKernel, jitter
 from dcjax._process.priors import Prior
+from dcjax._runtime.arrays import ratio
+from dcjax._runtime.padding import padded
 
 # The fall in the loss, for each target value, that is worth another step. A typical error moves by about as much.
 TOLERANCE = 0.0001
@@ -24,6 +27,16 @@ class TrainingSet(NamedTuple):
     weights: Float[Any, " columns"]
     """Of each column's likelihood; zero for a latent that has another kernel."""
     prior: Prior
+    tangents: Tangents = None
+
+    @property
+    def by_row(self) -> dict[str, Any]:
+        """The fields that have an entry for each row."""
+        return {name: getattr(self, name) for name in ("points", "targets", "live", "known_noise", "tangents")}
+
+    def some(self, rows: Any, size: int) -> "TrainingSet":
+        """These rows of a stack, padded to a size."""
+        return self._replace(**jax.tree.map(lambda leaf: padded(leaf[:, rows], len(leaf), size), self.by_row))
 
 
 class Process(NamedTuple):
@@ -37,12 +50,31 @@ class Process(NamedTuple):
         return self._replace(kernel=self.kernel.at(theta))
 
 
+def learned_noise(process: Process) -> Float[Array, " n"]:
+    """The variance of each row's own error."""
+    kernel, data = process
+    if data.tangents is None or (error := kernel.derivative_error) is None:
+        return jnp.broadcast_to(jnp.exp(kernel.log_noise), data.live.shape)
+    squares = ratio(data.targets**2 @ data.weights, data.weights.sum())
+    of_derivatives = jnp.exp(error.log_noise) + jnp.exp(error.log_relative_noise) * squares
+    return jnp.where(are_derivatives(data.tangents), of_derivatives, jnp.exp(kernel.log_noise))
+
+
+def smooth_covariance(kernel: NoisyKernel, a: TrainingSet, b: TrainingSet) -> Float[Array, "n m"]:
+    """Between two sets of rows, with the bias of their derivatives and without their noise."""
+    matrix = between(kernel, (a.points, a.tangents), (b.points, b.tangents))
+    if a.tangents is None or b.tangents is None:
+        return matrix
+    both = are_derivatives(a.tangents)[:, None] & are_derivatives(b.tangents)[None]
+    return matrix * jnp.where(both, 1 + kernel.bias, 1)
+
+
 def observed_covariance(process: Process) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     """The kernel matrix with all its noise, and that noise. Padding has the rows of an identity matrix."""
-    kernel, (points, _, live, known_noise, *_) = process
-    matrix, on_diagonal = kernel(points, points) * jnp.outer(live, live), jnp.eye(len(live), dtype=bool)
+    kernel, data, live = *process, process.data.live
+    matrix, on_diagonal = smooth_covariance(kernel, data, data) * jnp.outer(live, live), jnp.eye(len(live), dtype=bool)
     variances = jnp.where(on_diagonal, matrix, 0).sum(1)
-    noise = (jnp.exp(kernel.log_noise) + jitter(matrix.dtype, len(live)) * variances + known_noise) * live
+    noise = (learned_noise(process) + jitter(matrix.dtype, len(live)) * variances + data.known_noise) * live
     return matrix + jnp.where(on_diagonal, (noise + (1 - live))[:, None], 0), noise
 
 

@@ -49,9 +49,11 @@ def fixed(value: Any) -> Any:
     return Hyperprior(value, np.inf, value, value)
 
 
-def beside(first: Hyperprior, second: Hyperprior) -> Hyperprior:
+def beside(first: Hyperprior, *others: Hyperprior) -> Hyperprior:
     """For a leaf with entries of several kinds: for each input, say, and then for each feature."""
-    return _joined([first, replace(second, kind=np.max(first.kind, initial=0) + 1)])
+    for other in others:
+        first = _joined([first, replace(other, kind=np.max(first.kind, initial=0) + 1)])
+    return first
 
 
 def _joined(hyperpriors: list[Hyperprior]) -> Hyperprior:

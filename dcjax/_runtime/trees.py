@@ -16,7 +16,7 @@ def static(**options: Any) -> Any:
     return field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, field))
 def pytree(cls: type[Node]) -> type[Node]:
     """Makes a class a frozen dataclass that JAX can trace and that `save` can write."""
     own: Any = dataclass(frozen=True)(cls)

@@ -1,14 +1,17 @@
 """Where to run the simulator before there is a model."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from dcjax._uq.distributions import LEAST_TAIL, quantile_function
+from dcjax._inputs.kinds import Category, as_label
+from dcjax._inputs.names import names_of
+from dcjax._inputs.tables import table_names, with_labels
+from dcjax._uq.distributions import LEAST_TAIL, entries_of, quantile_function
 
 
 def sobol_points(count: int, inputs: int, seed: int) -> Float[np.ndarray, "count inputs"]:
@@ -25,6 +28,16 @@ def sobol_normals(count: int, inputs: int, rng: np.random.Generator) -> Float[np
     return ndtri(sobol_points(count, inputs, int(rng.integers(2**31))).clip(LEAST_TAIL, 1 - LEAST_TAIL))
 
 
+def _kind(entry: Any) -> Category | None:
+    """Two plain numbers in a list are more likely to be bounds than codes, and are left to be refused."""
+    if not np.iterable(entry):
+        return None
+    labels = [entry] if isinstance(entry, str) else [one for one in map(as_label, entry) if one is not None]
+    if len(labels) == 2 and all(type(one) in (int, float) for one in labels) and not isinstance(entry, Mapping):
+        return None
+    return Category(tuple(sorted(set(labels), key=repr))) if labels else None
+
+
 def nested_design(
     low: Any = None, high: Any = None, runs: Sequence[int] | None = None, seed: int = 0, *, distributions: Any = None
 ) -> list[Float[np.ndarray, "runs inputs"]]:
@@ -36,9 +49,15 @@ def nested_design(
         runs: The number of runs at each fidelity. It may not grow. Powers of two fill the box best.
         seed: Chooses the scrambling.
         distributions: In place of the bounds, a frozen SciPy distribution for each input, or a number that fixes it:
-            a list, or a dict whose order the columns follow.
+            a list, or a dict whose order the columns follow. A category has a list of its labels, or a dict with their
+            shares. Where labels are text, the design is an array of objects.
     """
-    quantiles, inputs = quantile_function(low, high, distributions)
+    given = low if distributions is None else distributions
+    names = table_names(given) if isinstance(given, Mapping) else names_of(given)
+    entries = entries_of(given, names, "low" if distributions is None else "distributions")
+    if distributions is not None:
+        names = names._replace(kinds=tuple(map(_kind, entries)))
+    quantiles = quantile_function(low, high, distributions, inputs := max(len(entries), 1), names)
     counts = np.asarray(runs)
     if (
         counts.ndim != 1
@@ -47,5 +66,5 @@ def nested_design(
         or (np.diff(counts.astype(int)) > 0).any()
     ):
         raise ValueError(f"runs is {runs}; pass a positive count for each level, largest first, such as [64, 8].")
-    points = quantiles(sobol_points(int(counts[0]), inputs, seed))
+    points = with_labels(quantiles(sobol_points(int(counts[0]), inputs, seed)), names)
     return [points[:count].copy() for count in counts]

@@ -1,13 +1,12 @@
 """Groups of inputs for Sobol indices. The inputs within one may depend on each other."""
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dcjax._inputs.names import namesakes
+from dcjax._inputs.tables import input_numbers
 from dcjax._model.model import Model, input_names
 from dcjax._runtime.reporting import warn
 
@@ -22,14 +21,6 @@ class Groups(NamedTuple):
     members: Bool[np.ndarray, "groups inputs"]
 
 
-def _column(names: tuple[str, ...], entry: Any) -> int:
-    is_number = isinstance(entry, Integral) and 0 <= int(entry) < len(names)
-    column = int(entry) if is_number else namesakes(names, (str(entry),))[0]
-    if column is None:
-        raise ValueError(f"groups has the unknown input {entry!r}; use the names {list(names)}, or numbers from 0.")
-    return column
-
-
 def checked_groups(model: Model, groups: Any) -> Groups:
     """Those that are given, and then each other input alone."""
     names = input_names(model)
@@ -38,8 +29,7 @@ def checked_groups(model: Model, groups: Any) -> Groups:
     labelled = groups.items() if isinstance(groups, Mapping) else [(None, one) for one in groups or ()]
     found = []
     for label, entries in labelled:
-        is_one = isinstance(entries, str) or not np.iterable(entries)
-        columns = [_column(names, entry) for entry in ([entries] if is_one else entries)]
+        columns = input_numbers(model.plan.schema.inputs, len(names), entries, "groups")
         if not columns:
             raise ValueError("groups has an empty group; give each at least one input.")
         found.append((" + ".join(names[k] for k in columns) if label is None else str(label), columns))

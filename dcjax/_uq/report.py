@@ -15,7 +15,8 @@ from dcjax._model.composing import basis_of
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names
 from dcjax._model.posterior import unstacked
-from dcjax._predict.queries import relations_in
+from dcjax._predict.queries import inputs_of_runs, relations_in
+from dcjax._process.derivatives import are_derivatives
 from dcjax._process.user_kernel import trained_kernel
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import collective, on_host
@@ -103,6 +104,20 @@ def _kernel_lines(model: Model) -> list[str]:
     return lines
 
 
+def _data_lines(model: Model, names: Sequence[str]) -> list[str]:
+    """The categories, with the labels that the top level has not run, and the derivatives."""
+    lines = []
+    for k, category in model.plan.schema.inputs.categories.items():
+        seen = category.decoded(inputs_of_runs(model, -1)[:, k]).tolist()
+        unseen = [label for label in category.labels if label not in seen]
+        caveat = f" The top level has no run of {unseen}, so its leave-one-out error does not speak for them."
+        lines.append(f"{names[k]} is a category with {len(category.labels)} labels." + caveat * bool(unseen))
+    for f, level in enumerate(model.levels):
+        if level.posterior.tangents is not None:
+            lines.append(f"Level {f} has {are_derivatives(on_host(level.posterior.tangents)).sum()} derivatives.")
+    return lines
+
+
 def _caveats(model: Model) -> list[str]:
     """What flatters the top level's leave-one-out error, and what it includes."""
     top, level, lines = len(model.levels) - 1, model.levels[-1], []
@@ -112,7 +127,7 @@ def _caveats(model: Model) -> list[str]:
             f"Level {top} has only {runs} runs, which also chose its links and kernels. Its leave-one-out error "
             "may be several times too low; dcjax.leave_one_out makes those choices again without each run."
         )
-    if on_grid(on_host(level.posterior.points)[:runs, : len(model.box.varying)]):
+    if on_grid(on_host(level.posterior.points)[:runs, : model.box.continuous]):
         lines.append(f"Level {top} {GRID_CAVEAT}")
     if basis_of(model).layers[-1].noise is not None:
         lines.append(
@@ -138,7 +153,7 @@ def summary(model: Model, names: Sequence[str] | None = None) -> str:
     if len(names) != len(model.box.centre):
         raise ValueError(f"names has {len(names)} entries; pass one for each of the {len(model.box.centre)} inputs.")
     lines = _level_lines(model) + _field_lines(model) + _shape_lines(model) + model.decoder.describe()
-    lines += _kernel_lines(model) + _caveats(model)
+    lines += _data_lines(model, names) + _kernel_lines(model) + _caveats(model)
     lines += [
         f"Level {f} was left out: it did not lower the leave-one-out error above it. If it should, check the order of "
         "the runs and the units."

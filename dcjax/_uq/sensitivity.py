@@ -11,13 +11,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dcjax._decode.beliefs import Belief, Beliefs
 from dcjax._decode.decoder import Decoder
-from dcjax._inputs.box import unwarp
 from dcjax._labels.legend import Legend
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, legend_for
 from dcjax._predict.inference import mean_latents
 from dcjax._predict.paths import follow_paths, normals_needed, paths_from
-from dcjax._predict.queries import check_count, check_query, generator_from
+from dcjax._predict.queries import check_count, check_query, generator_from, known_box
 from dcjax._runtime.arrays import as_working, is_traced, ratio
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.loops import summed_in_batches
@@ -187,12 +186,12 @@ def sobol_indices(
 
     Args:
         model: A fitted model.
-        low: The lower bound of each input.
+        low: The lower bound of each input. None stands for every angle, or every label of a category.
         high: The upper bound of each input.
         samples: Base samples. The emulator runs at `inputs + 2` times as many points.
         key: Chooses the samples and the function draws. Without it they are fixed.
         distributions: In place of the bounds, a frozen SciPy distribution for each input, or a number that fixes it:
-            a list, or a dict by name.
+            a list, or a dict by name. A category has a label, a list of them, or a dict with their probabilities.
         groups: Lists of inputs that each get one index together, by name or by number. A dict also names the groups.
             The other inputs follow, each alone.
         x: In place of the bounds, samples of the inputs, `(m, inputs)`. Those in one group may depend on each other.
@@ -234,8 +233,7 @@ def _overall(model: Model, x: Array, sizes: Array) -> Array:
 def overall_totals(model: Model) -> Float[np.ndarray, " inputs"]:
     """A quick estimate of the aggregated total indices over the box of the runs."""
     unit = _design(_unit_pairs(DRAWN_SAMPLES * 2, len(model.box.centre), 0), checked_groups(model, None))
-    knee, centre, radius = (np.asarray(part, float) for part in (model.box.knee, model.box.centre, model.box.radius))
-    sizes = cell_sizes(model.plan.schema, legend_for(model))
+    x, sizes = known_box(model).filled(unit), cell_sizes(model.plan.schema, legend_for(model))
     if (fewer := thinned(model, sizes)) is not model:
         model, sizes = fewer, np.ones(1)
-    return on_host(_overall(model, unwarp(centre + radius * (2 * unit - 1), knee), as_working(sizes)))[len(centre) :]
+    return on_host(_overall(model, x, as_working(sizes)))[x.shape[-1] :]

@@ -32,6 +32,7 @@ from dcjax._uq.scores import coverage, rmse
 
 # Each fold would repeat these warnings, and with its own numbers for the runs.
 SAID_BY_FIT = "x is far outside|The levels look reversed|Some runs have gaps|Crowded runs|level .* may have failed"
+SAID_BY_FIT += "|The gradients of level|The field has features that move"
 # An error above this share of the spread between runs gets a hint.
 POOR = 0.5
 
@@ -106,6 +107,7 @@ def leave_one_out(
     folds: int | None = None,
     coords: Any = None,
     quantities: Any = None,
+    gradients: Sequence[Any] | None = None,
 ) -> Validation:
     """Refit without each top-level run in turn, and predict it.
 
@@ -120,6 +122,7 @@ def leave_one_out(
         folds: Leave out this many groups of runs instead, which is quicker when there are many.
         coords: As in `refit`.
         quantities: As in `refit`.
+        gradients: As in `refit`. A run leaves with its gradients.
 
     Warns:
         UserWarning: If the runs lie on a grid, where leaving one out says little of the inputs between them.
@@ -127,14 +130,15 @@ def leave_one_out(
     if is_traced((model, xs, ys)):
         raise TypeError("leave_one_out plans each fold in plain Python; call it outside jit, vmap and grad.")
     model = to_start_from(usable(model))
-    remeshed = check_same_problem(model, xs, ys, coords, quantities)
+    remeshed = check_same_problem(model, xs, ys, coords, quantities, gradients)
     data, schema = remeshed.data, remeshed.schema(quantities, model.plan.schema)
     xs, ys = data.xs, data.ys
-    designs = pair_runs(xs, enclosing_box(xs))
+    box = enclosing_box(xs, names=data.inputs)
+    designs = pair_runs(xs, box)
     top, count = designs[-1], len(designs[-1].x)
     if count < 2:
         raise ValueError(f"level {len(xs) - 1} has one distinct run, so none can be left out; add another.")
-    if on_grid(top.x):
+    if on_grid(top.x[:, : box.continuous]):
         warn(f"Level {len(xs) - 1} {GRID_CAVEAT}")
     folds = count if folds is None else min(count, check_count(folds, "folds", 2))
     size = sum(prod(y.shape) * 2 * np.dtype(y.dtype).itemsize for y in ys) + 16 * prod(ys[-1].shape)
@@ -148,7 +152,8 @@ def leave_one_out(
             for design, rows in zip(designs, (*(pairs[out] for pairs in top.pairs), out), strict=True)
         ]
         rows = [np.flatnonzero(one | ~one.any()) for one in keep]
-        rest = data._replace(xs=list(map(_rows, xs, rows)), ys=list(map(_rows, ys, rows)))
+        dys = [None if dy is None else dy[own] for dy, own in zip(data.gradients, rows, strict=False)]
+        rest = data._replace(xs=list(map(_rows, xs, rows)), ys=list(map(_rows, ys, rows)), gradients=dys)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", SAID_BY_FIT)
             without = plan_and_estimate(

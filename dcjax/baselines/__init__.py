@@ -76,7 +76,7 @@ def fit(method: str, xs: Sequence[Any], ys: Sequence[Any], rank: int | float = 8
     else:
         meshes = schema_for(data, None, None).meshes
         ys = [_on_mesh(y, mesh, meshes[-1]) for y, mesh in zip(ys, meshes, strict=True)]
-    box = enclosing_box(xs)
+    box = enclosing_box(xs, names=inputs)
     runs = pair_runs(xs, box)
     require_nested(runs, [y.shape[1:] for y in ys])
     return Baseline(box, _FITS[method](Data(runs, ys, ranks_for(Config(rank=rank), 1)[0])), inputs)

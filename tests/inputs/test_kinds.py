@@ -120,12 +120,15 @@ def test_the_places_follow_the_hidden_property_and_all_levels_share_them(materia
 
 def test_a_label_with_cheap_runs_only_gets_a_fine_field_with_honest_bars(materials):
     oak = QUERY[:, 1] == "oak"
-    for rows, widest in ((oak, 20), (~oak, 6)):
+    for rows in (oak, ~oak):
         prediction, truth = dcjax.predict(materials, QUERY[rows]), solve(QUERY[rows])
         error, inside = toys.judged(prediction, truth)
         assert error < 0.1 * toys.judged((solve(QUERY[rows], 0.5), prediction.var), truth)[0]
         assert inside > 0.9
-        assert toys.width(prediction, truth) < widest
+    assert toys.width(dcjax.predict(materials, QUERY[~oak]), solve(QUERY[~oak])) < 6
+    # Oak's bars must allow for an effect of its own, which this solver lacks. So the cheap runs' error limits them.
+    cheap_error = np.sqrt(np.mean((solve(QUERY[oak], 0.5) - solve(QUERY[oak])) ** 2))
+    assert np.sqrt(dcjax.predict(materials, QUERY[oak]).var.mean()) < 0.012 * cheap_error
 
 
 def test_labels_and_codes_give_one_prediction_in_every_form(materials):

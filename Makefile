@@ -35,6 +35,7 @@ speed: $(VENV)/with-speed
 benchmarks: $(VENV)/with-benchmarks
 	for name in speed fitting outputs storage runs growth suite moving alignment remeshed mapping limits accuracy next_run; do $(BIN)/python -m benchmarks.$$name || exit; done
 	for name in failure coverage design ranks; do $(BIN)/python -m benchmarks.decisions.$$name || exit; done
+	for name in categories gradients cost; do $(BIN)/python -m benchmarks.inputs.$$name || exit; done
 
 install-check: $(BIN)/python
 	PYTHON=$(PYTHON) bash tests/check_installs.sh

@@ -5,6 +5,7 @@ nav:
   - Tutorial: tutorial.md
   - Tutorial on a shape that changes: shapes.md
   - Your own data: data.md
+  - Categories, angles and gradients: inputs.md
   - Meshes: meshes.md
   - Tables, xarray and scikit-learn: adapters.md
   - Tables in files: tables.md

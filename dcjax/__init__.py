@@ -13,6 +13,7 @@ from dcjax._decide.calibrate import Calibration, calibrate
 from dcjax._decide.exceedance import Exceedance, exceedance
 from dcjax._decide.optimum import Optimum, optimum
 from dcjax._decide.suggest import Suggestion, suggest
+from dcjax._deploy.exporting import export
 from dcjax._geometry.mesh import Mesh
 from dcjax._labelled import to_xarray
 from dcjax._model.model import Model
@@ -49,6 +50,7 @@ __all__ = [
     "Validation",
     "calibrate",
     "exceedance",
+    "export",
     "extrapolate",
     "fit",
     "fit_traceable",

@@ -87,7 +87,7 @@ def test_there_is_no_import_cycle():
 
 def test_a_folder_imports_only_from_those_before_it():
     layers = ["config gp kernels respca", "_runtime", "_inputs", "_process", "_labels", "_geometry", "_meshes"]
-    layers += ["_fields", "_decode", "_model _predict", "_estimate", "_plan", "_uq", "_decide"]
+    layers += ["_fields", "_decode", "_model _predict", "_estimate", "_plan", "_uq", "_decide", "_deploy"]
     rows = {name: row for row, names in enumerate(layers) for name in names.split()}
 
     def row(module):

@@ -21,8 +21,8 @@ from dcjax._labelled import has_shape, labelled
 from dcjax._labels.legend import Coordinate, Legend
 from dcjax._model.model import Model, legend_for
 from dcjax._predict.axes import axes_of
+from dcjax._predict.domain import known_box
 from dcjax._predict.prediction import predict_mean
-from dcjax._predict.queries import known_box
 from dcjax._predict.requests import legend_on
 from dcjax._runtime.reporting import quietly, warn
 

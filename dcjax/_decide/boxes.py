@@ -14,7 +14,8 @@ from dcjax._inputs.kinds import Angle
 from dcjax._inputs.reals import real_array
 from dcjax._inputs.tables import arranged_inputs
 from dcjax._model.model import Model
-from dcjax._predict.queries import check_query, inputs_of_runs, known_box
+from dcjax._predict.domain import inputs_of_runs, known_box
+from dcjax._predict.queries import check_query
 from dcjax._runtime.arrays import as_working, ratio, root
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.processes import on_host

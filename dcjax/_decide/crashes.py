@@ -11,7 +11,8 @@ from scipy.special import log_ndtr, ndtr
 
 from dcjax._inputs.box import SAME_INPUT
 from dcjax._model.model import Model
-from dcjax._predict.queries import check_query, inputs_of_runs, standardised
+from dcjax._predict.domain import inputs_of_runs, standardised
+from dcjax._predict.queries import check_query
 from dcjax._runtime.arrays import softmax
 from dcjax._runtime.padding import some_rows
 from dcjax._runtime.reporting import quietly

@@ -13,7 +13,8 @@ from dcjax._inputs.tables import with_labels
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names
 from dcjax._model.padding import padded_model
-from dcjax._predict.queries import check_count, generator_from, standardised
+from dcjax._predict.domain import standardised
+from dcjax._predict.queries import check_count, generator_from
 from dcjax._runtime.arrays import ratio
 from dcjax._runtime.memory import require_memory
 from dcjax._runtime.processes import collective, on_host

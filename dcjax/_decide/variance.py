@@ -12,9 +12,9 @@ from dcjax._model.composing import basis_of
 from dcjax._model.model import Level, Model
 from dcjax._model.padding import padded_model
 from dcjax._model.posterior import Posterior, moments, nuggets, posterior_covariance
+from dcjax._predict.domain import standardised
 from dcjax._predict.inference import mean_latents
 from dcjax._predict.latents import by_level, mean_points, walk
-from dcjax._predict.queries import standardised
 from dcjax._runtime.arrays import as_working, ratio, unit_of
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.memory import require_memory

@@ -20,9 +20,9 @@ from dcjax._decode.branches import Branches, as_branches
 from dcjax._decode.decoder import Cells, Decoder, Normals, normal_quantiles
 from dcjax._decode.patterns import Frame, Layer
 from dcjax._decode.products import are_few, combine, inner_products, quadratic_forms
-from dcjax._runtime.arrays import LONG_ROWS, namespace, root, summed_products, unit_of
+from dcjax._runtime.arrays import namespace, root, summed_products, unit_of
 from dcjax._runtime.padding import padded
-from dcjax._runtime.trees import pytree, static
+from dcjax._runtime.trees import pytree, rows_of, static
 
 # Few enough that the products of their basis vectors stay in the cache.
 CELLS_AT_ONCE = 512
@@ -141,9 +141,9 @@ class Basis(Decoder):
 
         return self._changed(all_levels, apply, independent, of_frame)
 
-    def _in_blocks(self, function: Callable[["Basis"], Any], size: int = CELLS_AT_ONCE) -> Any:
+    def _in_blocks(self, function: Callable[["Basis"], Any]) -> Any:
         """A function that treats each cell alone. On a lone CPU it takes blocks of them, which stay in the cache."""
-        shape, cells = self.like.shape, self.like.size
+        shape, cells, size = self.like.shape, self.like.size, CELLS_AT_ONCE
         if cells <= size or jax.device_count() > 1 or jax.default_backend() != "cpu":
             return function(self)
         flat = self._selected(lambda rows: rows.reshape(*rows.shape[: rows.ndim - len(shape)], cells))
@@ -225,6 +225,9 @@ class Basis(Decoder):
 
     def gaussian(self, given: Given) -> Gaussian:
         belief, frame, noise = given.beliefs[self.part], self.frame, self.layers[-1].noise
+        if belief.covariance is not None and not given.correlated:
+            means, variances = self.moments({self.part: rows_of(belief, None)}, jnp.zeros((1, 0)))
+            return Gaussian(means[0], variances[0], means[:0])
         mean = self.mean_field(belief.latents[None])[0] + (0 if belief.beyond is None else belief.beyond)
         factors, apart = [mean[None][:0]], [mean[None][:0]]
         if belief.root is not None:
@@ -267,7 +270,7 @@ class Basis(Decoder):
 
         few = are_few(belief.latents.shape[0], self.latents, self.ranks[0])
         mean = self.mean_field(belief.latents) + (0 if belief.beyond is None else belief.beyond)
-        return mean, self._in_blocks(variance_in, LONG_ROWS if few else CELLS_AT_ONCE)
+        return mean, variance_in(self) if few else self._in_blocks(variance_in)
 
     def quantiles(self, beliefs: Beliefs, normals: Normals, shares: Float[Array, " q"]) -> Float[Array, "m q *field"]:
         return normal_quantiles(*self.moments(beliefs, normals), shares)

@@ -64,6 +64,8 @@ class Given(NamedTuple):
     """Whether the correlation between cells is wanted. Otherwise all variance may count as independent."""
     summed: bool = False
     """How lost cells are correlated is unknown. If the field is to be summed they move together, and else apart."""
+    moments_only: bool = False
+    """Whether the mixture will only be averaged, so that its tails need fewer components."""
 
 
 class Gaussian(NamedTuple):

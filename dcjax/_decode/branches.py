@@ -19,7 +19,7 @@ from dcjax._runtime.trees import length_of
 
 NODES, NODE_WEIGHTS = hermegauss(16)
 # Pairs of a cell and a component that are held at once.
-BLOCK_POINTS = 2**16
+BLOCK_POINTS = 2**18
 # They narrow the range of the components' own quantiles, which holds the mixture's.
 BISECTIONS = 12
 # Beyond this many deviations, a component has no say in where a quantile moves.
@@ -36,6 +36,9 @@ class Branch(NamedTuple):
     weight: Any = 1.0
     through: tuple[Any, ...] = ()
     """The `Pointwise` decoders that follow, innermost first."""
+    marginal: int | None = None
+    """If given, this many components come first that are right only for each cell alone. They give the mean, and the
+    others the covariance between cells."""
 
     def decode(self, values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """From the Gaussian's units to the field's."""
@@ -117,9 +120,10 @@ def moments_of(branches: list[Branch]) -> Gaussian:
     """The law of total variance. The components' means are factors, as are those within each branch."""
     found = [_decoded_moments(branch) for branch in branches]
     first = found[0][0][0]
-    mean = first + sum(branch.weight * _average(own - first) for branch, (own, _) in zip(branches, found, strict=True))
+    pairs = list(zip(branches, found, strict=True))
+    mean = first + sum(branch.weight * _average(means[: branch.marginal] - first) for branch, (means, _) in pairs)
     independent, factors = jnp.zeros_like(mean), [mean[None][:0]]
-    for branch, (means, variances) in zip(branches, found, strict=True):
+    for branch, (means, variances) in pairs:
         if branch.loadings is None:
             independent += branch.weight * _average(variances + (means - mean) ** 2)
             continue
@@ -127,7 +131,8 @@ def moments_of(branches: list[Branch]) -> Gaussian:
         within, explained = branch.weight * _average(variances), jnp.sum(branch.loadings**2, axis=1)
         independent += within * jnp.maximum(1 - explained, 0)
         factors.append(branch.loadings.T * root(within / jnp.maximum(explained, 1)))
-        factors.append((means - mean) * root(branch.weight / len(means)))
+        joint = means[branch.marginal :]
+        factors.append((joint - mean) * root(branch.weight / len(joint)))
     return Gaussian(mean, independent, jnp.concatenate(factors))
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dcjax._decode.beliefs import Belief, Beliefs, Gaussian, Given, Infer, KnownFields, above_rounding, with_roots
 from dcjax._decode.branches import Branch, Branches, as_fields, moments_of, over_blocks, quantile_of, value_of
 from dcjax._runtime.arrays import root
-from dcjax._runtime.loops import in_batches
+from dcjax._runtime.loops import for_rows, in_batches
 
 Cells = tuple[Array, ...]
 """An index array for each axis of the field."""
@@ -123,7 +123,7 @@ class Decoder:
 
     def gaussian(self, given: Given) -> Gaussian:
         """The Gaussian with the field's mean and covariance at one input."""
-        blocks = self.over_blocks(given, lambda branches, _: moments_of(branches))
+        blocks = self.over_blocks(given._replace(moments_only=True), lambda branches, _: moments_of(branches))
         mean, independent, factors = (as_fields(part, self.like) for part in blocks)
         return Gaussian(self.confined(mean), above_rounding(independent, mean), factors)
 
@@ -149,7 +149,7 @@ class Decoder:
             return function(Given(row[0], normals if row[1] is None else row[1]))
 
         rows = with_roots(beliefs), normals if normals.ndim == 3 else None
-        return in_batches(jax.vmap(at_input), rows, self.values_each(normals.shape[-2]))
+        return in_batches(for_rows(at_input), rows, self.values_each(normals.shape[-2]))
 
     def draw(self, draws: Beliefs, key: PRNGKeyArray | None = None) -> Float[Array, "*field"]:
         """The field of drawn latents at one input. The key draws all else, and None leaves that at its mean."""

@@ -1,6 +1,7 @@
 """Products with basis vectors. Only their leading axes are contracted, so a sharded field stays sharded."""
 
 from collections.abc import Callable
+from functools import reduce
 from math import prod
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._runtime.arrays import LONG_ROWS, summed_products
+from dcjax._runtime.arrays import LONG_ROWS
 
 # Products of basis vectors held at once.
 PRODUCT_VALUES = 2**22
@@ -25,10 +26,11 @@ def combine(weights: Float[Array, "*batch k"], rows: Float[Array, "rows *field"]
 
 def _one_form(form: Float[Array, "k k"], independent: int, vectors: Float[Array, "rows *field"]) -> Array:
     twice = np.where(np.arange(len(form)) < independent, 2, 1).astype(form.dtype)[None]
-    first, others = vectors[:independent], vectors[independent : len(form)]
-    variances = form.diagonal()[:independent].reshape(-1, *[1] * (vectors.ndim - 1))
     mixed = combine(form[independent:] * twice, vectors)
-    return summed_products(variances * first, first) + summed_products(mixed, others)
+    # A row at a time, the sum is one fused pass that copies no part of the vectors.
+    alone = [form[i, i] * vectors[i] ** 2 for i in range(independent)]
+    together = [mixed[i - independent] * vectors[i] for i in range(independent, len(form))]
+    return reduce(jnp.add, alone + together)
 
 
 def are_few(count: int, size: int, independent: int) -> bool:

@@ -56,7 +56,8 @@ class Readout(Decoder):
             field = moments_of(branches)
             return Gaussian(field.mean @ rows, field.independent @ rows**2, field.factors @ rows)
 
-        blocks = self.inner.over_blocks(given._replace(correlated=True, summed=True), of_block, self._rows)
+        given = given._replace(correlated=True, summed=True, moments_only=True)
+        blocks = self.inner.over_blocks(given, of_block, self._rows)
         mean, independent, factors = (part.sum(0).reshape((*part.shape[1:-1], *self.like.shape)) for part in blocks)
         return Gaussian(mean, above_rounding(independent, mean), factors)
 

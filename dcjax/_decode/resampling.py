@@ -133,7 +133,8 @@ class Located(Resampled):
         """At one input. It serves a draw too, which has no covariance."""
         if belief.variances is None:
             return jnp.zeros(self.like.shape, bool)
-        belief = jax.lax.stop_gradient(belief._replace(root=jnp.diag(root(belief.variances)), errors=None))
+        apart = jnp.diag(root(belief.variances))
+        belief = jax.lax.stop_gradient(belief._replace(covariance=None, root=apart, errors=None))
         nodes, rows = self.geometry.gaussian(Given({self.geometry.part: belief})), self.rows.astype(int)
         taps, outside = taps_at(self.body, self.positions, nodes.mean, root(nodes.variance))
         taps = self._in_cells(taps)

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax._decode.basis import Basis
-from dcjax._decode.beliefs import Beliefs, Given, Infer, KnownFields
+from dcjax._decode.beliefs import Beliefs, Gaussian, Given, Infer, KnownFields
 from dcjax._decode.branches import Branch, Branches, tables
+from dcjax._decode.cubature import marginal_shifts
 from dcjax._decode.decoder import Cells, Decoder
 from dcjax._decode.locating import locate
 from dcjax._decode.products import combine
@@ -38,6 +39,8 @@ class Warp(Decoder):
     """Those values, and NaN in masked cells."""
     chart: Chart = static()
     grids: tuple[Grid, ...] = static()
+    cubature: bool = static(default=True)
+    """Whether moments come from `marginal_shifts`. A model of format version 2 takes them from draws, as it did."""
 
     @property
     def like(self) -> Float[Array, "*field"]:
@@ -83,12 +86,20 @@ class Warp(Decoder):
             motion = motion._replace(latents=moved.latents)
         return {**self.shapes.beliefs(infer, aligned), self.motion.part: motion}
 
+    def _maps(self, motion: Gaussian, given: Given) -> tuple[Float[Array, "maps passes *knots"], int | None]:
+        """The shifts of each component, and `Branch.marginal`."""
+        if given.normals is None:
+            return motion.mean[None], None
+        drawn = motion.mean + combine(given.normals[:, : self.normals_needed], motion.factors)
+        if not (self.cubature and given.moments_only):
+            return drawn, None
+        few = motion.mean + marginal_shifts(motion.factors, len(drawn))
+        return (jnp.concatenate([few, drawn]) if given.correlated else few), len(few)
+
     def branches(self, given: Given) -> Branches:
         grid, axes = self.grids[-1], self.chart.axes
-        motion = self.motion.gaussian(given._replace(summed=True))
-        shifts, always = motion.mean[None], ~jnp.isnan(self.motion.gain[0])
-        if given.normals is not None:
-            shifts += combine(given.normals[:, : self.normals_needed], motion.factors)
+        motion = self.motion.gaussian(given._replace(correlated=True, summed=True))
+        shifts, marginal = self._maps(motion, given)
         # A probe evaluates only the shapes that its stencils read.
         few = given.beliefs[self.shapes.part].beyond is None and self._points_read(len(shifts)) < prod(shape_of(grid))
         whole = None if few else tables(self.shapes.gaussian(given))
@@ -99,12 +110,12 @@ class Warp(Decoder):
                 return interpolate(whole[which], around)
             index, weights = (jnp.stack(part) for part in zip(*around, strict=True))
             needed = self.shapes.at_cells(jnp.unravel_index(index.ravel(), shape_of(grid)), all_levels=False)
-            table = tables(needed.gaussian(given))[which]
+            table = tables(needed.gaussian(given._replace(correlated=True)))[which]
             return jnp.sum(table.reshape(*index.shape, table.shape[1]) * weights[..., None], axis=0)
 
         def table_at(shifts: Float[Array, "maps passes *knots"], places: Array, which: int) -> Array:
-            found = once(always, partial(origins, axes=axes), shifts, places.T)
-            return once(always, partial(interpolated, which=which), found)
+            found = once(partial(origins, axes=axes), shifts, places.T)
+            return once(partial(interpolated, which=which), found)
 
         def read(block: Any) -> list[Branch]:
             places, held, offset = block
@@ -112,7 +123,7 @@ class Warp(Decoder):
             mean = jnp.where(held > 0, offset, moments[..., 0])
             variance = jnp.where(held > 0, 0, jnp.maximum(moments[..., 1], 0))
             loadings = table_at(shifts.mean(0, keepdims=True), places, 1)[0] if given.correlated else None
-            return [Branch(mean, variance, loadings)]
+            return [Branch(mean, variance, loadings, marginal=marginal)]
 
         places = self.places[-1].reshape(-1, self.like.size).T
         return Branches((places, self.held[-1].ravel(), jnp.nan_to_num(self.like).ravel()), read)

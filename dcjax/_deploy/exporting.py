@@ -18,8 +18,9 @@ from dcjax._deploy.portable import HostCallError
 from dcjax._model.files import writing
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, check_model, field_shape
+from dcjax._predict.domain import inputs_of_runs, known_box
 from dcjax._predict.prediction import predict
-from dcjax._predict.queries import inputs_of_runs, known_box, require_known
+from dcjax._predict.queries import require_known
 from dcjax._predict.shapes import predict_mesh
 from dcjax._runtime.processes import spans_processes
 from dcjax._runtime.reporting import quietly

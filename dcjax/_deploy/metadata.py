@@ -8,7 +8,8 @@ import numpy as np
 from dcjax._inputs.box import unwarp
 from dcjax._inputs.kinds import Angle
 from dcjax._model.model import Model, field_shape, input_names, legend_for
-from dcjax._predict.queries import field_units, known_box
+from dcjax._predict.domain import known_box
+from dcjax._predict.queries import field_units
 
 
 def _of_inputs(model: Model) -> dict[str, Any]:

@@ -55,7 +55,7 @@ def aligned_model(plain: Model, shapes: Model, motion: Model, warp: dict[str, An
 def alignment_of(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     """The two dicts from which `aligned_model` made it."""
     nodes = {type(node): node for node in model.decoder.nodes()}
-    warp = {name: getattr(nodes[Warp], name) for name in ("places", "held", "chart", "grids")}
+    warp = {name: getattr(nodes[Warp], name) for name in ("places", "held", "chart", "grids", "cubature")}
     return warp, {name: getattr(nodes[Mixture], name) for name in ("weight", "plain_rmse", "alone")}
 
 

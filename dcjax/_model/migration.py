@@ -121,7 +121,7 @@ def _aligned(plain: Model, entry: dict[str, Any], read: Read) -> Model:
     )
     places, held = (tuple(read(f"chart{f}.{name}") for f in range(len(meshes))) for name in ("places", "held"))
     chart = Chart(tuple(Axis(**axis) for axis in entry["axes"]), meshes, lifted)
-    warp = {"places": places, "held": held, "chart": chart, "grids": grids}
+    warp = {"places": places, "held": held, "chart": chart, "grids": grids, "cubature": False}
     mixture = {"weight": read("aligned_weight"), "plain_rmse": read("plain_error"), "alone": bool(entry["alone"])}
     return aligned_model(plain, shapes, motion, warp, mixture)
 

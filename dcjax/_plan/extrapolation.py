@@ -23,8 +23,8 @@ from dcjax._model.composing import map_bases
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, field_shape, legend_for
 from dcjax._plan.convergence import Study, study
+from dcjax._predict.domain import inputs_of_runs
 from dcjax._predict.prediction import predict_mean
-from dcjax._predict.queries import inputs_of_runs
 from dcjax._runtime.arrays import as_working, is_traced
 from dcjax._runtime.devices import eagerly
 from dcjax._runtime.padding import some_rows

@@ -28,8 +28,8 @@ from dcjax._plan.geometry import with_geometry
 from dcjax._plan.judging import reporting
 from dcjax._plan.planning import designs_for, inherited_box, plan_from_shapes, start_from
 from dcjax._plan.roots import check_limits
+from dcjax._predict.domain import known_box
 from dcjax._predict.prediction import predict_mean
-from dcjax._predict.queries import known_box
 from dcjax._runtime.arrays import as_working, is_traced, like_numpy, working_dtype
 from dcjax._runtime.processes import collective
 from dcjax._runtime.reporting import warn

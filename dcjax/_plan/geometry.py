@@ -13,7 +13,8 @@ from dcjax._meshes.schema import schema_for
 from dcjax._model.composing import basis_of, with_further_error
 from dcjax._model.model import Geometry, Model
 from dcjax._plan.linear import Fitted, Task, fit_linear, left_out_fields
-from dcjax._predict.queries import as_field, known_box
+from dcjax._predict.domain import known_box
+from dcjax._predict.queries import as_field
 from dcjax._runtime.arrays import as_working
 from dcjax._runtime.devices import eagerly
 from dcjax._runtime.padding import some_rows

@@ -20,7 +20,7 @@ from dcjax._runtime.trees import length_of
 
 Result = TypeVar("Result")
 # The batch for up to so many inputs. A program takes as long to compile as some thousands of inputs to predict.
-BATCHES = ((1, 1), (4096, 64), (np.inf, 512))
+BATCHES = ((4096, 64), (np.inf, 512))
 # The values of each result that one batch may have.
 RESULT_VALUES = 2**23
 
@@ -54,14 +54,15 @@ def drive(
     program: Callable[..., Result], model: Model, level: int, rows: Any, bare: bool, draws: int, *more: Any
 ) -> Result:
     """`program(model, rows, *more)`, which gives fields of a level. A bare point gives the first row alone."""
-    like, count = model.decoder.leading.like, length_of(rows)
+    like, count, decoder = model.decoder.leading.like, length_of(rows), model.decoder.at_level(level)
+    # Only a decoder that draws nothing runs as fast with the options that compile quickly.
+    quick = not decoder.normals_needed
+    if count == 1:  # A sampler's call, with nothing to batch or to gather.
+        return program(model, rows, *more, bare=bare, quick=quick)
     if not _in_fixed_batches(like, (model, rows, more)) or not count or not all(map(on_one_cpu, jax.tree.leaves(rows))):
-        return program(model, rows, *more, bare=bare)
-    decoder = model.decoder.at_level(level)
+        return program(model, rows, *more)
     work = max(values_per_input(model.levels[: level + 1], draws), decoder.values_each(draws))
     size = next(size for most, size in BATCHES if count <= most)
     size = max(1, min(size, BATCH_VALUES // work, RESULT_VALUES // max(1, decoder.like.size)))
-    # Only a decoder that draws nothing runs as fast with the options that compile quickly.
-    quick = not decoder.normals_needed
     found = _gathered(lambda batch: program(model, batch, *more, quick=quick), jax.tree.map(np.asarray, rows), size)
-    return jax.tree.map(lambda array: jax.device_put(array[0] if bare else array, sharding_of(like)), found)
+    return jax.device_put(found, sharding_of(like))

@@ -31,7 +31,7 @@ def is_traced(tree: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether a caller's `jit` or loop is being traced, so that even a function of known values gives a tracer."""
-    return is_traced(jax.device_put(0))
+    return is_traced(jax.lax.stop_gradient(0.0))
 
 
 def namespace(*trees: Any) -> Any:

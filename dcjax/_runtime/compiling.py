@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
 from dcjax._runtime.arrays import is_staging, is_traced, like_numpy, namespace
 from dcjax._runtime.devices import on_automatic_axes, transformable
@@ -47,15 +46,15 @@ def compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Re
     return decorate
 
 
-def once(always: Bool[Array, ""], function: Callable[..., Result], *arguments: Any) -> Result:
-    """A traced function's result, kept in memory. The condition must hold, in a way that the compiler cannot know.
+def once(function: Callable[..., Result], *arguments: Any) -> Result:
+    """A traced function's result, kept in memory.
 
     On a CPU, XLA repeats a cheap-looking chain of operations for each use of its result, and ignores a barrier. It
-    does not look into a conditional.
+    does not look into a conditional, and a barrier does hide that the condition always holds.
     """
     program = jax.jit(function)
     zeros = partial(jax.tree.map, lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(program, *arguments))
-    return jax.lax.cond(always, lambda: program(*arguments), zeros)
+    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda: program(*arguments), zeros)
 
 
 @cache

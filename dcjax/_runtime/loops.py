@@ -24,6 +24,15 @@ def map_rows(function: Callable[..., Result], *stacks: Any) -> Result:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
+def for_rows(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`vmap`, which a single row is spared: XLA gathers more slowly along a batch, even of one."""
+
+    def call(rows: Any) -> Any:
+        return rows_of(function(rows_of(rows, 0)), None) if length_of(rows) == 1 else jax.vmap(function)(rows)
+
+    return call
+
+
 def in_batches(function: Callable[[Any], Any], rows: Any, values_each: int) -> Any:
     """Apply a function of many rows to a bounded number of them at a time."""
     count, most = length_of(rows), max(1, BATCH_VALUES // values_each)

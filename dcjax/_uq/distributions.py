@@ -13,7 +13,7 @@ from dcjax._inputs.names import Names, arranged, namesakes
 from dcjax._inputs.reals import real_array
 from dcjax._inputs.tables import by_name, input_labels, input_name, one_or_more
 from dcjax._model.model import Model
-from dcjax._predict.queries import check_samples
+from dcjax._predict.domain import check_samples
 from dcjax._runtime.arrays import is_traced
 
 QuantileFunction = Callable[[Float[np.ndarray, "*batch inputs"]], Float[np.ndarray, "*batch inputs"]]

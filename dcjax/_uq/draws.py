@@ -16,9 +16,9 @@ from jaxtyping import Array, Float, Int
 from dcjax._decode.beliefs import Belief
 from dcjax._model.model import Model
 from dcjax._model.posterior import Posterior, by_kernel, cross_covariance, moments, nuggets, posterior_covariance
+from dcjax._predict.domain import standardised
 from dcjax._predict.inference import mean_latents
 from dcjax._predict.latents import Levels, mean_points, values_per_input, walk
-from dcjax._predict.queries import standardised
 from dcjax._predict.sampling import covariance_factor
 from dcjax._runtime.arrays import as_working, ratio, root
 from dcjax._runtime.compiling import compiled

@@ -15,7 +15,7 @@ from dcjax._model.composing import basis_of
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, input_names
 from dcjax._model.posterior import unstacked
-from dcjax._predict.queries import inputs_of_runs, relations_in
+from dcjax._predict.domain import domain_of, inputs_of_runs
 from dcjax._process.derivatives import are_derivatives
 from dcjax._process.user_kernel import trained_kernel
 from dcjax._runtime.compiling import compiled
@@ -167,7 +167,7 @@ def summary(model: Model, names: Sequence[str] | None = None) -> str:
     lines.append(
         "Total Sobol index over the design: " + ", ".join(f"{names[i]} {totals[i]:.2f}" for i in np.argsort(-totals))
     )
-    if relations := relations_in(model):
+    if relations := domain_of(model).relations:
         lines.append(
             f"Some inputs depend on each other: {related_names(relations, names)}. Those indices take them as "
             "independent, and may be far off. So may a prediction that breaks their relation."

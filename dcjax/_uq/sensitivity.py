@@ -14,9 +14,10 @@ from dcjax._decode.decoder import Decoder
 from dcjax._labels.legend import Legend
 from dcjax._model.float32 import usable
 from dcjax._model.model import Model, legend_for
+from dcjax._predict.domain import known_box
 from dcjax._predict.inference import mean_latents
 from dcjax._predict.paths import follow_paths, normals_needed, paths_from
-from dcjax._predict.queries import check_count, check_query, generator_from, known_box
+from dcjax._predict.queries import check_count, check_query, generator_from
 from dcjax._runtime.arrays import as_working, is_traced, ratio
 from dcjax._runtime.compiling import compiled
 from dcjax._runtime.loops import summed_in_batches

@@ -53,7 +53,6 @@ def masked_and_noisy():
 def test_blocks_of_cells_join_up(masked_and_noisy, options, monkeypatch):
     expected = jax.jit(lambda model: dcjax.predict(model, X[:40], **options))(masked_and_noisy)
     # Limits at which a small field takes several blocks and batches, none of them full.
-    monkeypatch.setattr(basis, "LONG_ROWS", 11)
     monkeypatch.setattr(basis, "CELLS_AT_ONCE", 7)
     monkeypatch.setattr(driver, "BATCHES", ((1, 2), (np.inf, 17)))
     for size in (1, 3, 40):

@@ -31,9 +31,10 @@ paper-quick: $(VENV)/with-paper
 
 speed: $(VENV)/with-speed
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.latency
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in speed fitting outputs storage runs growth suite moving alignment remeshed mapping limits accuracy next_run; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in speed latency fitting outputs storage runs growth suite moving alignment remeshed mapping limits accuracy next_run; do $(BIN)/python -m benchmarks.$$name || exit; done
 	for name in failure coverage design ranks; do $(BIN)/python -m benchmarks.decisions.$$name || exit; done
 	for name in categories gradients cost; do $(BIN)/python -m benchmarks.inputs.$$name || exit; done
 

@@ -77,6 +77,11 @@ def seconds(function: Callable[[], Any], repeats: int = 1) -> float:
     return min(times)
 
 
+def shown(seconds: float) -> str:
+    """Three digits, with a unit."""
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
 @contextmanager
 def peak_memory() -> Iterator[Callable[[], float]]:
     """Gives a function for the GiB by which the resident memory has risen at most."""

@@ -1,7 +1,4 @@
-"""What `speed` times, each in a process of its own: `python -m benchmarks.timings NAME` prints seconds as JSON.
-
-Only the first release's calls are used, so that the same code runs in its environment.
-"""
+"""What `speed` times, each in a process of its own: `python -m benchmarks.timings NAME` prints seconds as JSON."""
 
 import json
 import sys
@@ -14,8 +11,6 @@ import numpy as np
 
 import dcjax
 from benchmarks.harness import Case, seconds, simulated
-from benchmarks.suite.physics import duffing
-from dcjax.simulators import HEAT_BOUNDS
 
 Figures = dict[str, float]
 
@@ -38,19 +33,27 @@ def _ours(case: Case) -> Callable:
 
 
 def smt() -> Figures:
-    """It compiles nothing, so its later fits are like its first."""
+    """It compiles nothing, so its later fits and its second process are like its first."""
     from benchmarks import peers
 
     warnings.simplefilter("ignore")
     case = _heat()
     found = _fit_and_predict(lambda: peers.glue(peers.smt_mfk, case.xs, case.ys), case)
-    return found | {"later": found["first"] - found["predict"]}
+    return found | {"cached": found["first"], "later": found["first"] - found["predict"]}
 
 
 def heat() -> Figures:
     """The same for dcjax."""
     case = _heat()
     return _fit_and_predict(lambda: _ours(case), case) | {"later": seconds(case.fit, 3)}
+
+
+def cached() -> Figures:
+    """The first fit and prediction again, in a process that has a compilation cache."""
+    case, events = _heat(), []
+    jax.monitoring.register_event_listener(lambda event, **_: events.append(event.rpartition("/")[2]))
+    first = seconds(lambda: _ours(case)(case.x))
+    return {"cached": first, "hits": events.count("cache_hits"), "programs": events.count("compile_requests_use_cache")}
 
 
 def batch_sizes() -> Figures:
@@ -63,44 +66,15 @@ def batch_sizes() -> Figures:
     return {"compilations": sum(event.endswith("backend_compile_duration") for event in events)}
 
 
-def uses() -> Figures:
-    """A sensitivity analysis, and one step of a sampler."""
-    case, sensors = _heat(), np.array([2020, 5050, 9080])
-    model, x, readings = case.fit(), jax.device_put(case.x[0]), case.truth[0].ravel()[sensors]
-    sobol = seconds(lambda: dcjax.sobol_indices(model, *HEAT_BOUNDS))
-    step = jax.jit(jax.value_and_grad(lambda x: dcjax.log_likelihood(model, x, readings, 0.01, sensors)))
-    calls = 100
-    return {"sobol": sobol, "likelihood": seconds(lambda: [step(x) for _ in range(calls)], 5) / calls}
-
-
 def million() -> Figures:
-    """256/64/16 runs on 1000 × 1000 points."""
-    return _one_input(simulated("heat", [256, 64, 16], 1000, tests=1))
-
-
-def _one_input(case: Case) -> Figures:
-    model = case.fit()
-    return {"one input": seconds(lambda: dcjax.predict(model, case.x), 6)}
-
-
-def million_fit() -> Figures:
-    """The same, with what its fit takes beyond one on 100 × 100 points."""
+    """What a fit of 256/64/16 runs on 1000 × 1000 points takes beyond one on 100 × 100."""
     small, large = (simulated("heat", [256, 64, 16], points, tests=1) for points in (100, 1000))
     flat = [y.reshape(len(y), -1) for y in large.ys]
     found = {"gram": seconds(lambda: [y @ y.T for y in flat], 3)}
     for name, config in {"default": None, "without a local link": dcjax.Config(without=["local"])}.items():
         base = seconds(partial(small.fit, config), 3)
         found[name] = seconds(partial(large.fit, config), 2) - base
-    return found | _one_input(large)
-
-
-def many_inputs() -> Figures:
-    """An oscillator whose four parameters are mixtures of 32 inputs, with 512/24 runs."""
-    rng, xs = np.random.default_rng(0), dcjax.nested_design(np.zeros(32), np.ones(32), [512, 24])
-    mixing, x = rng.dirichlet(np.full(32, 0.1), 4).T, rng.random((128, 32))
-    case = Case(xs, [duffing(one @ mixing, level) for level, one in enumerate(xs)], x, duffing(x @ mixing, 1))
-    found = _fit_and_predict(lambda: _ours(case), case)
-    return {"many inputs": found["first"], "many inputs' error": found["error"]}
+    return found
 
 
 if __name__ == "__main__":

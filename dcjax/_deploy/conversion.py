@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import flax.nnx  # noqa: F401  If it does not suit this JAX, the converter would fail later, and obscurely.
 import jax
 import jax2onnx
 import numpy as np

@@ -83,7 +83,9 @@ def _serialised(outputs: Callable[[Any], Outputs], x: Float[np.ndarray, "m input
 
         from dcjax._deploy.conversion import TooLargeError, converted
     except ImportError as cause:
-        raise ImportError(f"dcjax.export needs {cause.name}; install dcjax's `export` extra.") from cause
+        raise ImportError(
+            f"dcjax.export lacks a package that it needs ({cause}); install dcjax's `export` extra."
+        ) from cause
     expected = {name: np.asarray(value) for name, value in outputs(x).items()}
     names = list(expected)
     try:

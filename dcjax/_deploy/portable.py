@@ -45,7 +45,8 @@ def _conditional(equation: JaxprEqn, index: Any, *operands: Any) -> list[Any]:
 def _loop(equation: JaxprEqn, *operands: Any) -> list[Any]:
     """A scan. Operands and results that are stacked over its steps have one more axis than in its body."""
     body, steps = equation.params["jaxpr"], equation.params["length"]
-    carried = sum(outer.aval.ndim == inner.ndim for outer, inner in zip(equation.outvars, body.out_avals, strict=True))
+    kinds: list[Any] = [result.aval for result in equation.outvars]
+    carried = sum(outer.ndim == inner.ndim for outer, inner in zip(kinds, body.out_avals, strict=True))
     whole = sum(np.ndim(outer) == inner.ndim for outer, inner in zip(operands, body.in_avals, strict=True))
     fixed, first, stacked = operands[: whole - carried], list(operands[whole - carried : whole]), operands[whole:]
 
@@ -64,7 +65,7 @@ def _cholesky(_: JaxprEqn, matrix: Float[Array, "*batch n n"]) -> Float[Array, "
     """ONNX has none, and the converter's own writes out every one of its n³ steps."""
     size = matrix.shape[-1]
 
-    def eliminate(rest: Array, masks: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(rest: Array, masks: tuple[Any, Any]) -> tuple[Array, Array]:
         own, from_own_on = masks
         column = (rest * own).sum(-1) * from_own_on
         column /= jnp.sqrt((column * own).sum(-1, keepdims=True))

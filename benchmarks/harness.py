@@ -82,6 +82,11 @@ def shown(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
 
+def with_range(ratios: np.ndarray) -> str:
+    """Their median, and their least and greatest."""
+    return f"{np.median(ratios):.1f}× ({ratios.min():.1f} to {ratios.max():.1f})"
+
+
 @contextmanager
 def peak_memory() -> Iterator[Callable[[], float]]:
     """Gives a function for the GiB by which the resident memory has risen at most."""

@@ -12,7 +12,7 @@ import numpy as np
 
 import dcjax
 from benchmarks.alignment import ring
-from benchmarks.harness import Case, machine, read, shown, simulated
+from benchmarks.harness import Case, machine, read, shown, simulated, with_range
 from experiments.claims import table
 
 ROUNDS, CALLS = 9, 50
@@ -47,7 +47,7 @@ def measured(case: Case) -> list[str]:
     under_jit = partial(jax.jit(lambda x: dcjax.predict(model, x)), jax.device_put(x))
     calls = [two_products(), under_jit, partial(dcjax.predict, model, x)]
     floor, jitted, plain = np.array([list(map(median_seconds, calls)) for _ in range(ROUNDS)]).T
-    ratios = (f"{np.median(one):.1f}×" for one in (jitted / floor, plain / jitted))
+    ratios = map(with_range, (jitted / floor, plain / jitted))
     return ["yes" if "shapes" in model.parts else "no", shown(np.median(jitted)), *ratios]
 
 

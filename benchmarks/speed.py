@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import machine, shown
+from benchmarks.harness import machine, shown, with_range
 from benchmarks.timings import Figures
 from experiments.claims import table
 
@@ -35,9 +35,8 @@ def compared(rounds: list[tuple[Figures, Figures]]) -> str:
     lines = []
     for key, label in BESIDE_SMT.items():
         ours, theirs = np.array([(one[key], other[key]) for one, other in rounds]).T
-        ratios = theirs / ours
         times = map(shown, (np.median(ours), np.median(theirs)))
-        lines.append([label, *times, f"{np.median(ratios):.1f}× ({ratios.min():.1f} to {ratios.max():.1f})"])
+        lines.append([label, *times, with_range(theirs / ours)])
     return table(["Heat equation, 256/16 runs", "dcjax", "SMT", "As fast"], lines)
 
 

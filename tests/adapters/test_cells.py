@@ -360,6 +360,7 @@ OPENINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opened", OPENINGS.values(), ids=OPENINGS)
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 def test_a_cf_file_keeps_its_bounds_and_its_projection(opened, calendar, tmp_path):

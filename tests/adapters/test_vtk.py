@@ -39,6 +39,7 @@ def of_scalar(files):
     return dcjax.fit(XS, [dcjax.vtk.read(level, "T") for level in files])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("array", ["T", "u", "q", ["u", "q"]], ids=str)
 def test_a_prediction_and_its_error_bar_go_back_onto_the_mesh(files, array, tmp_path):
     dcjax.save(dcjax.fit(XS, [dcjax.vtk.read(level, array) for level in files]), tmp_path / "model.npz")

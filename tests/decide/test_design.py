@@ -77,6 +77,7 @@ def test_the_error_bar_and_the_chance_are_those_of_draws(rough):
     assert found.feasible == pytest.approx(0.8, abs=0.07)
 
 
+@pytest.mark.slow
 def test_the_level_is_that_whose_error_matters_for_its_price():
     (x,) = dcjax.nested_design(toys.LOW, toys.HIGH, [40])
     for counts, wiggle, level in (((40, 5), 0.5, 1), ((7, 6), 0.0, 0)):

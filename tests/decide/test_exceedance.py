@@ -41,6 +41,7 @@ def test_the_samples_measure_every_region(name):
         assert found.weights @ (found.mean > 0) == pytest.approx(truth, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", [1 - 1e-5, 0.3, 1e-3, 1e-6])
 def test_the_interval_of_an_exact_model_is_the_samplings(plane, truth):
     found = dcjax.exceedance(plane, total, 2**0.5 * stats.norm.isf(truth), distributions=NORMALS)

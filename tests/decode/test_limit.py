@@ -41,6 +41,7 @@ def test_a_pure_power_gives_its_order_and_its_limit_at_uneven_ratios(order):
     np.testing.assert_allclose(fields[2] + found.factor * (fields[2] - fields[1]), 3)
 
 
+@pytest.mark.slow
 def test_the_limit_is_near_the_exact_field_and_its_bars_hold_it(levels, limit):
     truth, found = exact(toys.QUERY), dcjax.predict(limit, toys.QUERY)
     assert toys.judged(dcjax.predict(levels, toys.QUERY), truth)[1] < 0.6
@@ -106,6 +107,7 @@ def test_central_differences_on_meshes_of_their_own():
     np.testing.assert_allclose(dcjax.predict_mean(limit, toys.QUERY, on=[0.5])[:, 0], truth[:, 12], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", [(0.02, -0.02, 0.01), (0.04, 0.035, 0.02)], ids=["oscillating", "diverging"])
 def test_levels_that_do_not_converge_get_a_warning_and_wide_bars(errors):
     model = dcjax.fit(XS, [exact(x) + error * (1 + S) for x, error in zip(XS, errors, strict=True)])

@@ -56,6 +56,7 @@ def test_cells_in_any_order_find_their_neighbours_by_position(lagging, linked):
     np.testing.assert_allclose(dcjax.predict_mean(shuffled, X), dcjax.predict_mean(linked, X)[:, order], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [(np, np), (jnp, jnp), (np, jnp)], ids=["host", "device", "mixed"])
 def test_blocks_of_cells_see_across_their_edges(lagging, monkeypatch, kinds):
     brief = dcjax.Config(max_iterations=1)  # A long joint run amplifies rounding.
@@ -78,6 +79,7 @@ def test_a_pinned_cell_shows_its_cheap_field_to_neighbours_in_any_block(lagging,
     np.testing.assert_allclose(found[:, 30], 0.3)
 
 
+@pytest.mark.slow
 def test_tiles_of_a_plane_see_across_their_edges_and_serve_every_level(lagging, monkeypatch):
     xs, across = [lagging[0][0], lagging[0][0][:12], lagging[0][1]], np.linspace(1, 2, 14)[:, None]
     ys = [

@@ -75,6 +75,7 @@ def buckled():
     return dcjax.fit([x], [buckling(x)], dcjax.Config(without=["alignment"]))
 
 
+@pytest.mark.slow
 def test_the_bars_are_wide_beside_a_jump_and_narrow_far_from_it():
     x, far_off, widths = np.random.default_rng(0).uniform(toys.LOW, toys.HIGH, (512, 2)), [], []
     for seed, limit in enumerate([0.3, 0.4, 0.5, 0.6, 0.7]):

@@ -35,6 +35,7 @@ def test_a_fill_value_is_as_good_as_a_mask(data, precision, config, fills, dtype
     assert not np.asarray(found.var)[:, LAND].any()
 
 
+@pytest.mark.slow
 @CONFIGS
 @pytest.mark.parametrize("level", [0, 1])
 def test_the_size_of_a_constant_at_one_level_does_not_matter(data, config, level):
@@ -109,6 +110,7 @@ MASKED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", MASKED.values(), ids=MASKED)
 def test_masks_are_honoured(data, store, tmp_path):
     xs, ys = data

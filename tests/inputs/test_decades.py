@@ -14,6 +14,7 @@ def spread(x):
     return np.c_[10 ** (8 * x[:, 0] - 3), x[:, 1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_logarithmic_input_is_modelled_so(data, model, precision, sign, tmp_path):
     xs, query = [sign * spread(x) for x in data[0]], sign * spread(toys.QUERY)

@@ -84,6 +84,7 @@ def test_runs_in_any_order_and_repeated(data, config, seed, repeats):
     assert_same(answer(*shuffled, config), answer(*data, config))
 
 
+@pytest.mark.slow
 @CONFIGS
 @pytest.mark.parametrize(("spacing", "fine"), [(1e-9, 0), (1e-5, 200), (1e-4, 0), (1e-4, 50)])
 def test_hundreds_of_nearly_coincident_runs(data, precision, config, spacing, fine):
@@ -130,6 +131,7 @@ def test_an_input_that_never_varies(data, precision):
     assert_same(answer(wide[:2], ys, x=wide[2]), answer(xs, ys))
 
 
+@pytest.mark.slow
 @CONFIGS
 def test_a_constant_field(data, precision, config):
     mean, var = answer(data[0], [np.full_like(y, 0.1) for y in data[1]], config)
@@ -137,12 +139,14 @@ def test_a_constant_field(data, precision, config):
     assert var.max() < 1e-20
 
 
+@pytest.mark.slow
 @CONFIGS
 def test_two_identical_levels(data, precision, config):
     (x, fine), y = data[0], toys.field(data[0][0])
     assert_same(answer([x, fine], [y, y[:8]], config), answer([x], [y], config))
 
 
+@pytest.mark.slow
 @CONFIGS
 @pytest.mark.parametrize("hide", [lambda y, m: np.where(m, np.nan, y), lambda y, m: np.ma.array(y, mask=m)])
 def test_cells_that_are_masked_in_every_run(data, precision, config, hide):

@@ -132,6 +132,7 @@ def test_nothing_is_registered_where_nothing_moves(monkeypatch):
     np.testing.assert_array_equal(dcjax.predict_mean(model, X), dcjax.predict_mean(dcjax.fit(xs, ys, PLAIN), X))
 
 
+@pytest.mark.slow
 def test_a_useless_map_does_not_earn_its_place(monkeypatch):
     def scrambled(copies, axes):
         return [np.random.default_rng(0).normal(0, 0.1, (len(one.fields), 1, 1)) + np.zeros(33) for one in copies]

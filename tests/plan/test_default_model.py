@@ -77,6 +77,7 @@ def test_two_cheap_simulators_feed_one_expensive_one():
     assert toys.error(both, truth) < toys.error(dcjax.fit(xs[1:], ys[1:]), truth) / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["noise", "unrelated"])
 @pytest.mark.parametrize("fine", [4, 16])
 def test_a_misleading_level_is_left_out(kind, fine):
@@ -198,6 +199,7 @@ def test_any_ingredient_can_be_switched_off(ingredient):
         assert (default.left_out, switched.left_out) == ((0,), ())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ingredient", INGREDIENTS)
 def test_it_beats_the_fine_runs_alone_without_any_one_ingredient(data, alone, ingredient):
     assert toys.error(dcjax.fit(*data, dcjax.Config(without=[ingredient]))) < alone / 2
@@ -222,6 +224,7 @@ def test_the_summary_ranks_the_inputs():
     assert "Training converged" in text
 
 
+@pytest.mark.slow
 def test_a_bend_goes_on_beyond_the_runs():
     """A resistance is a reciprocal. Continued straight from the last run, it misses by many deviations."""
 

@@ -26,6 +26,7 @@ def fitted_with_gaps(xs, ys, config=None, match="gaps"):
     return model
 
 
+@pytest.mark.slow
 def test_runs_that_stop_early_are_better_kept_than_dropped(data, model, precision):
     (xs, ys), short = data, [1, 2, 4, 6]
     gappy = [stopped(ys[0], range(10, 16)), stopped(ys[1], short)]
@@ -100,6 +101,7 @@ FAILURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failure", FAILURES.values(), ids=FAILURES)
 @pytest.mark.parametrize(("level", "run"), [(0, 17), (0, 2), (1, 5)])
 def test_a_failed_run_is_named(data, failure, level, run):

@@ -49,6 +49,7 @@ def masked_and_noisy():
     return dcjax.fit([x0, x1], ys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"level": 0}, {"noise": True}], ids=["top", "cheap level", "new run"])
 def test_blocks_of_cells_join_up(masked_and_noisy, options, monkeypatch):
     expected = jax.jit(lambda model: dcjax.predict(model, X[:40], **options))(masked_and_noisy)

@@ -27,6 +27,7 @@ def charging(x):
     return 1 - np.exp(-duration * S / (resistance * capacitance))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_ratio_of_inputs_is_learned(seed):
     x, tests = np.split(np.random.default_rng(seed).uniform([1e3, 1e-6, 5e-3], [4e3, 4e-6, 2e-2], (264, 3)), [64])

@@ -82,6 +82,7 @@ def test_a_bend_is_a_logarithm_that_goes_on_straight(curvature):
         np.testing.assert_allclose(np.diff(np.reshape(bent(far), (2, 3)), 2), 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_curvature_is_the_average_information():
     process = posed(24, Form(2.5, True, True, tied=0.5), dcjax.Config())
 

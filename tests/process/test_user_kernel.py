@@ -56,6 +56,7 @@ def tides():
     return dcjax.fit(XS, YS, Config(kernel=KERNEL, rank=6))
 
 
+@pytest.mark.slow
 def test_it_is_trained_in_the_users_units_and_goes_on_beyond_the_runs(tides):
     found, built_in = (dcjax.predict(one, LATER) for one in (tides, dcjax.fit(XS, YS, Config(rank=6))))
     error, covered = toys.judged(found, tide(LATER))

@@ -113,6 +113,7 @@ def test_stated_sizes_and_bounds_come_first():
     np.testing.assert_allclose(sizes_of(level), [*(np.outer([1, 1, 7], [1, 3]).ravel() / 6), 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (-1, None)], ids=["linear", "bounded"])
 def test_a_refined_end_does_not_outweigh_the_rest(bounds):
     """The first input moves the first tenth of a rod, where most of its nodes are, and the second moves the rest."""

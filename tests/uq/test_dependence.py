@@ -43,6 +43,7 @@ def test_nor_are_those_of_classical_designs(centre):
         assert not related(centre + design)
 
 
+@pytest.mark.slow
 def test_fractions_that_sum_to_one():
     table = pd.DataFrame(RNG.dirichlet([2, 2, 2], 50), columns=["sand", "silt", "clay"]).assign(load=RNG.random(50))
     field = np.sin(table.values @ RNG.normal(size=(4, 6)))

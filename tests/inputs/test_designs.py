@@ -165,7 +165,7 @@ def test_few_runs_and_many_levels_pass_through_the_expensive_runs(precision, con
     xs, ys = toys.runs(*counts)
     config = dcjax.Config(without=config.without)
     with np.errstate(all="ignore"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(queries, "_warn_if_outside", lambda *_: None)
+        patch.setattr(queries, "warn_if_outside", lambda *_: None)
         mean, var = answer(xs, ys, config, np.r_[xs[-1], toys.QUERY])
     assert np.isfinite(var).all()
     assert var[-16:].mean() > 0

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the wheel, the sdist and the git URL, each into an empty environment outside the checkout, and fits there.
-# The wheel gets the lowest versions that pyproject.toml allows.
+# The wheel gets the lowest versions that pyproject.toml allows. Then each extra is installed alone, and used.
 set -euo pipefail
 repo=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
@@ -23,3 +23,9 @@ check() {
 check dist/*.whl --constraints lowest.txt
 check dist/*.tar.gz
 check "dcjax @ git+file://$repo"
+
+for extra in export calibrate meshes vtk tables xarray plot sklearn; do
+    uv venv --clear --python tools/bin/python empty
+    uv pip install --python empty/bin/python "$(echo dist/*.whl)[$extra]"
+    empty/bin/python -P "$repo/tests/extra_use.py" "$extra"
+done

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Fits and predicts with the core install on Python 3.12, for which pip picks a newer jax than for 3.11.
+# Then it exports, since the converter depends closely on the version of jax.
 set -euo pipefail
 repo=$(cd "$(dirname "$0")/.." && pwd)
 python=
@@ -16,3 +17,5 @@ cd "$work"
 "$python" -m venv empty
 empty/bin/python -m pip install --quiet --disable-pip-version-check "$repo"
 empty/bin/python -P -W error::UserWarning "$repo/tests/first_use.py"
+empty/bin/python -m pip install --quiet --disable-pip-version-check "$repo[export]"
+empty/bin/python -P -W error::UserWarning "$repo/tests/extra_use.py" export

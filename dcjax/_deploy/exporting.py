@@ -28,9 +28,10 @@ from dcjax._runtime.reporting import quietly
 Outputs = dict[str, Float[Any, "..."]]
 # The check takes this many inputs, or fewer if their fields would have more than so many values.
 CHECKED_INPUTS, CHECKED_VALUES = 16, 2**22
-# The file may differ from `predict` by this share of an error bar, and by this share of the field's size. A small
-# variance is a difference of large numbers, so rounding alone can move it by a percent.
+# The file may differ from `predict` by this share of an error bar, and by this share of the values themselves.
 OF_ERROR_BAR, OF_SIZE = 0.05, 1e-7
+# A variance is a difference of large numbers. In an error bar, rounding reaches this share of the field's variation.
+OF_VARIATION = 1e-4
 ELSEWHERE = "Nothing was written. dcjax.save keeps any model for use in Python."
 
 
@@ -50,11 +51,12 @@ def _checked_inputs(model: Model, level: int) -> Float[np.ndarray, "m inputs"]:
 
 def _require_alike(found: Outputs, expected: Outputs) -> None:
     """Every value must agree, and the same cells must be masked."""
-    deviation = np.sqrt(expected["var"])
+    mean, deviation = np.nan_to_num(expected["mean"]), np.nan_to_num(np.sqrt(expected["var"]))
+    slack = {"mean": OF_ERROR_BAR * deviation + OF_SIZE * abs(mean).max()}
+    slack["var"] = slack["mean"] + OF_VARIATION * np.ptp(mean, axis=0).max()
     for name in expected:
         own, wanted = (np.sqrt(one[name]) if name == "var" else one[name] for one in (found, expected))
-        size = np.nanmax(abs(expected["points" if name == "points" else "mean"]), initial=0)
-        allowed = OF_SIZE * size + (0 if name == "points" else OF_ERROR_BAR * np.nan_to_num(deviation))
+        allowed = slack[name] if name in slack else OF_SIZE * abs(wanted).max()
         if own.shape != wanted.shape or not np.isclose(own, wanted, rtol=0, atol=allowed, equal_nan=True).all():
             raise RuntimeError(
                 f"The exported {name!r} differs from what dcjax predicts, so the conversion is at fault; try other "

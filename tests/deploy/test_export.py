@@ -125,6 +125,15 @@ def test_a_model_with_gradients(path):
     exported(dcjax.fit([x], [jax.vmap(solve)(x)], gradients=[jax.vmap(jax.jacfwd(solve))(x).mT]), path)
 
 
+@slow
+def test_error_bars_at_the_level_of_rounding_are_no_reason_to_refuse(path):
+    (x,), s = dcjax.nested_design([0], [1], [12]), np.linspace(0, 1, 5)
+    dcjax.export(dcjax.fit([x], [np.sin(x + s)]), path)
+    mean, var = onnxruntime.InferenceSession(path).run(None, {"x": np.array([[0.4]])})
+    np.testing.assert_allclose(mean[0], np.sin(0.4 + s), atol=1e-5)
+    assert 0 < var.max() < 1e-10
+
+
 class Periodic(NamedTuple):
     log_length: float
 

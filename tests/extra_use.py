@@ -59,7 +59,7 @@ def xarray():
 
     model = dcjax.fit([X], [xarray.DataArray(Y, dims=["run", "s"], name="u")])
     dcjax.to_xarray(model, dcjax.predict(model, QUERY)).to_netcdf("out.nc")
-    return xarray.open_dataset("out.nc")["u_mean"].values
+    return xarray.open_dataset("out.nc")["mean"].values
 
 
 def plot():

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcjax._deploy.metadata import metadata
+from dcjax._deploy.metadata import DESCRIPTION, metadata
 from dcjax._deploy.portable import HostCallError
 from dcjax._model.files import writing
 from dcjax._model.float32 import usable
@@ -92,6 +92,7 @@ def _serialised(outputs: Callable[[Any], Outputs], x: Float[np.ndarray, "m input
     names = list(expected)
     try:
         graph = converted(lambda row: [value[0] for value in outputs(row[None]).values()], x.shape[1], names)
+        graph.doc_string = graph.graph.doc_string = DESCRIPTION
         onnx.helper.set_model_props(graph, notes)
         contents = graph.SerializeToString()
         found = onnxruntime.InferenceSession(contents, providers=["CPUExecutionProvider"]).run(names, {"x": x})

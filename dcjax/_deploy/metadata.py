@@ -7,9 +7,26 @@ import numpy as np
 
 from dcjax._inputs.box import unwarp
 from dcjax._inputs.kinds import Angle
+from dcjax._labels.legend import Coordinate
 from dcjax._model.model import Model, field_shape, input_names, legend_for
 from dcjax._predict.domain import known_box
 from dcjax._predict.queries import field_units
+
+DESCRIPTION = """\
+An emulator of a simulator, written by dcjax. All tensors are float64, and all values of the metadata are JSON.
+
+x has a row for each point, with the columns that "inputs" names. For a category, pass the number that "categories" \
+gives its label; any other number gives NaN. The runs lay within "box". Far outside it a prediction is a guess, and \
+nothing warns of that.
+
+mean is the predicted field of each row, and var is the variance of its error in each cell. "variables" gives their \
+names, dimensions and units, and "coordinates" the positions along those dimensions. Several variables of one shape \
+are stacked in that order along the axis after the batch, and others lie flat, end to end. Masked cells are NaN. If \
+the shape changes with the inputs, points holds the mesh's nodes, and "cells" the nodes of each cell.
+
+"level" is the fidelity that is predicted, counted from 0 for the cheapest. "noise" says whether var includes the \
+scatter between repeated runs.
+"""
 
 
 def _of_inputs(model: Model) -> dict[str, Any]:
@@ -25,13 +42,26 @@ def _of_inputs(model: Model) -> dict[str, Any]:
     return {"inputs": names, "categories": categories, "periods": periods, "box": {"low": low, "high": high}}
 
 
+def _of_coordinate(coordinate: Coordinate) -> dict[str, Any]:
+    values, units = coordinate.values, coordinate.attrs.get("units")
+    if coordinate.calendar or values.dtype.kind in "Mm":
+        values, units = coordinate.numbers, "seconds" if values.dtype.kind == "m" else "seconds since 1970-01-01"
+    if values.dtype.kind == "f":  # JSON has no NaN.
+        values = np.where(np.isfinite(values), values.astype(object), np.array(None))
+    return {"dims": coordinate.dims, "units": units, "values": values.tolist()}
+
+
 def _of_field(model: Model, level: int) -> dict[str, Any]:
     units, legend = field_units(model, level), legend_for(model, level)
     variables = [
         {"name": one.name, "dims": one.dims, "shape": one.shape, "units": units.get(one.name)}
         for one in legend.variables
     ]
-    return {"field_shape": field_shape(model, level), "units": units[None], "variables": variables}
+    moves = bool(model.geometry and model.geometry.bodies[level])
+    # The reference's positions would be wrong for any other shape.
+    coordinates = {one.name: _of_coordinate(one) for one in legend.coordinates if not (moves and one.is_spatial)}
+    shape = field_shape(model, level)
+    return {"field_shape": shape, "units": units[None], "variables": variables, "coordinates": coordinates}
 
 
 def metadata(model: Model, level: int, noise: bool) -> dict[str, str]:

@@ -67,7 +67,7 @@ def _level_lines(model: Model) -> list[str]:
             f"{LOST_SHARE:.0%} of their variance. {_remedy_for_lost_cells(model)}"
         )
     if basis.part != "plain":
-        table.append(f"The errors are the whole model's, and the other columns are those of its {basis.part}.")
+        table.append("The leave-one-out errors are the whole model's. The other columns describe the aligned fields.")
     return table
 
 

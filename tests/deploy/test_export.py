@@ -51,6 +51,7 @@ def test_the_file_predicts_any_batch_and_prints_nothing(model, path, capfd):
     for count in (0, 1, 5):
         np.testing.assert_array_equal(session.run(None, {"x": toys.QUERY[:count]}), np.array(whole)[:, :count])
     assert metadata["inputs"] == ["input 0", "input 1"] and metadata["field_shape"] == [5, 6]
+    assert "var is the variance" in session.get_modelmeta().description
     assert capfd.readouterr() == ("", "")
 
 
@@ -92,6 +93,7 @@ def test_a_shape_that_changes_comes_with_its_mesh(moving, path):  # noqa: F811
     mesh = dcjax.predict_mesh(moving, X)
     np.testing.assert_allclose(session.run(["points"], {"x": X})[0], mesh.points, atol=1e-8)
     np.testing.assert_array_equal(metadata["cells"], [mesh.cells])
+    assert metadata["coordinates"] == {}
     with pytest.raises(ValueError, match="a probe of nodes by their indices"):
         dcjax.export(dcjax.probe(moving, PLACES), path)
     exported(dcjax.probe(moving, [3, 17]), path, X)
@@ -104,6 +106,7 @@ def test_names_categories_angles_decades_and_units(path):
     x["fixed"] = 7.0
     wave = np.cos(np.radians(x.angle.values)[:, None] + np.arange(4)) + np.log10(x.rate.values)[:, None]
     y = xr.Dataset({"heat": (["run", "place"], x.metal.map(gain).values[:, None] * wave, {"units": "K"})})
+    y = y.assign_coords(place=("place", [0, 0.5, 1, 2], {"units": "m"}))
     model = dcjax.fit([x], [y], periods={"angle": 360})
     codes = model.categories["metal"]
     query = np.array([[codes["lead"], -30, 0.02, 7], [codes["brass"], 725.123456789, 0.3, 7]])
@@ -111,6 +114,7 @@ def test_names_categories_angles_decades_and_units(path):
     assert metadata["inputs"] == ["metal", "angle", "rate", "fixed"] and metadata["periods"] == {"angle": 360}
     assert metadata["categories"] == {"metal": codes} and metadata["units"] == "K"
     assert metadata["variables"] == [{"name": "heat", "dims": ["place"], "shape": [4], "units": "K"}]
+    assert metadata["coordinates"] == {"place": {"dims": ["place"], "units": "m", "values": [0, 0.5, 1, 2]}}
     np.testing.assert_allclose([metadata["box"]["low"], metadata["box"]["high"]], [[0, 0, 1e-3, 7], [2, 360, 1, 7]])
     assert np.isnan(session.run(["mean"], {"x": np.array([[9.0, 0, 0.1, 7]])})[0]).all()
 

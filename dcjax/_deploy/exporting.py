@@ -17,7 +17,7 @@ from dcjax._deploy.metadata import DESCRIPTION, metadata
 from dcjax._deploy.portable import HostCallError
 from dcjax._model.files import writing
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, check_model, field_shape
+from dcjax._model.model import Model, check_model, field_shape, moving_body
 from dcjax._predict.domain import inputs_of_runs, known_box
 from dcjax._predict.prediction import predict
 from dcjax._predict.queries import require_known
@@ -37,7 +37,7 @@ ELSEWHERE = "Nothing was written. dcjax.save keeps any model for use in Python."
 
 def _outputs(model: Model, level: int, noise: bool, x: Float[Array, "m inputs"]) -> Outputs:
     found = predict(model, x, level=level, noise=noise)._asdict()
-    if model.geometry and model.geometry.bodies[level]:
+    if moving_body(model, level):
         found["points"] = predict_mesh(model, x, level=level).points
     return found
 

@@ -8,7 +8,7 @@ import numpy as np
 from dcjax._inputs.box import unwarp
 from dcjax._inputs.kinds import Angle
 from dcjax._labels.legend import Coordinate
-from dcjax._model.model import Model, field_shape, input_names, legend_for
+from dcjax._model.model import Model, field_shape, input_names, legend_for, moving_body
 from dcjax._predict.domain import known_box
 from dcjax._predict.queries import field_units
 
@@ -57,7 +57,7 @@ def _of_field(model: Model, level: int) -> dict[str, Any]:
         {"name": one.name, "dims": one.dims, "shape": one.shape, "units": units.get(one.name)}
         for one in legend.variables
     ]
-    moves = bool(model.geometry and model.geometry.bodies[level])
+    moves = moving_body(model, level) is not None
     # The reference's positions would be wrong for any other shape.
     coordinates = {one.name: _of_coordinate(one) for one in legend.coordinates if not (moves and one.is_spatial)}
     shape = field_shape(model, level)
@@ -67,6 +67,6 @@ def _of_field(model: Model, level: int) -> dict[str, Any]:
 def metadata(model: Model, level: int, noise: bool) -> dict[str, str]:
     """Each value is JSON."""
     entries = _of_inputs(model) | _of_field(model, level) | {"level": level, "noise": noise}
-    if model.geometry and (body := model.geometry.bodies[level]):
+    if body := moving_body(model, level):
         entries["cells"] = [block.tolist() for block in body.cells or [body.simplices]]
     return {key: json.dumps(value) for key, value in entries.items()}

@@ -127,10 +127,10 @@ def _replay(program: ClosedJaxpr, *arguments: Any) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True))
 
     def read(name: Any) -> Any:
-        is_empty, kind = not name.aval.size, name.aval
-        if is_empty or isinstance(name, Literal):
-            return np.zeros(kind.shape, kind.dtype) if is_empty else np.asarray(name.val, kind.dtype)
-        return values[name]
+        kind = name.aval
+        if not kind.size:
+            return np.zeros(kind.shape, kind.dtype)
+        return np.asarray(name.val, kind.dtype) if isinstance(name, Literal) else values[name]
 
     for equation in jaxpr.eqns:
         values.update(zip(equation.outvars, _results(equation, list(map(read, equation.invars))), strict=True))

@@ -211,6 +211,11 @@ def legend_for(model: Model, level: int = -1) -> Legend:
     return schema.legends[level] or bare_legend(field_shape(model, level), schema.fields[level], axes)
 
 
+def moving_body(model: Model, level: int) -> Body | None:
+    """The level's reference, if its shape changes with the inputs."""
+    return model.geometry.bodies[level] if model.geometry else None
+
+
 def input_names(model: Model) -> tuple[str, ...]:
     """Those of the table that the model was fitted to, or else their numbers."""
     return input_labels(model.plan.schema.inputs) or tuple(f"input {i}" for i in range(len(model.box.centre)))

@@ -14,7 +14,7 @@ from dcjax._geometry.mesh import Mesh, is_by_axis
 from dcjax._geometry.taps import in_space_of
 from dcjax._inputs.reals import as_real
 from dcjax._labels.legend import Coordinate, Legend
-from dcjax._model.model import Model, legend_for
+from dcjax._model.model import Model, legend_for, moving_body
 from dcjax._predict.axes import Axis, axes_of
 from dcjax._runtime.arrays import is_traced
 
@@ -123,7 +123,7 @@ def steps_for(
     """Each set of positions with the axes that it meets, and what the field then looks like."""
     first, legend, steps = axes_of(model, level), legend_for(model, level), []
     variables = first
-    for step in _requests(on, first, model.geometry.bodies[level] if model.geometry else None, name):
+    for step in _requests(on, first, moving_body(model, level), name):
         steps.append((variables, step))
         variables = [_answered(axes, one, legend.axis_names) for axes, one in zip(variables, step, strict=True)]
     return steps, _legend(legend, variables, first)

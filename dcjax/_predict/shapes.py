@@ -9,7 +9,7 @@ import numpy as np
 from dcjax._geometry.bodies import Body, oriented_measures
 from dcjax._geometry.cells import spanned
 from dcjax._geometry.mesh import Mesh
-from dcjax._model.model import Model, check_model
+from dcjax._model.model import Model, check_model, moving_body
 from dcjax._predict.axes import axes_of
 from dcjax._predict.prediction import predict_mean
 from dcjax._predict.queries import check_query
@@ -19,7 +19,7 @@ from dcjax._runtime.reporting import warn
 
 def body_at(model: Model, level: int) -> Body:
     """The one that moves, or else the field's own of most dimensions."""
-    if model.geometry and (body := model.geometry.bodies[level]):
+    if body := moving_body(model, level):
         return body
     placed = [axis for axes in axes_of(model, level) for axis in axes if axis.width]
     if not placed or len({axis.dims for axis in placed}) > 1 == max(axis.width for axis in placed):

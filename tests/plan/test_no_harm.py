@@ -71,9 +71,9 @@ def test_many_runs_keep_the_alignment_that_few_find():
 
 
 @pytest.mark.slow
-def test_the_summary_of_an_aligned_model_speaks_of_its_shapes_and_loses_no_cells():
+def test_the_summary_of_an_aligned_model_speaks_of_the_aligned_fields_and_loses_no_cells():
     text = dcjax.summary(dcjax.fit(*toys.front_runs(24, 8)))
-    assert "those of its shapes" in text
+    assert "The other columns describe the aligned fields" in text
     assert "lost" not in text
     assert "quantities" not in text
 

@@ -38,17 +38,22 @@ class Quantity:
     identity: Hashable
 
 
+def _variable_names(model: Model) -> list[str]:
+    """A Dataset's variables, or the name of a single array if it has one."""
+    return [str(one.name) for one in legend_for(model).variables if one.name is not None]
+
+
 def _forms(model: Model) -> Iterable[tuple[Callable, Callable]]:
     """The ways to hand over the field and the input: as arrays first, then by name where the model has names."""
-    legend, labels = legend_for(model), input_labels(model.plan.schema.inputs)
+    names, labels = _variable_names(model), input_labels(model.plan.schema.inputs)
 
     def variables(values: Array) -> dict[str, Array]:
-        return {str(one.name): own for one, own in zip(legend.variables, legend.split(values), strict=True)}
+        return dict(zip(names, legend_for(model).split(values), strict=True))
 
     def inputs(x: Array) -> dict[str, Array]:
         return {label: x[i] for i, label in enumerate(labels)}
 
-    return product([jnp.asarray, *[variables] * legend.dataset], [jnp.asarray, *[inputs] * bool(labels)])
+    return product([jnp.asarray, *[variables] * bool(names)], [jnp.asarray, *[inputs] * bool(labels)])
 
 
 def _scalar(function: Callable, name: str, as_field: Callable, as_input: Callable) -> Function:
@@ -91,8 +96,7 @@ def checked_quantity(model: Model, function: Any, name: str) -> Quantity:
             # The text does not say what a call back to Python does.
             return Quantity(scalar, name, function if "callback" in text else hashlib.blake2b(text.encode()).digest())
     likeliest = next((error for error in errors if isinstance(error, KeyError)), errors[0])
-    names = [str(one.name) for one in legend_for(model).variables] if legend_for(model).dataset else []
-    names += input_labels(model.plan.schema.inputs)
+    names = [*_variable_names(model), *input_labels(model.plan.schema.inputs)]
     raise TypeError(
         f"{name} cannot be traced as {name}(field, x), with JAX arrays of the shapes {shapes[0]} and {shapes[1]}: "
         f"{type(likeliest).__name__}: {likeliest}."

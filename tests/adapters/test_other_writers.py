@@ -1,4 +1,6 @@
-"""Files that other programs wrote go through the README's ten lines, and give the simulator's own answers."""
+"""Files that other programs wrote go through the README's whole job, and give the simulator's own answers."""
+
+from itertools import dropwhile
 
 import meshio
 import numpy as np
@@ -13,7 +15,7 @@ import dcjax
 from dcjax.simulators import HEAT_BOUNDS
 from tests.test_docs import SNIPPETS
 
-TEN_LINES = next(snippet for snippet in SNIPPETS["README.md"] if "read_table" in snippet)
+JOB = "\n".join(dropwhile(lambda snippet: "read_table" not in snippet, SNIPPETS["README.md"]))
 NAMES = ["left", "right", "conductivity"]
 LEVELS = dict(zip(["coarse", "fine"], dcjax.nested_design(*HEAT_BOUNDS, [32, 8]), strict=True))
 
@@ -83,9 +85,9 @@ def partitioned_by_pyvista(level, x):
     ("inputs", "fields"),
     [(semicolons, netcdf_with_cftime), (workbook, renumbered_by_meshio), (semicolons, partitioned_by_pyvista)],
 )
-def test_the_readmes_ten_lines(inputs, fields, tmp_path, monkeypatch):
+def test_the_readmes_whole_job(inputs, fields, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    program, found = TEN_LINES, {}
+    program, found = JOB, {}
     for level, x in LEVELS.items():
         program = program.replace(f"{level}.csv", level + inputs(level, x))
         program = program.replace(f'xr.open_dataset("{level}.nc")', fields(level, x))

@@ -76,6 +76,15 @@ def test_variables_and_inputs_may_be_named_and_cells_masked():
         dcjax.propagate(model, SAMPLES, quantity=lambda f, x: f["strain"].mean())
 
 
+def test_a_single_array_answers_to_its_name():
+    (x,), (y,) = toys.runs(24)
+    model = dcjax.fit([x], [xr.DataArray(y, dims=["run", "i", "j"], name="stress")])
+    for peak in (lambda f, x: f["stress"].max(), lambda f, x: f.max()):
+        assert checked_quantity(model, peak, "quantity").function(y[0], x[0]) == y[0].max()
+    with pytest.raises(TypeError, match=r"KeyError: 'strain'.*\['stress'\]"):
+        checked_quantity(model, lambda f, x: f["strain"].max(), "quantity")
+
+
 @pytest.mark.parametrize(
     ("quantity", "words"),
     [

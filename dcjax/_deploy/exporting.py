@@ -17,7 +17,7 @@ from dcjax._deploy.metadata import DESCRIPTION, metadata
 from dcjax._deploy.portable import HostCallError
 from dcjax._model.files import writing
 from dcjax._model.float32 import usable
-from dcjax._model.model import Model, check_model, field_shape, moving_body
+from dcjax._model.model import Model, check_model, field_shape, moving_body, require_one
 from dcjax._predict.domain import inputs_of_runs, known_box
 from dcjax._predict.prediction import predict
 from dcjax._predict.queries import require_known
@@ -126,8 +126,7 @@ def export(model: Model, path: str | os.PathLike, *, level: int = -1, noise: boo
         noise: As in `predict`.
     """
     level = check_model(model, level)
-    if np.ndim(model.box.centre) != 1:
-        raise ValueError("model is a stack of models; export them one at a time.")
+    require_one(model, "export")
     require_known(model, (), "export", "call it outside them")
     if any(map(spans_processes, jax.tree.leaves(model))):
         raise ValueError("model is spread over several processes; save it, and load and export it in one.")

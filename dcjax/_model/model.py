@@ -229,3 +229,9 @@ def check_model(model: Model, level: int = -1) -> int:
     if not isinstance(level, Integral) or not -count <= level < count:
         raise ValueError(f"level is {level!r}; this model has levels 0 to {count - 1}.")
     return int(level) % count
+
+
+def require_one(model: Model, verb: str) -> None:
+    """It raises for a stack of models, such as `vmap` gives."""
+    if np.ndim(model.box.centre) != 1:
+        raise ValueError(f"model is a stack of models; {verb} them one at a time.")

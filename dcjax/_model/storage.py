@@ -19,7 +19,7 @@ from jaxtyping import Array
 from dcjax._model import migration
 from dcjax._model.files import writing
 from dcjax._model.float32 import size_of, usable, warn_beyond_range
-from dcjax._model.model import Model, check_model
+from dcjax._model.model import Model, check_model, require_one
 from dcjax._model.outline import UnknownClassError, outlined, rebuilt
 from dcjax._model.posterior import cross_covariance
 from dcjax._predict.inference import beliefs_at, normals_for
@@ -87,8 +87,7 @@ def save(model: Model, path: str | os.PathLike) -> None:
     If the model is sharded across processes, all of them must call this. Process 0 writes, and all return together.
     """
     check_model(model)
-    if model.box.centre.ndim != 1:
-        raise ValueError("model is a stack of models; save them one at a time.")
+    require_one(model, "save")
     try:
         _check_values(model)
     except ValueError as cause:

@@ -14,7 +14,7 @@ SEEDS = range(30, 40)
 
 def interval(name: str, seed: int) -> tuple[float, float]:
     """Over the truth."""
-    problem, (*_, limit, truth) = PROBLEMS[name], reference(name)
+    problem, (limit, truth, *_) = PROBLEMS[name], reference(name)
     model = Runs(problem.solve, dcjax.nested_design(distributions=problem.laws, runs=problem.runs, seed=seed)).model
     found = dcjax.exceedance(model, problem.quantity, limit, distributions=problem.laws)
     return found.low / truth, found.high / truth

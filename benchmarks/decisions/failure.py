@@ -6,7 +6,6 @@ surrogate is judged without sampling error. The study also counts how often dcja
 
 import sys
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +17,11 @@ import dcjax
 from benchmarks.decisions.runs import Runs, Solver, chosen, side_by_side
 from benchmarks.harness import geometric_mean
 from benchmarks.suite import engineering, physics
+from benchmarks.suite.problems import cached
 from experiments.claims import table
 
-TOLERANCE, IN_A_ROW, MOST_RUNS, REFERENCE_SAMPLES = 0.2, 3, 40, 2**17
+TOLERANCE, IN_A_ROW, MOST_RUNS = 0.2, 3, 40
+WIDE_SAMPLES, NEAR_SAMPLES = 2**17, 2**15
 BELL = stats.beta(4, 4)
 
 
@@ -90,18 +91,50 @@ def _simulated(problem: Problem, u: np.ndarray) -> np.ndarray:
     return np.asarray(jax.vmap(problem.quantity)(problem.solve(x, len(problem.runs) - 1), x))
 
 
-@cache
-def reference(name: str) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """Weighted standard normal samples, the limit and the true probability, by importance sampling of the simulator."""
-    problem = PROBLEMS[name]
+def _in_parts(problem: Problem, u: np.ndarray) -> np.ndarray:
+    return np.concatenate([_simulated(problem, part) for part in np.split(u, len(u) // 4096)])
+
+
+def _normals(problem: Problem, count: int, seed: int = 0) -> np.ndarray:
+    return dcjax.nested_design(distributions=[stats.norm()] * len(problem.laws), runs=[count], seed=seed)[0]
+
+
+def _density_ratio(u: np.ndarray, centre: np.ndarray | float = 0.0, scale: float = 1.0) -> np.ndarray:
+    """Of this normal distribution to the standard one."""
+    return np.exp(np.sum(stats.norm.logpdf(u, centre, scale) - stats.norm.logpdf(u), axis=1))
+
+
+class Reference(NamedTuple):
+    """What importance sampling of the simulator itself gives."""
+
+    limit: float
+    truth: float
+    samples: np.ndarray
+    """Widely spread, in standard normal space."""
+    weights: np.ndarray
+    on_samples: float
+    """The probability by these samples alone, which is off by up to a fifth."""
+
+
+def _sampled(problem: Problem) -> tuple:
+    """Wide samples find where it fails. Further ones about that place are pooled with them (Veach and Guibas, 1995)."""
     scale = 1 + 4 / (len(problem.laws) + 2)
-    u = scale * dcjax.nested_design(distributions=[stats.norm()] * len(problem.laws), runs=[REFERENCE_SAMPLES])[0]
-    weights = np.exp(np.sum(stats.norm.logpdf(u) - stats.norm.logpdf(u, scale=scale), axis=1)) / len(u)
-    values = np.concatenate([_simulated(problem, part) for part in np.split(u, 32)])
+    wide = scale * _normals(problem, WIDE_SAMPLES)
+    weights, values = 1 / (len(wide) * _density_ratio(wide, scale=scale)), _in_parts(problem, wide)
     order, limit = np.argsort(-values), problem.limit
     if limit is None:
         limit = float(values[order[np.searchsorted(np.cumsum(weights[order]), problem.probability)]])
-    return u, weights, limit, weights @ (values > limit)
+    fails = values > limit
+    centre = np.average(wide[fails], axis=0, weights=weights[fails])
+    near = centre + _normals(problem, NEAR_SAMPLES, seed=1)
+    failed = np.vstack([wide[fails], near[_in_parts(problem, near) > limit]])
+    expected = len(wide) * _density_ratio(failed, scale=scale) + len(near) * _density_ratio(failed, centre)
+    return limit, np.sum(1 / expected), wide, weights, weights @ fails
+
+
+def reference(name: str) -> Reference:
+    """It takes minutes for some problems, so it is cached."""
+    return Reference(*cached(f"failure reference {name}", lambda: _sampled(PROBLEMS[name])))
 
 
 def _settled(estimates: list[float], truth: float) -> bool:
@@ -114,7 +147,7 @@ def _design(problem: Problem, seed: int) -> list[np.ndarray]:
 
 def ours(name: str, seed: int) -> tuple[int, list[tuple[float, float]]]:
     """The fine runs at which the estimate came within the tolerance to stay, and each interval over the truth."""
-    problem, (*_, limit, truth) = PROBLEMS[name], reference(name)
+    problem, (limit, truth, *_) = PROBLEMS[name], reference(name)
     runs, estimates, intervals = Runs(problem.solve, _design(problem, seed)), [], []
     while True:
         found = dcjax.exceedance(runs.model, problem.quantity, limit, distributions=problem.laws)
@@ -142,7 +175,7 @@ def peer(name: str, seed: int) -> int:
     import openturns as ot
     from openturns import experimental
 
-    problem, (u, weights, limit, truth) = PROBLEMS[name], reference(name)
+    problem, (limit, _, u, weights, on_samples) = PROBLEMS[name], reference(name)
     ot.Log.Show(ot.Log.NONE)
     start = np.column_stack(
         [ndtri(law.cdf(x)) for law, x in zip(problem.laws, _design(problem, seed)[-1].T, strict=True)]
@@ -170,7 +203,7 @@ def peer(name: str, seed: int) -> int:
         regression = ot.GaussianProcessRegression(_kriging(points[:count], values[:count]).getResult())
         regression.run()
         estimates.append(weights @ (np.asarray(regression.getResult().getMetaModel()(ot.Sample(u)))[:, 0] > 0))
-        if _settled(estimates, truth):
+        if _settled(estimates, on_samples):  # On the same samples, their errors cancel.
             return count - IN_A_ROW + 1
     return MOST_RUNS
 

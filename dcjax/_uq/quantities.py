@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcjax._inputs.tables import input_labels
+from dcjax._labels.legend import Legend
 from dcjax._model.model import Model, field_shape, legend_for
 from dcjax._predict.queries import require_known
 from dcjax._runtime.arrays import like_numpy, working_dtype
@@ -38,17 +39,18 @@ class Quantity:
     identity: Hashable
 
 
-def _variable_names(model: Model) -> list[str]:
+def _variable_names(legend: Legend) -> list[str]:
     """A Dataset's variables, or the name of a single array if it has one."""
-    return [str(one.name) for one in legend_for(model).variables if one.name is not None]
+    return [str(one.name) for one in legend.variables if one.name is not None]
 
 
 def _forms(model: Model) -> Iterable[tuple[Callable, Callable]]:
     """The ways to hand over the field and the input: as arrays first, then by name where the model has names."""
-    names, labels = _variable_names(model), input_labels(model.plan.schema.inputs)
+    legend, labels = legend_for(model), input_labels(model.plan.schema.inputs)
+    names = _variable_names(legend)
 
     def variables(values: Array) -> dict[str, Array]:
-        return dict(zip(names, legend_for(model).split(values), strict=True))
+        return dict(zip(names, legend.split(values), strict=True))
 
     def inputs(x: Array) -> dict[str, Array]:
         return {label: x[i] for i, label in enumerate(labels)}
@@ -96,7 +98,7 @@ def checked_quantity(model: Model, function: Any, name: str) -> Quantity:
             # The text does not say what a call back to Python does.
             return Quantity(scalar, name, function if "callback" in text else hashlib.blake2b(text.encode()).digest())
     likeliest = next((error for error in errors if isinstance(error, KeyError)), errors[0])
-    names = [*_variable_names(model), *input_labels(model.plan.schema.inputs)]
+    names = [*_variable_names(legend_for(model)), *input_labels(model.plan.schema.inputs)]
     raise TypeError(
         f"{name} cannot be traced as {name}(field, x), with JAX arrays of the shapes {shapes[0]} and {shapes[1]}: "
         f"{type(likeliest).__name__}: {likeliest}."

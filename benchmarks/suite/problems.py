@@ -13,6 +13,7 @@ import dcjax
 from benchmarks.harness import Case
 from benchmarks.suite import elements, engineering, fronts, physics
 from dcjax import simulators
+from dcjax._model.files import writing
 
 CACHE = Path(".cache/suite")
 TESTS = 64
@@ -193,7 +194,9 @@ def cached(name: str, make: Callable[[], tuple]) -> tuple:
     path = CACHE / f"{name}.pickle"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(pickle.dumps(make()))
+        contents = pickle.dumps(make())
+        with writing(path) as file:  # Another process may be reading it.
+            file.write(contents)
     return pickle.loads(path.read_bytes())
 
 
